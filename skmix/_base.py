@@ -1,0 +1,82 @@
+"""What all estimators share: all-or-nothing fitting and the pickle format."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+
+FORMAT_VERSION = 1
+
+
+class BayesianEstimator(BaseEstimator):
+    """Base class. Fitted state is arrays, numbers, strings, lists and dicts only."""
+
+    _state: dict[str, Any]
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Restore every attribute if the block fails or is interrupted."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
+
+    def _forget_fit(self) -> None:
+        for name in [name for name in vars(self) if name.endswith("_") or name == "_state"]:
+            delattr(self, name)
+
+    def _column_names(self) -> list[str]:
+        default = [f"x{index}" for index in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", default))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_state" in vars(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        version = state.pop("_format_version")
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This estimator was saved in format {version} by a newer skmix; this one reads "
+                f"formats up to {FORMAT_VERSION}. Upgrade skmix."
+            )
+        super().__setstate__(state)
+
+
+def warn_unconverged_chains(failure: str, prefix: str = "", also: str = "") -> None:
+    warnings.warn(
+        f"{prefix}The chains have not converged: {failure}. Raise n_draws, n_warmup or thin{also}.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )
+
+
+def warn_unconverged_optimiser(max_iter: int, prefix: str = "") -> None:
+    warnings.warn(
+        f"{prefix}The optimiser did not converge within max_iter={max_iter} iterations. "
+        "Raise max_iter or tol.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )
+
+
+def unwrap(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """Return the estimator inside any searches and pipelines, and X as it receives it."""
+    while True:
+        if hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        elif hasattr(estimator, "steps"):
+            if len(estimator.steps) > 1 and X is not None:
+                X = estimator[:-1].transform(X)
+            estimator = estimator.steps[-1][1]
+        else:
+            return estimator, X

@@ -1,0 +1,1 @@
+"""What both estimators use: seeds, parallel runs, chains, diagnostics. Private."""

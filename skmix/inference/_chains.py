@@ -1,0 +1,122 @@
+"""Running chains: warm-up, short segments through joblib, and longer runs where needed."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array, Draws
+from ._diagnostics import MIN_ESS, Diagnosis
+from ._parallel import Runner
+
+_SEGMENT_SECONDS = 0.5  # Control returns to Python this often, for Ctrl-C and the progress bar.
+_GROWTH = 3
+
+
+class ChainPlan(NamedTuple):
+    n_chains: int
+    n_draws: int
+    n_warmup: int
+    thin: int | str
+
+
+class ChainState(NamedTuple):
+    position: Array  # (n_parameters,), or (n_walkers, n_parameters) for an ensemble
+    generator: np.random.Generator
+
+
+class Sampler(NamedTuple):
+    """A backend's transition, with what the loop needs to know about it."""
+
+    # (tuning, state, n_kept, thin) -> (state, kept positions, acceptance rate)
+    advance: Callable[[Any, ChainState, int, int], tuple[ChainState, Array, float]]
+    tuning: Any
+    # (draws, whether extra effort is due) -> tuning
+    retune: Callable[[Array, bool], Any] | None
+    seconds_per_sweep: float
+    warmup_stages: int = 1
+    base_thin: int = 1
+    max_sweeps: int = 30_000  # thin="auto" stops lengthening a chain here.
+    compiled: bool = True
+
+
+class Sample(NamedTuple):
+    positions: Array  # (chain, draw, n_parameters)
+    draws: Draws
+    diagnosis: Diagnosis
+    acceptance_rate: float
+    n_sweeps: int
+
+
+def run_chains(
+    sampler: Sampler,
+    states: list[ChainState],
+    plan: ChainPlan,
+    assess: Callable[[Array], tuple[Draws, Diagnosis]],
+    runner: Runner,
+) -> Sample:
+    """Sample. With ``thin="auto"``, an unconverged run becomes warm-up for a longer one."""
+    tuning = sampler.tuning
+    n_walkers = math.prod(states[0].position.shape[:-1])
+    n_kept = -(-plan.n_draws // n_walkers)
+    thin = sampler.base_thin if isinstance(plan.thin, str) else plan.thin
+    runner.expect(plan.n_chains * (plan.n_warmup + n_kept * thin))
+
+    for stage in range(sampler.warmup_stages):
+        length = (plan.n_warmup + stage) // sampler.warmup_stages
+        if length:
+            spacing = max(1, length // 2000)
+            states, kept, _ = _advance(sampler, tuning, states, length // spacing, spacing, runner)
+            runner.expect(-plan.n_chains * (length % spacing))
+            if sampler.retune is not None:
+                tuning = sampler.retune(kept[:, kept.shape[1] // 4 :], stage > 0)
+
+    n_sweeps = plan.n_warmup
+    # With too few draws kept, no amount of thinning reaches the ESS threshold.
+    may_extend = plan.thin == "auto" and plan.n_chains * plan.n_draws >= 2 * MIN_ESS
+    while True:
+        states, kept, acceptance_rate = _advance(sampler, tuning, states, n_kept, thin, runner)
+        n_sweeps += n_kept * thin
+        if kept.ndim == 4:
+            # Walker after walker, so that the ESS sees each walker's autocorrelation.
+            kept = kept.swapaxes(1, 2).reshape(plan.n_chains, -1, kept.shape[-1])[:, : plan.n_draws]
+        draws, diagnosis = assess(kept)
+        thin *= _GROWTH
+        if diagnosis.failure is None or not may_extend or n_kept * thin > sampler.max_sweeps:
+            return Sample(kept, draws, diagnosis, acceptance_rate, n_sweeps)
+        if sampler.retune is not None:
+            tuning = sampler.retune(kept, True)
+        runner.expect(plan.n_chains * n_kept * thin)
+
+
+def _advance(
+    sampler: Sampler, tuning: Any, states: list[ChainState], n_kept: int, thin: int, runner: Runner
+) -> tuple[list[ChainState], Array, float]:
+    kept = np.empty((len(states), n_kept, *states[0].position.shape))
+    seconds_per_draw = sampler.seconds_per_sweep * thin
+    n_segments = min(n_kept, math.ceil(n_kept * seconds_per_draw / _SEGMENT_SECONDS))
+    accepted = 0.0
+    for segment in range(n_segments):
+        start, stop = segment * n_kept // n_segments, (segment + 1) * n_kept // n_segments
+        results = runner.map(
+            sampler.advance,
+            [(tuning, state, stop - start, thin) for state in states],
+            (stop - start) * seconds_per_draw,
+            compiled=sampler.compiled,
+            ticks=(stop - start) * thin,
+        )
+        states = [result[0] for result in results]
+        for chain, (_, positions, rate) in enumerate(results):
+            kept[chain, start:stop] = positions
+            accepted += rate * (stop - start)
+    return states, kept, accepted / (n_kept * len(states))
+
+
+def advance_compiled(
+    sweeps: Callable[..., float], model: Any, tuning: Any, state: ChainState, n_kept: int, thin: int
+) -> tuple[ChainState, Array, float]:
+    """Run a kernel ``sweeps(model, tuning, position, generator, thin, kept)`` as a transition."""
+    kept = np.empty((n_kept, len(state.position)))
+    rate = sweeps(model, tuning, state.position.copy(), state.generator, thin, kept)
+    return ChainState(kept[-1].copy(), state.generator), kept, rate

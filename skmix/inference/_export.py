@@ -1,0 +1,47 @@
+"""Draws as ArviZ data."""
+
+import warnings
+from typing import Any
+
+from .._typing import Array, Draws
+
+# A fit keeps its rows for the pointwise log-likelihood only up to these sizes.
+_MOST_ROWS, _MOST_CELLS, _MOST_LOG_LIKELIHOODS = 10_000, 200_000, 100_000_000
+
+
+def keeps_rows(n_rows: int, n_columns: int, n_draws: int) -> bool:
+    small = n_rows <= _MOST_ROWS and n_rows * n_columns <= _MOST_CELLS
+    return small and n_rows * n_draws <= _MOST_LOG_LIKELIHOODS
+
+
+def export_to_arviz(
+    draws: Draws,
+    dims: dict[str, list[str]],
+    coords: dict[str, Any],
+    observed: Draws | None,
+    log_likelihood: Array | None,
+) -> Any:
+    """Build what the installed ArviZ uses: InferenceData before 1.0, a DataTree since."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError(
+            'to_arviz needs ArviZ. Run pip install arviz, or pip install ".[arviz]" in a checkout '
+            "of skmix."
+        ) from error
+    groups = {"posterior": draws}
+    if observed is None:
+        warnings.warn(
+            "This fit was too large to keep its rows, or came from partial_fit, so the result "
+            "has no log_likelihood group and arviz.loo cannot use it. Compare models by "
+            "cross-validation.",
+            stacklevel=3,
+        )
+    else:
+        assert log_likelihood is not None
+        groups.update(
+            observed_data=observed, log_likelihood=dict.fromkeys(observed, log_likelihood)
+        )
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, dims=dims, coords=coords)
+    return arviz.from_dict(groups, dims=dims, coords=coords)

@@ -1,0 +1,78 @@
+"""Maximisation by safeguarded Newton steps, and the normal approximation at the top."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+
+Derivatives = tuple[float, Array, Array]  # The value, its gradient, and minus its Hessian.
+
+
+class Mode(NamedTuple):
+    position: Array
+    value: float
+    information: Array
+    n_iter: int
+    converged: bool
+
+
+def covariance_root(information: Array, smallest: float = 1e-12) -> Array:
+    """Return F with F F' the inverse of ``information``, made positive definite if need be."""
+    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    return vectors / np.sqrt(np.maximum(np.abs(values), smallest)) / scale[:, None]
+
+
+def maximise(
+    objective: Callable[[Array], Array],
+    derivatives: Callable[[Array], Derivatives],
+    start: Array,
+    longest_step: Array,
+    max_iter: int,
+    tol: float,
+) -> Mode:
+    """Climb from ``start`` until a Newton step promises less than ``tol``."""
+    position = start
+    value, gradient, information = derivatives(position)
+    for iteration in range(1, max_iter + 1):
+        if not np.isfinite(value + gradient.sum() + information.sum()):
+            return Mode(position, -np.inf, np.eye(len(start)), iteration, False)
+        root = covariance_root(information)
+        step = root @ (gradient @ root)
+        promise = gradient @ step / 2
+        if promise < tol:
+            return Mode(position, value, information, iteration, True)
+        step /= max(1.0, np.abs(step / longest_step).max(initial=0))
+        trial = derivatives(position + step)
+        if not trial[0] > value:
+            for _ in range(20):
+                step /= 3
+                if objective((position + step)[None])[0] > value:
+                    break
+            else:
+                # Rounding, or a kink in a prior, hides any further gain.
+                return Mode(position, value, information, iteration, bool(promise < 0.1))
+            trial = derivatives(position + step)
+        position = position + step
+        value, gradient, information = trial
+    return Mode(position, value, information, max_iter, False)
+
+
+def numerical_derivatives(
+    objective: Callable[[Array], Array], steps: Array, position: Array
+) -> Derivatives:
+    """Differentiate by central differences, in one call of a vectorised ``objective``."""
+    size = len(position)
+    first, second = np.triu_indices(size, 1)
+    axes = np.diag(steps)
+    offsets = np.concatenate([axes, axes[first] + axes[second]])
+    values = objective(position + np.concatenate([np.zeros((1, size)), offsets, -offsets]))
+    forward, backward = values[1:].reshape(2, -1)
+    bend = 2 * values[0] - forward - backward
+    information = np.diag(bend[:size])
+    mixed = (bend[size:] - bend[first] - bend[second]) / 2
+    information[first, second] = information[second, first] = mixed
+    gradient = (forward[:size] - backward[:size]) / (2 * steps)
+    return float(values[0]), gradient, information / steps / steps[:, None]

@@ -1,0 +1,42 @@
+"""Weighted robust statistics, and blocks that bound memory."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._typing import Array
+
+MAD_TO_STD = 1.482602218505602
+BLOCK_CELLS = 32_768
+
+
+def weighted_median(values: Array, weights: Array | None = None) -> Array:
+    """Return the median along the first axis, as if each row were repeated ``weights`` times."""
+    if weights is None or weights.min() == weights.max():
+        ordered = np.sort(values, axis=0)
+        return ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2
+    order = np.argsort(values, axis=0)
+    ordered = np.take_along_axis(values, order, axis=0)
+    cumulative = np.cumsum(weights[order], axis=0)
+    half = cumulative[-1] / 2
+    lower = np.take_along_axis(ordered, (cumulative < half).sum(axis=0)[None], axis=0)
+    upper = np.take_along_axis(ordered, (cumulative <= half).sum(axis=0)[None], axis=0)
+    return lower[0] / 2 + upper[0] / 2
+
+
+def typical_deviation(deviations: Array) -> float:
+    """Return the median size of the deviations that are not zero, or 0 if all are."""
+    sizes = np.abs(deviations[deviations != 0])
+    return float(np.median(sizes)) if len(sizes) else 0.0
+
+
+def blocks(length: int, width: int) -> Iterator[slice]:
+    """Cut ``range(length)`` so that a block times ``width`` stays in the processor's cache."""
+    step = max(1, BLOCK_CELLS // max(width, 1))
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def spread_indices(length: int, count: int) -> Array:
+    """Return up to ``count`` indices evenly spread over ``range(length)``."""
+    count = min(count, length)
+    return np.arange(count) * length // count
