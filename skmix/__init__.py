@@ -1,0 +1,27 @@
+"""Bayesian mixture models as scikit-learn estimators."""
+
+from . import datasets
+from .regression._curve import OutlierRobustCurveRegressor
+from .regression._linear import OutlierRobustRegressor
+from .regression._scorer import log_predictive_scorer
+
+__version__ = "0.1.0"
+
+#: For ``check_estimator(..., expected_failed_checks=)`` on the regressors.
+EXPECTED_FAILED_CHECKS = {
+    "check_regressors_no_decision_function": (
+        "predict_proba gives each row's probability of being an outlier; membership=False hides it."
+    )
+}
+
+__all__ = [
+    "EXPECTED_FAILED_CHECKS",
+    "OutlierRobustCurveRegressor",
+    "OutlierRobustRegressor",
+    "datasets",
+    "log_predictive_scorer",
+]
+
+# Pickles then name the public path, which leaves the private modules free to move.
+for _estimator in (OutlierRobustCurveRegressor, OutlierRobustRegressor):
+    _estimator.__module__ = __name__

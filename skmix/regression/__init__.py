@@ -1,0 +1,1 @@
+"""Regression through data with outliers. Import its classes from ``skmix``."""

@@ -1,0 +1,136 @@
+"""Choosing a backend, and running it from the modes."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array, Draws
+from .._validation import require_whole_weights
+from ..inference._chains import ChainPlan, ChainState, Sample, run_chains
+from ..inference._diagnostics import diagnose
+from ..inference._distributions import COMPILED_FAMILIES
+from ..inference._jumps import (
+    Jumps,
+    draw_points,
+    jumps_between,
+    laplace_weights,
+    make_jumps,
+    responsibilities,
+)
+from ..inference._newton import Mode, covariance_root
+from ..inference._parallel import Runner, task_generator
+from ..inference._robust import spread_indices
+from ._em import is_plain_line, laplace_draws
+from ._gibbs import gibbs_sampler
+from ._posterior import Posterior
+
+LAPLACE_ROWS = 2_000
+_LAPLACE_ROWS_PER_PARAMETER = 20
+_LINE_NAMES = ("coef", "intercept", "params", "scatter")
+
+
+class Result(NamedTuple):
+    sample: Sample
+    line_weights: Array  # The posterior's share of each clearly different relation, descending.
+
+
+def choose_backend(requested: str, posterior: Posterior) -> str:
+    weight = posterior.rows.weight
+    obstacle = None
+    if not is_plain_line(posterior):
+        obstacle = "x_err or censored"
+    elif posterior.linear_priors.foreign or posterior.scale_priors.foreign:
+        obstacle = f"priors outside the families {COMPILED_FAMILIES}"
+    if requested == "gibbs":
+        if obstacle:
+            raise ValueError(f'backend="gibbs" cannot use {obstacle}. Use "emcee", "em" or "auto".')
+        require_whole_weights(weight, '"emcee", "em" or "auto"')
+    if requested != "auto":
+        return requested
+    enough = max(LAPLACE_ROWS, _LAPLACE_ROWS_PER_PARAMETER * posterior.size)
+    if posterior.flat or (posterior.total_weight >= enough and not _is_bounded(posterior)):
+        return "em"
+    return "emcee" if obstacle or (weight != np.round(weight)).any() else "gibbs"
+
+
+def _is_bounded(posterior: Posterior) -> bool:
+    """Whether a prior's bound is near the line, where no normal approximation holds."""
+    values = posterior.prior_offset
+    return bool((posterior.clip_to_bounds(values, 100.0) != values)[:-1].any())
+
+
+def run_backend(
+    backend: str,
+    posterior: Posterior,
+    modes: list[Mode],
+    plan: ChainPlan,
+    report: Callable[[Array], Draws],
+    seed: int,
+    runner: Runner,
+) -> Result:
+    def assess(positions: Array) -> tuple[Draws, ...]:
+        draws = report(positions)
+        return draws, diagnose(draws, draws.keys() - _LINE_NAMES)
+
+    centers = np.array([mode.position for mode in modes])
+    values = np.array([mode.value for mode in modes])
+    roots = [covariance_root(mode.information) for mode in modes]
+    weights = laplace_weights(values, roots)
+    if backend == "em":
+        count = plan.n_chains * plan.n_draws
+        positions = laplace_draws(posterior, modes[0], count, task_generator(seed, 1))
+        positions = positions.reshape(plan.n_chains, plan.n_draws, -1)
+        sample = Sample(positions, *assess(positions), np.nan, modes[0].n_iter)
+        return Result(sample, _weights_of_lines(posterior, centers, roots, weights))
+
+    jumps = jumps_between(centers, values, roots)
+    if backend == "gibbs":
+        sampler, n_walkers = gibbs_sampler(posterior, jumps, centers[0]), 1
+    else:
+        from ._emcee import emcee_sampler, ensemble_size  # Importing emcee takes a while.
+
+        sampler, n_walkers = emcee_sampler(posterior, jumps), ensemble_size(posterior)
+    states = []
+    for chain in range(plan.n_chains):
+        generator = task_generator(seed, 1, chain)
+        start = _scatter_walkers(posterior, jumps, modes[0], n_walkers, generator)
+        states.append(ChainState(start[0] if backend == "gibbs" else start, generator))
+    sample = run_chains(sampler, states, plan, assess, runner)
+    if len(modes) > 1:
+        points = sample.positions.reshape(-1, posterior.size)
+        points = points[spread_indices(len(points), 1000)]
+        weights = responsibilities(make_jumps(weights + 1e-3, centers, roots), points).mean(axis=1)
+    return Result(sample, _weights_of_lines(posterior, centers, roots, weights))
+
+
+def _scatter_walkers(
+    posterior: Posterior, jumps: Jumps, best: Mode, count: int, generator: np.random.Generator
+) -> Array:
+    """Spread starts over the modes, pulling any unlikely one towards the best."""
+    points = draw_points(jumps, generator, count)
+    lowest = best.value - 20 - 2 * posterior.size
+    for _ in range(60):
+        poor = ~(posterior.log_density(points) > lowest)
+        if not poor.any():
+            break
+        points[poor] = (points[poor] + best.position) / 2
+    return points
+
+
+def _weights_of_lines(
+    posterior: Posterior, centers: Array, roots: list[Array], weights: Array
+) -> Array:
+    """Add up the modes that differ only in their outliers."""
+    line = slice(posterior.n_line)
+    covariances = [root[line] @ root[line].T for root in roots]
+    totals: dict[int, float] = {}
+    for index in np.argsort(-weights):
+        for leader in totals:
+            gap = centers[index, line] - centers[leader, line]
+            if gap @ np.linalg.solve(covariances[index] + covariances[leader], gap) < 16:
+                totals[leader] += weights[index]
+                break
+        else:
+            totals[index] = weights[index]
+    return np.sort(list(totals.values()))[::-1]

@@ -1,0 +1,140 @@
+"""The curve estimator."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._validation import read_values, require_finite
+from ._curve_form import Curve, CurveForm
+from ._estimator import RobustRegressor
+from ._forms import Form
+from ._likelihood import Relation
+from ._rows import Rows, Scaling
+
+
+class OutlierRobustCurveRegressor(RobustRegressor):
+    """Bayesian curve fitting that gives each row's probability of being an outlier.
+
+    The mixture of :class:`OutlierRobustRegressor` round any function, given in the style
+    of :func:`scipy.optimize.curve_fit`. It takes limits, but not ``x_err``.
+
+    Parameters
+    ----------
+    model : callable
+        ``model(X, *params)`` returns one value a row, for X of shape (n_samples, n_features).
+        It must be importable for the estimator to be pickled.
+    p0 : array-like of shape (n_params,)
+        A rough guess, at which the model is finite.
+    backend : {"auto", "emcee", "em"}, default="auto"
+        ``"auto"`` takes ``"em"`` from 2,000 rows, and otherwise ``"emcee"``.
+    outlier_model, guard_leverage, fit_scatter
+        As for :class:`OutlierRobustRegressor`.
+    priors : None, "flat" or dict, default=None
+        As there, with ``params`` in place of ``coef`` and ``intercept``.
+    n_init : int, default=10
+        Robust fits from ``p0`` and from random changes to it.
+    max_iter, tol, n_chains, n_draws, n_warmup, thin, membership, n_jobs, random_state, verbose
+        As for :class:`OutlierRobustRegressor`.
+
+    Attributes
+    ----------
+    params_ : ndarray of shape (n_params,)
+        Posterior means, or with ``"em"`` the mode. The other attributes are those of
+        :class:`OutlierRobustRegressor`, without ``coef_`` and ``intercept_``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmix import OutlierRobustCurveRegressor
+    >>> def decay(X, height, time):
+    ...     return height * np.exp(-X[:, 0] / time)
+    >>> X = np.linspace(0, 10, 50)[:, None]
+    >>> y = decay(X, 5, 2) + np.random.default_rng(0).normal(0, 0.02, 50)
+    >>> y[::10] += 3
+    >>> OutlierRobustCurveRegressor(decay, [1, 1], random_state=0).fit(X, y).params_.round(1)
+    array([5., 2.])
+    """
+
+    _backends = ("auto", "emcee", "em")
+    _line_names = ("params",)
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        p0: Any,
+        *,
+        backend: str = "auto",
+        outlier_model: str = "residual",
+        guard_leverage: bool = True,
+        fit_scatter: bool | str = "auto",
+        priors: dict[str, Any] | str | None = None,
+        n_init: int = 10,
+        max_iter: int = 200,
+        tol: float = 1e-8,
+        n_chains: int = 4,
+        n_draws: int = 1000,
+        n_warmup: int = 150,
+        thin: int | str = "auto",
+        membership: bool = True,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.model = model
+        self.p0 = p0
+        self.backend = backend
+        self.outlier_model = outlier_model
+        self.guard_leverage = guard_leverage
+        self.fit_scatter = fit_scatter
+        self.priors = priors
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_chains = n_chains
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.thin = thin
+        self.membership = membership
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _form(self, rows: Rows) -> Form:
+        if rows.x_err is not None:
+            raise ValueError(
+                "x_err has an exact likelihood only for a straight line. Use "
+                "OutlierRobustRegressor, or for small errors add (slope * x_err)**2 to y_err**2."
+            )
+        if not callable(self.model):
+            raise ValueError(f"model={self.model!r} is not callable. Pass model(X, *params).")
+        guess = read_values("p0", self.p0)
+        require_finite("p0", guess)
+        p0 = np.array(guess.data, ndmin=1)
+        if p0.ndim != 1 or not len(p0):
+            raise ValueError(f"p0 has shape {p0.shape}. Pass a flat list, one guess a parameter.")
+        return CurveForm(self.model, p0, _parameter_names(self.model, len(p0)))
+
+    def _relation(self, scaling: Scaling) -> Relation:
+        return Curve(self._state["model"], scaling.y_center, scaling.y_scale)
+
+    def _line_labels(self) -> list[str]:
+        return self._state["parameter_names"]
+
+
+def _parameter_names(model: Callable[..., Any], count: int) -> list[str]:
+    numbered = [str(index) for index in range(count)]
+    try:
+        signature = inspect.signature(model)
+    except (TypeError, ValueError):
+        return numbered
+    try:
+        bound = signature.bind(None, *numbered).arguments
+    except TypeError:
+        raise ValueError(
+            f"p0 has {count} value(s), which model{signature} cannot take after X. "
+            "Give one guess for each parameter."
+        ) from None
+    names = {value: name for name, value in bound.items() if isinstance(value, str)}
+    return [names.get(number, number) for number in numbered]

@@ -1,0 +1,179 @@
+"""The linear estimator."""
+
+from typing import Any
+
+from .._options import check_choice
+from ._estimator import RobustRegressor
+from ._forms import Form
+from ._likelihood import Relation, straight_line
+from ._linear_form import LinearForm
+from ._rows import Rows, Scaling
+
+MAX_COLUMNS = 2_000
+MAX_COLUMNS_WITH_ERRORS = 30
+
+
+class OutlierRobustRegressor(RobustRegressor):
+    """Bayesian linear regression that gives each row's probability of being an outlier.
+
+    With ``f = X @ coef + intercept`` and ``v = y_err**2 + scatter**2``, a row has the density::
+
+        (1 - outlier_fraction) * N(y; f, v) + outlier_fraction * N(y; c, v + outlier_std**2)
+
+    where ``c`` is ``f + outlier_mean`` or ``outlier_mean``, by ``outlier_model``. The default
+    model also allows for gross errors, such as fill values.
+
+    Parameters
+    ----------
+    backend : {"auto", "gibbs", "emcee", "em"}, default="auto"
+        ``"gibbs"`` is the fast exact sampler. ``"emcee"`` takes any prior, errors in X and
+        limits. ``"em"`` finds the mode and draws from the Laplace approximation. ``"auto"``
+        takes ``"em"`` from 2,000 rows (or 20 a parameter), and otherwise the first sampler
+        that can do the job.
+    outlier_model : {"residual", "background"}, default="residual"
+        ``"residual"``: outliers are bad measurements of the same relation. ``"background"``:
+        they are another population, unrelated to X, as in Hogg, Bovy & Lang (2010).
+    guard_leverage : bool, default=True
+        Give rows far out in X an outlier rate of their own, so that a few cannot pull the fit.
+    fit_intercept : bool, default=True
+        If False, the line passes through the origin.
+    fit_scatter : bool or "auto", default="auto"
+        Whether to fit scatter beyond ``y_err``. ``"auto"`` does, unless every row has a
+        positive ``y_err``.
+    priors : None, "flat" or dict, default=None
+        None scales weak priors from the data. ``"flat"`` gives maximum likelihood, with
+        ``"em"``. A dict maps any of ``coef``, ``intercept``, ``scatter``, ``outlier_fraction``,
+        ``outlier_mean`` and ``outlier_std`` to a frozen ``scipy.stats`` distribution in the
+        data's units, array-valued for one a coefficient.
+    n_init : int, default=10
+        The most starts to optimise. Starts that agree, or fit far worse, are skipped.
+    max_iter : int, default=200
+        The most iterations of the optimiser from one start.
+    tol : float, default=1e-8
+        The optimiser stops when a step promises less gain than this in the log-posterior.
+    n_chains : int, default=4
+        Independent chains; for ``"emcee"``, independent ensembles.
+    n_draws : int, default=1000
+        Draws kept from each chain.
+    n_warmup : int, default=150
+        Sweeps, or ensemble steps, discarded from the start of each chain.
+    thin : int or "auto", default="auto"
+        Sweeps, or ensemble steps, between kept draws. ``"auto"`` lengthens the run until it
+        converges, within a limit.
+    membership : bool, default=True
+        If False, :meth:`predict_proba` is hidden, for tools that allow a regressor none.
+    n_jobs : int, optional
+        joblib workers for restarts and chains. The result does not depend on it.
+    random_state : int, numpy.random.Generator or RandomState, optional
+        Seeds the fit.
+    verbose : int, default=0
+        1 shows a progress bar.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (n_features,)
+        The slopes. Estimates are posterior means, or with ``"em"`` the mode.
+    intercept_ : float
+        The relation at X = 0.
+    scatter_ : float
+        The inliers' standard deviation beyond ``y_err``; 0 if not fitted.
+    outlier_fraction_ : float
+        The outlier rate of rows that are not far out in X, gross errors included.
+    outlier_mean_, outlier_std_ : float
+        The outliers' center and extra spread.
+    outlier_proba_ : ndarray of shape (n_samples,)
+        Each training row's probability of being an outlier; NaN if it was masked.
+    outliers_ : ndarray of bool of shape (n_samples,)
+        Where that probability is over 0.5.
+    log_likelihood_ : float
+        The total log-density of y given X at the estimates.
+    posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
+        Draws, under the names above without the underscore. Far rows add
+        ``leverage_outlier_fraction``, and errors in X add ``x_mean`` and ``x_covariance``.
+    rhat_, ess_ : dict
+        Rank-normalised split R-hat and bulk effective sample size, under the same names.
+    acceptance_rate_ : float
+        Samplers only: of the jumps for ``"gibbs"``, and of all moves for ``"emcee"``.
+    backend_ : str
+        The backend that ran.
+    converged_ : bool
+        False if the fit raised a ``ConvergenceWarning``.
+    n_iter_ : int
+        Sweeps of each chain, or iterations of the winning start.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> from skmix import OutlierRobustRegressor
+    >>> from skmix.datasets import load_hogg2010
+    >>> table = load_hogg2010()
+    >>> model = OutlierRobustRegressor(random_state=0)
+    >>> model.fit(table.data, table.target, y_err=table.y_err).outliers_.nonzero()[0]
+    array([1, 2, 3])
+    """
+
+    _backends = ("auto", "gibbs", "emcee", "em")
+    _line_names = ("coef", "intercept")
+
+    def __init__(
+        self,
+        *,
+        backend: str = "auto",
+        outlier_model: str = "residual",
+        guard_leverage: bool = True,
+        fit_intercept: bool = True,
+        fit_scatter: bool | str = "auto",
+        priors: dict[str, Any] | str | None = None,
+        n_init: int = 10,
+        max_iter: int = 200,
+        tol: float = 1e-8,
+        n_chains: int = 4,
+        n_draws: int = 1000,
+        n_warmup: int = 150,
+        thin: int | str = "auto",
+        membership: bool = True,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+        verbose: int = 0,
+    ) -> None:
+        self.backend = backend
+        self.outlier_model = outlier_model
+        self.guard_leverage = guard_leverage
+        self.fit_intercept = fit_intercept
+        self.fit_scatter = fit_scatter
+        self.priors = priors
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_chains = n_chains
+        self.n_draws = n_draws
+        self.n_warmup = n_warmup
+        self.thin = thin
+        self.membership = membership
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _form(self, rows: Rows) -> Form:
+        check_choice("fit_intercept", self.fit_intercept, (True, False))
+        if not self.fit_intercept and isinstance(self.priors, dict) and "intercept" in self.priors:
+            raise ValueError(
+                "priors has 'intercept', but none is fitted. Set fit_intercept=True, or remove it."
+            )
+        limit = MAX_COLUMNS if rows.x_err is None else MAX_COLUMNS_WITH_ERRORS
+        if rows.X.shape[1] > limit:
+            raise ValueError(
+                f"X has {rows.X.shape[1]:,} columns, over the limit of {limit:,}"
+                f"{'' if rows.x_err is None else ' with x_err'}, which guards memory and time. "
+                "Select or combine columns first."
+            )
+        return LinearForm(bool(self.fit_intercept))
+
+    def _relation(self, scaling: Scaling) -> Relation:
+        return straight_line
+
+    def _line_labels(self) -> list[str]:
+        return self._column_names()

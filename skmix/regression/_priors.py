@@ -1,0 +1,80 @@
+"""Priors of the scatter and the outliers. The line's are with its form."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ..inference._distributions import FLAT, POWER, STUDENT, Prior, normal, read_prior
+from ._rows import Scaling
+
+NUISANCE_NAMES = ("scatter", "outlier_fraction", "outlier_mean", "outlier_std")
+
+# In noise widths: further residuals are gross errors, and do not shape the outliers' prior.
+GROSS_DISTANCE = 300.0
+
+
+class NuisancePriors(NamedTuple):
+    outlier_mean: Prior
+    scatter: Prior
+    outlier_std: Prior
+    fraction: Prior
+    far_fraction: Prior
+
+
+def allows_gross_errors(given: dict[str, Any] | None, background: bool) -> bool:
+    """Whoever states the outliers' distribution gets the two-component model exactly."""
+    return given is not None and not background and not given.keys() & set(NUISANCE_NAMES[2:])
+
+
+def nuisance_priors(
+    given: dict[str, Any] | None,
+    background: bool,
+    scaling: Scaling,
+    noise: float,
+    residuals: Array,
+    all_have_errors: bool,
+) -> NuisancePriors:
+    """Scale the defaults by the pilot's ``noise`` and ``residuals``, and add the user's priors."""
+    sizes = np.abs(residuals) / noise
+    suspects = sizes[(sizes > max(4.0, math.sqrt(2 * math.log(len(sizes))) + 0.5))]
+    suspects = suspects[suspects < GROSS_DISTANCE]
+    reach = noise * max(10.0, 1.5 * float(np.median(suspects)) if len(suspects) else 0.0)
+    rate = Prior(FLAT, low=0.0, high=1.0, center=0.5, width=0.34)
+    if given is None:
+        # A scatter of exactly zero would give any row on the line an infinite likelihood.
+        positive = Prior(FLAT, low=0.0, center=noise, width=noise)
+        scatter = positive if all_have_errors else positive._replace(low=1e-3 * noise)
+        return NuisancePriors(Prior(FLAT, width=max(reach, 3.0)), scatter, positive, rate, rate)
+
+    if background:
+        mean, std = normal(0.0, max(reach, 3.0)), _root_inverse_gamma(1.0, max(0.5, 3 * noise))
+    else:
+        mean, std = normal(0.0, reach), _root_inverse_gamma(1.0, max(4 * noise, reach / 4))
+        if allows_gross_errors(given, background):
+            std = std._replace(high=10 * reach)
+    scatter = _root_inverse_gamma(0.5, 0.35 * noise)
+    if all_have_errors:
+        scatter = Prior(STUDENT, 1.0, scale=noise, low=0.0, center=noise, width=3 * noise)
+    # Outliers are a minority, or a tight group of them could change places with the inliers.
+    fraction = rate._replace(high=0.5, center=0.25, width=0.17)
+
+    def choose(name: str, default: Prior, origin: float, unit: float, *support: float) -> Prior:
+        if name not in given:
+            return default
+        (prior,) = read_prior(name, given[name], 1)
+        return (prior.truncated(name, *support) if support else prior).standardised(origin, unit)
+
+    return NuisancePriors(
+        choose("outlier_mean", mean, scaling.y_center * background, scaling.y_scale),
+        choose("scatter", scatter, 0.0, scaling.y_scale, 0.0, math.inf),
+        choose("outlier_std", std, 0.0, scaling.y_scale, 0.0, math.inf),
+        choose("outlier_fraction", fraction, 0.0, 1.0, 0.0, 1.0),
+        rate,
+    )
+
+
+def _root_inverse_gamma(shape: float, scale: float) -> Prior:
+    """Return the prior of s when s² is inverse gamma with this shape and ``scale``²."""
+    return Prior(POWER, -2 * shape, -2.0, scale=scale, low=0.0, center=1.2 * scale, width=scale)

@@ -1,0 +1,58 @@
+"""The scorer for model selection."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from .._base import unwrap
+from .._validation import read_weights
+
+_METADATA = ("sample_weight", "y_err", "outlier_prior", "x_err", "xy_corr", "censored")
+
+
+class LogPredictiveScorer:
+    """Score a fitted regression by its mean log predictive density; higher is better.
+
+    Pass it as ``scoring=``. Unlike R², it is not ruled by a test fold's outliers. It looks
+    through pipelines and searches, skips masked rows, and with metadata routing on it asks
+    for ``sample_weight``, ``y_err``, ``outlier_prior``, ``x_err``, ``xy_corr`` and ``censored``.
+    """
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any, sample_weight: Any = None, **per_row: Any
+    ) -> float:
+        estimator, X = unwrap(estimator, X)
+        if not hasattr(estimator, "log_predictive_density"):
+            raise TypeError(
+                f"log_predictive_scorer cannot score {type(estimator).__name__}, which has no "
+                "log_predictive_density. Use a skmix regressor, alone or at a Pipeline's end."
+            )
+        densities = estimator.log_predictive_density(X, y, **per_row)
+        weights = read_weights(sample_weight, len(densities))
+        counted = ~np.isnan(densities)
+        return float(
+            np.average(
+                densities[counted], weights=None if weights is None else weights.data[counted]
+            )
+        )
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner="log_predictive_scorer")
+        for name in _METADATA:
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """Answer the question that searches put to each of several scorers."""
+        return True
+
+    def __repr__(self) -> str:
+        return "log_predictive_scorer"
+
+    def __reduce__(self) -> str:
+        return "log_predictive_scorer"
+
+
+log_predictive_scorer = LogPredictiveScorer()
+log_predictive_scorer.__module__ = "skmix"

@@ -1,0 +1,185 @@
+"""From rows in the user's units to a posterior and its modes."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from ..inference._newton import Mode
+from ..inference._parallel import Runner
+from ..inference._robust import typical_deviation
+from ._em import find_mode, is_plain_line
+from ._forms import Form, Pilot
+from ._leverage import Guard, fit_guard
+from ._likelihood import Likelihood, gross_log_floor
+from ._posterior import Posterior
+from ._priors import allows_gross_errors, nuisance_priors
+from ._rows import Rows, Scaling, measure_scaling, subsample
+from ._starts import choose_starts
+
+_SAMPLE_ROWS = 2_000  # Scales, leverage and restarts are judged on this many rows, or 30 a column.
+_SEARCH_ROWS = 500  # The trimmed search runs on this many, or 15 a column.
+
+
+class ModelOptions(NamedTuple):
+    background: bool
+    guard_leverage: bool
+    fit_scatter: bool
+    priors: dict[str, Any] | None  # None for flat priors.
+
+
+class Problem(NamedTuple):
+    posterior: Posterior
+    sample: Rows
+    pilot: Pilot
+    scaling: Scaling
+    guard: Guard | None
+
+
+def smooth_limits(rows: Rows, noise: float) -> Rows:
+    """Without scatter, give a limit that has no error bar a sharp but finite edge."""
+    return rows._replace(y_err=np.where(rows.y_err > 0, rows.y_err, 1e-2 * noise))
+
+
+def set_up(
+    rows: Rows,
+    form: Form,
+    options: ModelOptions,
+    n_starts: int,
+    generator: np.random.Generator,
+    runner: Runner,
+) -> Problem:
+    n_columns = rows.X.shape[1]
+    sample = subsample(rows, max(_SAMPLE_ROWS, 30 * n_columns), generator)
+    is_whole = sample is rows
+    scaling = measure_scaling(sample, form.centered)
+    guard = fit_guard(sample.X, sample.weight) if options.guard_leverage else None
+
+    def prepare(part: Rows) -> Rows:
+        far = None if guard is None else guard.find_far(part.X)
+        return scaling.standardise(part, keep_x=not form.is_linear)._replace(far=far)
+
+    rows = prepare(rows)
+    sample = rows if is_whole else prepare(sample)
+    searched = _credible_rows(sample)
+    if form.is_linear:
+        searched = subsample(searched, max(_SEARCH_ROWS, 15 * n_columns), generator)
+    units = _noise_units(searched, options.fit_scatter)
+    pilot = form.search(rows, searched, units, scaling, n_starts, generator, runner)
+    measured = pilot.scale if math.isfinite(pilot.scale) else float(options.fit_scatter)
+    noise = max(measured, float(np.median(searched.y_err)), pilot.resolution)
+
+    def finish(part: Rows) -> Rows:
+        part = part if options.fit_scatter else smooth_limits(part, noise)
+        if allows_gross_errors(options.priors, options.background):
+            return part._replace(log_floor=gross_log_floor(part, noise))
+        return part
+
+    likelihood = Likelihood(form.relation(scaling), options.background)
+    residuals = rows.y - likelihood.relation(rows.X, pilot.lines[:1])[0]
+    if rows.censored is not None:
+        residuals[rows.censored * residuals < 0] = 0.0
+    has_errors = bool((rows.y_err > 0).all())
+    posterior = Posterior(
+        finish(rows),
+        likelihood,
+        pilot.lines[0],
+        form.priors(options.priors, pilot, noise, scaling),
+        nuisance_priors(options.priors, options.background, scaling, noise, residuals, has_errors),
+        noise,
+        fit_scatter=options.fit_scatter,
+        flat=options.priors is None,
+    )
+    sample = posterior.rows if is_whole else finish(sample)
+    return Problem(posterior, sample, pilot, scaling, guard)
+
+
+def _credible_rows(rows: Rows) -> Rows:
+    """Leave out limits and declared outliers, if enough rows remain to search."""
+    credible = np.ones(len(rows.y), dtype=bool)
+    if rows.censored is not None:
+        credible &= rows.censored == 0
+    if rows.outlier_prior is not None:
+        credible &= ~(rows.outlier_prior > 0.5)
+    return rows.take(credible) if rows.X.shape[1] + 3 <= credible.sum() < len(credible) else rows
+
+
+def _noise_units(rows: Rows, fit_scatter: bool) -> Array:
+    """Return each row's likely noise relative to a typical row's."""
+    errors = np.broadcast_to(rows.y_err, len(rows.y))
+    typical = typical_deviation(errors)
+    if typical == 0:
+        return np.ones(len(errors))
+    if fit_scatter or rows.x_err is not None or not errors.all():
+        return np.hypot(errors / typical, 1.0) / math.sqrt(2)
+    return errors / typical
+
+
+def excess_scatter(problem: Problem, best: Mode) -> float | None:
+    """Return how many times its error bar a typical row scatters, if that is clearly too much.
+
+    The test is a likelihood ratio against the same model with a fitted scatter.
+    """
+    posterior, rows = problem.posterior, problem.sample
+    typical_error = typical_deviation(rows.y_err)
+    if 0 in posterior.free or not problem.pilot.scale > 1.2 * typical_error:
+        return None
+    rival = posterior.on_rows(rows, fit_scatter=True)
+    start = choose_starts(rival, problem.pilot.lines[:1], 1)[0]
+    fitted = rival.parameters(find_mode(rival, start, 30, 1e-2).position[None])
+    plain = posterior.parameters(best.position[None])
+    gain = (
+        rows.weight
+        @ (rival.likelihood.log_density(rows, fitted) - rival.likelihood.log_density(rows, plain))[
+            0
+        ]
+    )
+    variance = float(np.median(posterior.likelihood.moments(rows, plain).inlier_variance))
+    ratio = math.sqrt(1 + fitted.scatter[0] ** 2 / variance)
+    return ratio if gain > 3.0 and ratio > 1.3 else None
+
+
+def find_modes(
+    problem: Problem, n_init: int, max_iter: int, tol: float, runner: Runner
+) -> list[Mode]:
+    """Restart on the sample, finish on all rows, and return the distinct modes, best first."""
+    full = posterior = problem.posterior
+    if problem.sample is not full.rows:
+        posterior = full.on_rows(problem.sample)
+
+    def climb(posterior: Posterior, starts: Any) -> list[Mode]:
+        points = 10 if is_plain_line(posterior) else posterior.size**2
+        seconds = 10 * (2e-4 + points * posterior.seconds_per_point())
+        runner.expect(len(starts))
+        tasks = [(posterior, start, max_iter, tol) for start in starts]
+        return _distinct(posterior, runner.map(find_mode, tasks, seconds, compiled=False))
+
+    modes = climb(posterior, choose_starts(posterior, problem.pilot.lines, n_init))
+    if posterior is not full and modes:
+        # Rare outliers can be missing from the sample, so the full data suggest a start too.
+        starts = [mode.position for mode in modes[:3] if mode.value > modes[0].value - 20]
+        other = choose_starts(full, full.parameters(starts[0][None]).line, 1)[0]
+        values = full.log_density(np.array([starts[0], other]), soft=True)
+        starts[0] = other if values[1] > values[0] else starts[0]
+        modes = climb(full, starts)
+    if not modes:
+        raise ValueError(
+            "The posterior is zero or undefined at every start. Check that priors are in the "
+            "data's units and leave room for them, and that a curve's model is finite near p0."
+        )
+    return modes
+
+
+def _distinct(posterior: Posterior, modes: list[Mode]) -> list[Mode]:
+    def rank(mode: Mode) -> tuple[bool, float]:
+        lowest = posterior.nuisance.scatter.low
+        scatter = posterior.parameters(mode.position[None]).scatter[0]
+        return bool(posterior.flat and 0 < scatter < 2 * lowest), -mode.value
+
+    kept: list[Mode] = []
+    for mode in sorted((mode for mode in modes if np.isfinite(mode.value)), key=rank):
+        gaps = [(mode.position - other.position, other.information) for other in kept]
+        if all(abs(gap @ information @ gap) > 0.1 for gap, information in gaps):
+            kept.append(mode)
+    return kept
