@@ -48,6 +48,13 @@ def diagnose(draws: Draws, nuisance: Collection[str] = ()) -> Diagnosis:
     return Diagnosis(rhat, ess, failure)
 
 
+def independent(draws: Draws) -> Diagnosis:
+    """Return the figures of draws that are independent by construction."""
+    rhat = {name: np.ones(values.shape[2:])[()] for name, values in draws.items()}
+    ess = {name: rhat[name] * values.shape[0] * values.shape[1] for name, values in draws.items()}
+    return Diagnosis(rhat, ess, None)
+
+
 def _rhat_and_ess(series: Array) -> tuple[Array, Array]:
     """Diagnose an array of shape (parameter, chain, draw)."""
     half = series.shape[2] // 2

@@ -32,6 +32,7 @@ def maximise(
     longest_step: Array,
     max_iter: int,
     tol: float,
+    n_observations: float,
 ) -> Mode:
     """Climb from ``start`` until a Newton step promises less than ``tol``."""
     position = start
@@ -44,7 +45,11 @@ def maximise(
         promise = gradient @ step / 2
         if promise < tol:
             return Mode(position, value, information, iteration, True)
-        step /= max(1.0, np.abs(step / longest_step).max(initial=0))
+        length = np.abs(step / longest_step).max(initial=0)
+        if promise < np.sqrt(tol * n_observations) and length < 0.01:
+            # Convergence is quadratic by now, so checking this last step would waste a pass.
+            return Mode(position + step, value + promise, information, iteration, True)
+        step /= max(1.0, length)
         trial = derivatives(position + step)
         if not trial[0] > value:
             for _ in range(20):

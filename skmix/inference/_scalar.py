@@ -23,9 +23,13 @@ def vector_exp(x: float) -> float:
     x = x if x < 600.0 else 600.0
     power = np.floor(x * (1 / _LOG_TWO) + 0.5)
     r = x - power * _LOG_TWO
-    tail = 1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r * (1 / 39916800)))
-    middle = 1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040 + r * tail)))
-    series = 1.0 + r * (1.0 + r * (0.5 + r * (1 / 6 + r * middle)))
+    # Estrin's scheme: a short chain of dependent operations.
+    square = r * r
+    low = 1.0 + r + square * (0.5 + r * (1 / 6))
+    middle = 1 / 24 + r * (1 / 120) + square * (1 / 720 + r * (1 / 5040))
+    high = 1 / 40320 + r * (1 / 362880) + square * (1 / 3628800 + r * (1 / 39916800))
+    fourth = square * square
+    series = low + fourth * (middle + fourth * high)
     return series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._typing import Array, Draws
 from .._validation import require_whole_weights
 from ..inference._chains import ChainPlan, ChainState, Sample, run_chains
-from ..inference._diagnostics import diagnose
+from ..inference._diagnostics import Diagnosis, diagnose, independent
 from ..inference._distributions import COMPILED_FAMILIES
 from ..inference._jumps import (
     Jumps,
@@ -69,7 +69,7 @@ def run_backend(
     seed: int,
     runner: Runner,
 ) -> Result:
-    def assess(positions: Array) -> tuple[Draws, ...]:
+    def assess(positions: Array) -> tuple[Draws, Diagnosis]:
         draws = report(positions)
         return draws, diagnose(draws, draws.keys() - _LINE_NAMES)
 
@@ -81,7 +81,8 @@ def run_backend(
         count = plan.n_chains * plan.n_draws
         positions = laplace_draws(posterior, modes[0], count, task_generator(seed, 1))
         positions = positions.reshape(plan.n_chains, plan.n_draws, -1)
-        sample = Sample(positions, *assess(positions), np.nan, modes[0].n_iter)
+        draws = report(positions)
+        sample = Sample(positions, draws, independent(draws), np.nan, modes[0].n_iter)
         return Result(sample, _weights_of_lines(posterior, centers, roots, weights))
 
     jumps = jumps_between(centers, values, roots)

@@ -40,7 +40,9 @@ def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> 
         steps[posterior.linear] = 0.01
         derivatives = partial(numerical_derivatives, objective, steps)
     with np.errstate(all="ignore"):
-        mode = maximise(objective, derivatives, start, longest_step, max_iter, tol)
+        mode = maximise(
+            objective, derivatives, start, longest_step, max_iter, tol, posterior.total_weight
+        )
         inside = posterior.move_inside(mode.position[None])[0]
         if np.isfinite(mode.value) and (inside != mode.position).any():
             mode = mode._replace(position=inside, information=derivatives(inside)[2])

@@ -7,7 +7,7 @@ import numpy as np
 from .._options import check_storage
 from .._typing import Array, Draws
 from ..inference._chains import ChainPlan
-from ..inference._diagnostics import Diagnosis, diagnose
+from ..inference._diagnostics import Diagnosis, diagnose, independent
 from ..inference._parallel import Runner, task_generator
 from ._backends import LAPLACE_ROWS, choose_backend, run_backend
 from ._forms import Form
@@ -57,7 +57,7 @@ def fit_regression(
 
     # The bar counts restarts for "em" and sweeps for a sampler.
     restart_runner = runner if backend == "em" else runner.silent()
-    modes = find_modes(problem, run.n_init, run.max_iter, run.tol, restart_runner)
+    modes = find_modes(problem, run.n_init, run.max_iter, run.tol, generator, restart_runner)
 
     def unpack(positions: Array) -> Parameters:
         parameters = posterior.parameters(positions.reshape(-1, posterior.size))
@@ -91,9 +91,8 @@ def fit_regression(
     )
     estimates = {name: v[0] for name, v in _in_user_units(problem, form, point).items()}
     draws, diagnosis, excess = sample.draws, sample.diagnosis, excess_scatter(problem, modes[0])
-    problem = posterior = None  # type: ignore[assignment]  # Frees the standardised copy of X.
 
-    outlier_proba, gross_proba = predictor.memberships(given).T
+    outlier_proba, gross_proba = predictor.memberships(posterior.rows if rows is given else given).T
     n_gross, total = given.weight @ gross_proba, given.weight.sum()
     if n_gross > 0.5:
         # Users count gross errors among the outliers.
@@ -103,7 +102,7 @@ def fit_regression(
         fraction += gross * (1 - fraction)
         mode = estimates["outlier_fraction"] + n_gross / total * (1 - estimates["outlier_fraction"])
         estimates["outlier_fraction"] = mode if backend == "em" else fraction.mean()
-        changed = diagnose({"outlier_fraction": fraction})
+        changed = (independent if backend == "em" else diagnose)({"outlier_fraction": fraction})
         diagnosis.rhat.update(changed.rhat)
         diagnosis.ess.update(changed.ess)
     return Fit(
@@ -113,7 +112,7 @@ def fit_regression(
         draws,
         diagnosis,
         outlier_proba.copy(),
-        float(predictor.log_densities(rows, point, True) @ rows.weight),
+        float(predictor.log_densities(posterior.rows, point, True) @ rows.weight),
         sample.acceptance_rate,
         sample.n_sweeps,
         modes[0].converged,

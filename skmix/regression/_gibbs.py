@@ -1,7 +1,7 @@
 """The "gibbs" backend: a compiled sampler over the flags.
 
 A sweep draws the flags, then the line and the rates given them. Metropolis moves with the
-flags summed out follow: a jump between modes, and random walks on the widths.
+flags summed out follow: a jump between modes, and a random walk on a width or the rate.
 """
 
 import math
@@ -16,24 +16,35 @@ from ..inference._compile import helper, kernel
 from ..inference._distributions import CENTER, HIGH, LOW, WIDTH, log_density
 from ..inference._jumps import Jumps, propose_jump, refit_jumps
 from ..inference._scalar import (
-    LOG_ROOT_TWO_PI,
     accepts,
     draw_beta,
     draw_binomial,
-    vector_exp,
     vector_log,
+)
+from ._compiled import (
+    FAR_RATE,
+    FITTED_RATE,
+    FLOOR,
+    RATE,
+    TARGET,
+    VARIANCE,
+    WEIGHT,
+    fill_inverse_stds,
+    pack_rows,
+    row_rate,
+    row_terms,
 )
 from ._likelihood import straight_line
 from ._posterior import Posterior
 
-_TARGET, _OUTLIER_TARGET, _VARIANCE, _WEIGHT, _FLOOR, _RATE = range(6)
-_FITTED_RATE, _FAR_RATE = -1.0, -2.0  # Any other rate is a row's known one.
 _SCATTER, _OUTLIER_STD, _FRACTION, _FAR_FRACTION = range(4)
 
 
 class GibbsModel(NamedTuple):
     design: Array  # (n_line, n_rows)
-    rows: Array  # (6, n_rows)
+    rows: Array  # (5, n_rows), with the residuals from the pilot line as targets
+    outlier_target: Array
+    equal_errors: bool
     tied: float  # 1 if the outliers follow the line, else 0.
     mean_unit: float
     noise: float
@@ -55,16 +66,8 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
 
 def pack_model(posterior: Posterior, best: Array) -> GibbsModel:
     rows, background = posterior.rows, posterior.likelihood.background
-    packed = np.zeros((6, len(rows.y)))
-    packed[_TARGET] = rows.y - straight_line(rows.X, posterior.pilot_line[None])[0]
-    packed[_OUTLIER_TARGET] = rows.y if background else packed[_TARGET]
-    packed[_VARIANCE], packed[_WEIGHT], packed[_RATE] = rows.y_err**2, rows.weight, _FITTED_RATE
-    if rows.log_floor is not None:
-        packed[_FLOOR] = np.exp(rows.log_floor + LOG_ROOT_TWO_PI)
-    if rows.far is not None:
-        packed[_RATE, rows.far] = _FAR_RATE
-    if rows.outlier_prior is not None:
-        packed[_RATE] = np.where(np.isnan(rows.outlier_prior), packed[_RATE], rows.outlier_prior)
+    packed = pack_rows(rows)
+    packed[TARGET] -= straight_line(rows.X, posterior.pilot_line[None])[0]
 
     slots, scale_priors = np.full(4, -1), np.zeros((4, 9))
     slots[posterior.free] = np.arange(posterior.scales.start, posterior.scales.stop)
@@ -80,6 +83,8 @@ def pack_model(posterior: Posterior, best: Array) -> GibbsModel:
     return GibbsModel(
         np.ascontiguousarray(straight_line(rows.X, posterior.basis.T)),
         packed,
+        np.array(rows.y if background else packed[TARGET]),
+        not np.ptp(rows.y_err),
         float(not background),
         float(posterior.mean_unit),
         float(posterior.noise),
@@ -108,9 +113,9 @@ def _log_linear_prior(table: Array, prior_map: Array, position: Array, relative:
 
 @helper
 def _evaluate(
-    model: GibbsModel, position: Array, fitted: Array, shares: Array, scales: Array
+    model: GibbsModel, position: Array, fitted: Array, inverses: Array, terms: Array, scales: Array
 ) -> float:
-    """Return the log-posterior. Fill in the scales, and each row's inlier and outlier share."""
+    """Return the log-posterior. Fill in the scales, and each row's inlier and outlier term."""
     total = _log_linear_prior(model.linear_priors, model.prior_map, position, 0.0)
     table, design, rows = model.scale_priors, model.design, model.rows
     for slot in range(4):
@@ -129,7 +134,7 @@ def _evaluate(
     if not total > -math.inf:
         return -math.inf
 
-    n_line, n_rows = design.shape
+    (n_line, n_rows), outlier_target = design.shape, model.outlier_target
     for row in range(n_rows):
         fitted[row] = 0.0
     for index in range(n_line):
@@ -137,34 +142,26 @@ def _evaluate(
         for row in range(n_rows):
             fitted[row] += design[index, row] * coordinate
     mean, tied = position[n_line] * model.mean_unit, model.tied
-    scatter, spread = (
-        scales[_SCATTER] * scales[_SCATTER],
-        scales[_OUTLIER_STD] * scales[_OUTLIER_STD],
-    )
     fraction, far_fraction = scales[_FRACTION], scales[_FAR_FRACTION]
+    fill_inverse_stds(rows, model.equal_errors, scales[_SCATTER], scales[_OUTLIER_STD], inverses)
     for row in range(n_rows):
-        rate, floor = rows[_RATE, row], rows[_FLOOR, row]
-        rate = fraction if rate == _FITTED_RATE else (far_fraction if rate == _FAR_RATE else rate)
-        narrow = 1.0 / math.sqrt(rows[_VARIANCE, row] + scatter)
-        wide = 1.0 / math.sqrt(rows[_VARIANCE, row] + scatter + spread)
-        inlier = (rows[_TARGET, row] - fitted[row]) * narrow
-        outlier = (rows[_OUTLIER_TARGET, row] - tied * fitted[row] - mean) * wide
-        inlier = 0.5 * inlier * inlier if rate < 1.0 else 1e300
-        outlier = 0.5 * outlier * outlier if rate > 0.0 else 1e300
-        # With a floor the sum cannot underflow; without one, factor out the larger term.
-        shift = 0.0 if floor > 0.0 else (inlier if inlier < outlier else outlier)
-        inlier = (1.0 - rate) * narrow * vector_exp(shift - inlier)
-        outlier = rate * wide * vector_exp(shift - outlier)
-        density = inlier + outlier + floor
-        shares[row], shares[n_rows + row] = inlier / density, outlier / density
-        total += rows[_WEIGHT, row] * (vector_log(density) - shift)
+        inlier, outlier, shift = row_terms(
+            rows[TARGET, row] - fitted[row],
+            outlier_target[row] - tied * fitted[row] - mean,
+            inverses[0, row],
+            inverses[1, row],
+            row_rate(rows[RATE, row], fraction, far_fraction),
+            rows[FLOOR, row],
+        )
+        terms[row], terms[n_rows + row] = inlier, outlier
+        total += rows[WEIGHT, row] * (vector_log(inlier + outlier + rows[FLOOR, row]) - shift)
     return total
 
 
 @helper
 def _draw_flags_and_rates(
     model: GibbsModel,
-    shares: Array,
+    terms: Array,
     scales: Array,
     position: Array,
     generator: np.random.Generator,
@@ -172,23 +169,23 @@ def _draw_flags_and_rates(
 ) -> None:
     rows, table, n_rows = model.rows, model.scale_priors, model.rows.shape[1]
     for row in range(n_rows):
-        inlier, outlier, weight = shares[row], shares[n_rows + row], rows[_WEIGHT, row]
+        inlier, outlier, weight = terms[row], terms[n_rows + row], rows[WEIGHT, row]
+        others = outlier + rows[FLOOR, row]
         if weight == 1.0:
-            uniform = generator.random()
-            counts[0, row] = uniform < inlier
-            counts[1, row] = (uniform >= inlier) & (uniform < inlier + outlier)
+            point = generator.random() * (inlier + others)
+            counts[0, row] = point < inlier
+            counts[1, row] = (point >= inlier) & (point < inlier + outlier)
         else:
-            counts[0, row] = draw_binomial(generator, weight, inlier)
-            rest = outlier / (1.0 - inlier) if inlier < 1.0 else 0.0
-            counts[1, row] = draw_binomial(generator, weight - counts[0, row], rest)
+            counts[0, row] = draw_binomial(generator, weight, inlier / (inlier + others))
+            counts[1, row] = draw_binomial(generator, weight - counts[0, row], outlier / others)
     for slot in range(_FRACTION, 4):
         if model.slots[slot] < 0:
             continue
-        code = _FITTED_RATE if slot == _FRACTION else _FAR_RATE
+        code = FITTED_RATE if slot == _FRACTION else FAR_RATE
         n_inliers, n_outliers = 1.0, 1.0
         for row in range(n_rows):
-            n_inliers += counts[0, row] * (rows[_RATE, row] == code)
-            n_outliers += counts[1, row] * (rows[_RATE, row] == code)
+            n_inliers += counts[0, row] * (rows[RATE, row] == code)
+            n_outliers += counts[1, row] * (rows[RATE, row] == code)
         rate = draw_beta(generator, n_outliers, n_inliers)
         log_ratio = log_density(table, slot, rate) - log_density(table, slot, scales[slot])
         if table[slot, LOW] < rate < table[slot, HIGH] and accepts(generator, log_ratio):
@@ -203,23 +200,23 @@ def _normal_equations(model: GibbsModel, scales: Array, work: Array, system: Arr
     The first two rows of ``work`` come in as the counts of inliers and outliers.
     """
     design, rows, tied, unit = model.design, model.rows, model.tied, model.mean_unit
-    n_line, n_rows = design.shape
+    (n_line, n_rows), outlier_target = design.shape, model.outlier_target
     scatter, spread = (
         scales[_SCATTER] * scales[_SCATTER],
         scales[_OUTLIER_STD] * scales[_OUTLIER_STD],
     )
     mean_precision, mean_term = 0.0, 0.0
     for row in range(n_rows):
-        inlier = work[0, row] / (rows[_VARIANCE, row] + scatter)
-        outlier = work[1, row] / (rows[_VARIANCE, row] + scatter + spread)
+        inlier = work[0, row] / (rows[VARIANCE, row] + scatter)
+        outlier = work[1, row] / (rows[VARIANCE, row] + scatter + spread)
         mean_precision += outlier
-        mean_term += outlier * rows[_OUTLIER_TARGET, row]
+        mean_term += outlier * outlier_target[row]
         work[0, row], work[1, row] = inlier + tied * outlier, tied * outlier
     for i in range(n_line):
         with_mean, term = 0.0, 0.0
         for row in range(n_rows):
             with_mean += design[i, row] * work[1, row]
-            term += design[i, row] * work[0, row] * rows[_TARGET, row]
+            term += design[i, row] * work[0, row] * rows[TARGET, row]
         system[n_line, i], system[n_line + 1, i] = with_mean * unit, term
         for j in range(i + 1):
             product = 0.0
@@ -286,33 +283,34 @@ def _run_sweeps(
 ) -> float:
     n_line, n_rows = model.design.shape
     size = len(position)
-    shares, trial_shares, fitted = np.empty(2 * n_rows), np.empty(2 * n_rows), np.empty(n_rows)
+    terms, trial_terms, fitted = np.empty(2 * n_rows), np.empty(2 * n_rows), np.empty(n_rows)
     scales, trial_scales, trial = np.empty(4), np.empty(4), np.empty(size)
     counts, system = np.empty((2, n_rows)), np.empty((n_line + 2, n_line + 1))
-    work = np.empty((3, n_line + 1))
-    value = _evaluate(model, position, fitted, shares, scales)
+    work, inverses = np.empty((3, n_line + 1)), np.empty((2, n_rows))
+    value = _evaluate(model, position, fitted, inverses, terms, scales)
     n_jumps = 0
     for sweep in range(len(kept) * thin):
-        for move in range(4):
+        for move in range(3):
             for index in range(size):
                 trial[index] = position[index]
             log_factor = 0.0
             if move == 0:
-                _draw_flags_and_rates(model, shares, scales, trial, generator, counts)
+                _draw_flags_and_rates(model, terms, scales, trial, generator, counts)
                 _normal_equations(model, scales, counts, system)
                 _draw_linear_block(model, system, trial, generator, work)
                 log_factor = math.inf
             elif move == 1:
                 log_factor = propose_jump(jumps, generator, trial)
             else:
-                index = model.slots[_SCATTER if move == 2 else _OUTLIER_STD]
-                if index < 0 or (move == 3 and generator.random() < 0.25):
-                    index = model.slots[_FRACTION]
+                choice = generator.random()
+                index = model.slots[_FRACTION if choice < 0.1 else _OUTLIER_STD]
+                if choice > 0.4 and model.slots[_SCATTER] >= 0:
+                    index = model.slots[_SCATTER]
                 trial[index] += 2.6 * jumps.steps[index] * generator.standard_normal()
-            trial_value = _evaluate(model, trial, fitted, trial_shares, trial_scales)
+            trial_value = _evaluate(model, trial, fitted, inverses, trial_terms, trial_scales)
             if accepts(generator, trial_value - value + log_factor):
                 value, position, trial = trial_value, trial, position
-                shares, trial_shares = trial_shares, shares
+                terms, trial_terms = trial_terms, terms
                 scales, trial_scales = trial_scales, scales
                 n_jumps += move == 1
         for index in range(size):

@@ -45,7 +45,9 @@ class Moments(NamedTuple):
 
 
 def straight_line(X: Array, lines: Array) -> Array:
-    return lines[:, 1:] @ X.T + lines[:, :1]
+    values = lines[:, 1:] @ X.T
+    values += lines[:, :1]
+    return values
 
 
 class Likelihood(NamedTuple):

@@ -41,7 +41,11 @@ class LinearForm:
     ) -> Pilot:
         offsets = np.abs(scaling.x_center) / scaling.x_scale
         # A constant column is exactly zero by now, however large it was.
-        self._decompose(rows, float(offsets[sample.X.any(axis=0)].max(initial=0)))
+        offset = float(offsets[sample.X.any(axis=0)].max(initial=0))
+        is_large = len(rows.y) > 10 * len(sample.y)
+        self._decompose(sample if is_large else rows, offset)
+        if is_large and self.unseen.size:
+            self._decompose(rows, offset)
         design = straight_line(sample.X, self.basis.T).T / units[:, None]
         nowhere = np.zeros(len(units), dtype=bool)
         far = nowhere if sample.far is None else sample.far

@@ -9,17 +9,17 @@ from scipy import special
 from .._typing import Array
 from ..inference._quantiles import mixture_quantiles
 from ..inference._robust import blocks, spread_indices
+from ._compiled import summed_shares
 from ._leverage import Guard
 from ._likelihood import (
     GROSS_SHARE,
     Likelihood,
     Parameters,
-    gross_log_floor,
     outlier_rates,
     straight_line,
 )
 from ._rows import Rows, Scaling
-from ._setup import smooth_limits
+from ._setup import allow_for_noise, standardise
 
 _AVERAGED_CELLS = 400_000
 _FEWEST_AVERAGED = 32
@@ -66,20 +66,19 @@ class Predictor(NamedTuple):
         return self._some_draws(max(_AVERAGED_CELLS // self.n_training_rows, _FEWEST_AVERAGED))
 
     def _by_block(self, rows: Rows, width: int, compute: Callable[[Rows], Array]) -> Array:
-        """Standardise each block of rows, and gather what ``compute`` makes of it."""
+        """Standardise each block of rows, unless the fit has, and gather what ``compute`` makes of it."""
         results = None
         for block in blocks(len(rows.y), width if self.is_linear else width // 16):
             part = rows.take(block)
-            far = None if self.guard is None else self.guard.find_far(part.X)
-            part = self.scaling.standardise(part, keep_x=not self.is_linear)._replace(far=far)
-            part = part if self.has_scatter else smooth_limits(part, self.noise)
-            if self.has_gross_errors:
-                part = part._replace(log_floor=gross_log_floor(part, self.noise))
-            result = compute(part)
+            result = compute(part if part.far is not None else self._prepare(part))
             if results is None:
                 results = np.empty((len(rows.y), *result.shape[1:]))
             results[block] = result
         return np.empty(0) if results is None else results
+
+    def _prepare(self, rows: Rows) -> Rows:
+        rows = standardise(rows, self.scaling, self.guard, self.is_linear)
+        return allow_for_noise(rows, self.noise, self.has_scatter, self.has_gross_errors)
 
     def _in_user_units(self, values: Array) -> Array:
         return self.scaling.y_center + self.scaling.y_scale * values
@@ -138,13 +137,16 @@ class Predictor(NamedTuple):
 
         def compute(part: Rows) -> Array:
             totals = np.zeros((2, len(part.y)))
-            for some in blocks(len(draws.line), len(part.y)):
-                _, *outliers = self.likelihood.shares(part, draws.take(some))
-                totals[: len(outliers)] += [share.sum(axis=0) for share in outliers]
+            for some in blocks(len(draws.line), len(part.y) // 4):
+                if part.x_err is None and part.censored is None:
+                    totals += summed_shares(self.likelihood, part, draws.take(some))
+                else:
+                    _, *outliers = self.likelihood.shares(part, draws.take(some))
+                    totals[: len(outliers)] += [share.sum(axis=0) for share in outliers]
             totals[0] += totals[1]
             return np.minimum(totals.T / len(draws.line), 1.0)
 
-        return self._by_block(rows, min(len(draws.line), 8), compute).reshape(-1, 2)
+        return self._by_block(rows, 8, compute).reshape(-1, 2)
 
     def log_densities(self, rows: Rows, draws: Parameters, average: bool) -> Array:
         """Return log p(y | X) of shape (n_rows,) if ``average``, else (n_rows, n_draws)."""

@@ -54,9 +54,21 @@ def subsample(rows: Rows, size: int, generator: np.random.Generator) -> Rows:
     chosen = [generator.choice(n_rows, size, replace=not equal, p=chances)]
     seen = rows.X[chosen[0]]
     usual = weighted_median(seen)
-    for column in np.flatnonzero((seen != usual).sum(axis=0) < 10):
-        unusual = np.flatnonzero(rows.X[:, column] != usual[column])
-        chosen.append(generator.permutation(unusual)[:10])
+    counts = (seen != usual).sum(axis=0)
+    groups = [rows.X[:, column] != usual[column] for column in np.flatnonzero(counts < 10)]
+    indicators = np.flatnonzero(counts < 0.9 * size)
+    if len(indicators) > 1:
+        # A category with no column of its own shows as a relation that the sample obeys.
+        patterns = np.column_stack([np.ones(size), (seen != usual)[:, indicators]])
+        values, vectors = np.linalg.eigh(patterns.T @ patterns)
+        relations = vectors[:, values < 1e-8]
+        if relations.size:
+            relation = relations @ np.sqrt(np.arange(1.0, relations.shape[1] + 1))
+            total = np.full(n_rows, relation[0])
+            for column, factor in zip(indicators, relation[1:], strict=True):
+                total += factor * (rows.X[:, column] != usual[column])
+            groups.append(np.abs(total) > 1e-6)
+    chosen += [generator.permutation(np.flatnonzero(group))[:10] for group in groups]
     index, counts = np.unique(np.concatenate(chosen), return_counts=True)
     return rows.take(index)._replace(weight=counts.astype(float))
 

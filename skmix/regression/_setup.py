@@ -19,7 +19,8 @@ from ._rows import Rows, Scaling, measure_scaling, subsample
 from ._starts import choose_starts
 
 _SAMPLE_ROWS = 2_000  # Scales, leverage and restarts are judged on this many rows, or 30 a column.
-_SEARCH_ROWS = 500  # The trimmed search runs on this many, or 15 a column.
+_MIDDLE_ROWS = 50_000  # A stage on the way to very many rows.
+_SEARCH_ROWS = 300  # The trimmed search runs on this many, or 15 a column.
 
 
 class ModelOptions(NamedTuple):
@@ -37,9 +38,15 @@ class Problem(NamedTuple):
     guard: Guard | None
 
 
-def smooth_limits(rows: Rows, noise: float) -> Rows:
-    """Without scatter, give a limit that has no error bar a sharp but finite edge."""
-    return rows._replace(y_err=np.where(rows.y_err > 0, rows.y_err, 1e-2 * noise))
+def standardise(rows: Rows, scaling: Scaling, guard: Guard | None, is_linear: bool) -> Rows:
+    far = np.zeros(len(rows.y), dtype=bool) if guard is None else guard.find_far(rows.X)
+    return scaling.standardise(rows, keep_x=not is_linear)._replace(far=far)
+
+
+def allow_for_noise(rows: Rows, noise: float, has_scatter: bool, has_gross_errors: bool) -> Rows:
+    if not has_scatter:  # A limit with no error bar gets a sharp but finite edge.
+        rows = rows._replace(y_err=np.where(rows.y_err > 0, rows.y_err, 1e-2 * noise))
+    return rows._replace(log_floor=gross_log_floor(rows, noise)) if has_gross_errors else rows
 
 
 def set_up(
@@ -55,13 +62,8 @@ def set_up(
     is_whole = sample is rows
     scaling = measure_scaling(sample, form.centered)
     guard = fit_guard(sample.X, sample.weight) if options.guard_leverage else None
-
-    def prepare(part: Rows) -> Rows:
-        far = None if guard is None else guard.find_far(part.X)
-        return scaling.standardise(part, keep_x=not form.is_linear)._replace(far=far)
-
-    rows = prepare(rows)
-    sample = rows if is_whole else prepare(sample)
+    rows = standardise(rows, scaling, guard, form.is_linear)
+    sample = rows if is_whole else standardise(sample, scaling, guard, form.is_linear)
     searched = _credible_rows(sample)
     if form.is_linear:
         searched = subsample(searched, max(_SEARCH_ROWS, 15 * n_columns), generator)
@@ -69,12 +71,7 @@ def set_up(
     pilot = form.search(rows, searched, units, scaling, n_starts, generator, runner)
     measured = pilot.scale if math.isfinite(pilot.scale) else float(options.fit_scatter)
     noise = max(measured, float(np.median(searched.y_err)), pilot.resolution)
-
-    def finish(part: Rows) -> Rows:
-        part = part if options.fit_scatter else smooth_limits(part, noise)
-        if allows_gross_errors(options.priors, options.background):
-            return part._replace(log_floor=gross_log_floor(part, noise))
-        return part
+    allowances = noise, options.fit_scatter, allows_gross_errors(options.priors, options.background)
 
     likelihood = Likelihood(form.relation(scaling), options.background)
     residuals = rows.y - likelihood.relation(rows.X, pilot.lines[:1])[0]
@@ -82,7 +79,7 @@ def set_up(
         residuals[rows.censored * residuals < 0] = 0.0
     has_errors = bool((rows.y_err > 0).all())
     posterior = Posterior(
-        finish(rows),
+        allow_for_noise(rows, *allowances),
         likelihood,
         pilot.lines[0],
         form.priors(options.priors, pilot, noise, scaling),
@@ -91,7 +88,7 @@ def set_up(
         fit_scatter=options.fit_scatter,
         flat=options.priors is None,
     )
-    sample = posterior.rows if is_whole else finish(sample)
+    sample = posterior.rows if is_whole else allow_for_noise(sample, *allowances)
     return Problem(posterior, sample, pilot, scaling, guard)
 
 
@@ -141,12 +138,15 @@ def excess_scatter(problem: Problem, best: Mode) -> float | None:
 
 
 def find_modes(
-    problem: Problem, n_init: int, max_iter: int, tol: float, runner: Runner
+    problem: Problem,
+    n_init: int,
+    max_iter: int,
+    tol: float,
+    generator: np.random.Generator,
+    runner: Runner,
 ) -> list[Mode]:
     """Restart on the sample, finish on all rows, and return the distinct modes, best first."""
-    full = posterior = problem.posterior
-    if problem.sample is not full.rows:
-        posterior = full.on_rows(problem.sample)
+    full = problem.posterior
 
     def climb(posterior: Posterior, starts: Any) -> list[Mode]:
         points = 10 if is_plain_line(posterior) else posterior.size**2
@@ -155,14 +155,20 @@ def find_modes(
         tasks = [(posterior, start, max_iter, tol) for start in starts]
         return _distinct(posterior, runner.map(find_mode, tasks, seconds, compiled=False))
 
-    modes = climb(posterior, choose_starts(posterior, problem.pilot.lines, n_init))
-    if posterior is not full and modes:
-        # Rare outliers can be missing from the sample, so the full data suggest a start too.
+    stages = [full if problem.sample is full.rows else full.on_rows(problem.sample)]
+    n_rows = len(full.rows.y)
+    if n_rows > 4 * _MIDDLE_ROWS:
+        stages.append(full.on_rows(subsample(full.rows, _MIDDLE_ROWS, generator)))
+    stages += [] if stages[0] is full else [full]
+    modes = climb(stages[0], choose_starts(stages[0], problem.pilot.lines, n_init))
+    for posterior in stages[1:] if modes else []:
         starts = [mode.position for mode in modes[:3] if mode.value > modes[0].value - 20]
-        other = choose_starts(full, full.parameters(starts[0][None]).line, 1)[0]
-        values = full.log_density(np.array([starts[0], other]), soft=True)
-        starts[0] = other if values[1] > values[0] else starts[0]
-        modes = climb(full, starts)
+        if posterior is stages[1]:
+            # Rare outliers can be missing from the sample, so these rows suggest a start too.
+            other = choose_starts(posterior, full.parameters(starts[0][None]).line, 1)[0]
+            values = posterior.log_density(np.array([starts[0], other]), soft=True)
+            starts[0] = other if values[1] > values[0] else starts[0]
+        modes = climb(posterior, starts) or modes
     if not modes:
         raise ValueError(
             "The posterior is zero or undefined at every start. Check that priors are in the "

@@ -13,14 +13,15 @@ def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
     """Return up to ``count`` positions: the best distinct lines, then other outlier shapes."""
     rows = posterior.rows
     fitted = posterior.likelihood.relation(rows.X, lines)
-    usable = np.isfinite(fitted).all(axis=1)
-    lines, fitted = lines[usable], fitted[usable]
     # Lines that agree within the noise would climb the same hill.
-    apart = np.ones(len(lines), dtype=bool)
-    for index in range(len(lines)):
-        if apart[index]:
-            gaps = np.abs(fitted[index + 1 :] - fitted[index]).max(axis=1)
-            apart[index + 1 :] &= gaps > posterior.noise * 0.5
+    waiting, apart = np.flatnonzero(np.isfinite(fitted).all(axis=1)), []
+    losses = np.minimum(np.abs(rows.y - fitted) / posterior.noise, 3.0) ** 2 @ rows.weight
+    waiting = waiting[np.argsort(np.append(0.0, losses[waiting[1:]]), kind="stable")]
+    while len(waiting) and len(apart) < max(count, min(4 * count, 20_000 // len(rows.y))):
+        apart.append(waiting[0])
+        gaps = np.abs(fitted[waiting] - fitted[waiting[0]]).max(axis=1)
+        waiting = waiting[gaps > 0.5 * posterior.noise]
+        waiting = waiting[: 4 * count + 40_000 // len(rows.y)]
     lines, fitted = lines[apart], fitted[apart]
 
     guess, widths, flagged = _guess_nuisance(posterior, lines, fitted)

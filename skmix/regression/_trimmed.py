@@ -90,9 +90,17 @@ def trimmed_lines(
     half = 0.5 + size / (2 * n_rows)
     coverage = np.full(len(lines), half)
     coverage[len(fixed) :: 4] = 0.3 + 0.7 * size / n_rows
-    for _ in range(3):
+    for step in range(3):
         residuals = problem.residuals(lines)
-        lines = problem.refit(lines, residuals, _quantiles(np.abs(residuals), weight, coverage))
+        cutoffs = _quantiles(np.abs(residuals), weight, coverage)
+        if step == 1 and len(lines) > 8 * n_starts:
+            # One step tells the promising starts from the rest.
+            relative = cutoffs[:, 0] / np.where(coverage == half, 1.0, 0.6)
+            best = np.argsort(relative, kind="stable")[: 6 * n_starts]
+            lines, residuals, cutoffs, coverage = (
+                each[best] for each in (lines, residuals, cutoffs, coverage)
+            )
+        lines = problem.refit(lines, residuals, cutoffs)
 
     sizes = np.abs(problem.residuals(lines))
     cutoffs = _quantiles(sizes, weight, np.full(len(lines), half))
