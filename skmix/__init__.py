@@ -1,6 +1,7 @@
 """Bayesian mixture models as scikit-learn estimators."""
 
 from . import datasets
+from .mixture._estimator import BayesianGaussianMixture1D
 from .regression._curve import OutlierRobustCurveRegressor
 from .regression._linear import OutlierRobustRegressor
 from .regression._scorer import log_predictive_scorer
@@ -16,6 +17,7 @@ EXPECTED_FAILED_CHECKS = {
 
 __all__ = [
     "EXPECTED_FAILED_CHECKS",
+    "BayesianGaussianMixture1D",
     "OutlierRobustCurveRegressor",
     "OutlierRobustRegressor",
     "datasets",
@@ -23,5 +25,5 @@ __all__ = [
 ]
 
 # Pickles then name the public path, which leaves the private modules free to move.
-for _estimator in (OutlierRobustCurveRegressor, OutlierRobustRegressor):
+for _estimator in (BayesianGaussianMixture1D, OutlierRobustCurveRegressor, OutlierRobustRegressor):
     _estimator.__module__ = __name__

@@ -27,9 +27,10 @@ class BayesianEstimator(BaseEstimator):
             vars(self).update(before)
             raise
 
-    def _forget_fit(self) -> None:
-        for name in [name for name in vars(self) if name.endswith("_") or name == "_state"]:
-            delattr(self, name)
+    def _forget_fit(self, keep: tuple[str, ...] = ()) -> None:
+        for name in vars(self).keys() - keep:
+            if name.endswith("_") or name in ("_state", "_stream"):
+                delattr(self, name)
 
     def _column_names(self) -> list[str]:
         default = [f"x{index}" for index in range(self.n_features_in_)]

@@ -3,7 +3,7 @@
 import warnings
 from typing import Any
 
-from .._typing import Array, Draws
+from .._typing import Draws
 
 # A fit keeps its rows for the pointwise log-likelihood only up to these sizes.
 _MOST_ROWS, _MOST_CELLS, _MOST_LOG_LIKELIHOODS = 10_000, 200_000, 100_000_000
@@ -19,7 +19,7 @@ def export_to_arviz(
     dims: dict[str, list[str]],
     coords: dict[str, Any],
     observed: Draws | None,
-    log_likelihood: Array | None,
+    log_likelihood: Draws | None,
 ) -> Any:
     """Build what the installed ArviZ uses: InferenceData before 1.0, a DataTree since."""
     try:
@@ -39,9 +39,7 @@ def export_to_arviz(
         )
     else:
         assert log_likelihood is not None
-        groups.update(
-            observed_data=observed, log_likelihood=dict.fromkeys(observed, log_likelihood)
-        )
+        groups.update(observed_data=observed, log_likelihood=log_likelihood)
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, dims=dims, coords=coords)
     return arviz.from_dict(groups, dims=dims, coords=coords)

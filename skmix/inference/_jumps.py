@@ -53,6 +53,35 @@ def jumps_between(centers: Array, values: Array, roots: Sequence[Array]) -> Jump
     return make_jumps(np.sqrt(weights[kept]) + 0.02, centers[kept], np.array(roots)[kept])
 
 
+def mode_weights(
+    centers: Array,
+    values: Array,
+    roots: Sequence[Array],
+    draws: Array | None = None,
+    judged: slice = slice(None),
+) -> Array:
+    """Return the descending weights of the modes that clearly differ in the ``judged`` coordinates.
+
+    They come from the draws if there are any, and otherwise from the Laplace approximation.
+    """
+    weights = laplace_weights(values, roots)
+    if draws is not None and len(values) > 1:
+        points = draws.reshape(-1, draws.shape[-1])
+        points = points[spread_indices(len(points), 1000)]
+        weights = responsibilities(make_jumps(weights + 1e-3, centers, roots), points).mean(axis=1)
+    totals: dict[int, float] = {}
+    for index in np.argsort(-weights):
+        for leader in totals:
+            gap = centers[index, judged] - centers[leader, judged]
+            both = np.hstack([roots[index][judged], roots[leader][judged]])
+            if np.sum(np.linalg.solve(np.linalg.qr(both.T, mode="r").T, gap) ** 2) < 16:
+                totals[leader] += weights[index]
+                break
+        else:
+            totals[index] = weights[index]
+    return np.sort(list(totals.values()))[::-1]
+
+
 def _component_densities(jumps: Jumps, points: Array) -> tuple[Array, Array]:
     """Return densities of shape (n_components, n_points) over their maxima, and the log maxima."""
     whitened = (points - jumps.centers[:, None]) @ jumps.inverse_roots.swapaxes(1, 2)

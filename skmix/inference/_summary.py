@@ -1,4 +1,4 @@
-"""The printable table of a fit."""
+"""The printable table of a fit, and the caution about rival modes."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,6 @@ class SummaryRow(NamedTuple):
     draws: Array
     rhat: float
     ess: float
-    std: float | None = None  # If known better than the draws tell.
 
 
 def format_summary(
@@ -35,7 +34,7 @@ def format_summary(
         if np.isnan(row.estimate) or not len(draws):
             table.append([row.label, "nan", *"-----"])
             continue
-        std = _std(draws) if row.std is None else row.std
+        std = _std(draws)
         digits = _digits(row.estimate, std)
         low, high = np.quantile(draws, [0.05, 0.95])
         checks = [f"{row.rhat:.3f}", f"{row.ess:.0f}"] if sampled and std > 0 else ["-", "-"]
@@ -47,6 +46,21 @@ def format_summary(
         for cells in table
     ]
     return Summary("\n".join([title, *lines, *notes]))
+
+
+def describe_rival_modes(weights: Array, kind: str, sampled: bool) -> str | None:
+    rivals = weights[weights > 0.15]
+    if len(rivals) < 2:
+        return None
+    effect = (
+        "The posterior mean may lie between them, so look at the draws in posterior_."
+        if sampled
+        else "This fit describes only the highest; a sampler would cover all."
+    )
+    return (
+        f"The posterior has {'two' if len(rivals) == 2 else len(rivals)} modes of similar weight "
+        f"({', '.join(f'{weight:.0%}' for weight in rivals)}), each a different {kind}. {effect}"
+    )
 
 
 def _std(draws: Array) -> float:

@@ -1,6 +1,7 @@
 """Choosing a backend, and running it from the modes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +15,10 @@ from ..inference._jumps import (
     Jumps,
     draw_points,
     jumps_between,
-    laplace_weights,
-    make_jumps,
-    responsibilities,
+    mode_weights,
 )
 from ..inference._newton import Mode, covariance_root
 from ..inference._parallel import Runner, task_generator
-from ..inference._robust import spread_indices
 from ._em import is_plain_line, laplace_draws
 from ._gibbs import gibbs_sampler
 from ._posterior import Posterior
@@ -76,14 +74,14 @@ def run_backend(
     centers = np.array([mode.position for mode in modes])
     values = np.array([mode.value for mode in modes])
     roots = [covariance_root(mode.information) for mode in modes]
-    weights = laplace_weights(values, roots)
+    weigh = partial(mode_weights, centers, values, roots, judged=slice(posterior.n_line))
     if backend == "em":
         count = plan.n_chains * plan.n_draws
         positions = laplace_draws(posterior, modes[0], count, task_generator(seed, 1))
         positions = positions.reshape(plan.n_chains, plan.n_draws, -1)
         draws = report(positions)
         sample = Sample(positions, draws, independent(draws), np.nan, modes[0].n_iter)
-        return Result(sample, _weights_of_lines(posterior, centers, roots, weights))
+        return Result(sample, weigh())
 
     jumps = jumps_between(centers, values, roots)
     if backend == "gibbs":
@@ -98,11 +96,7 @@ def run_backend(
         start = _scatter_walkers(posterior, jumps, modes[0], n_walkers, generator)
         states.append(ChainState(start[0] if backend == "gibbs" else start, generator))
     sample = run_chains(sampler, states, plan, assess, runner)
-    if len(modes) > 1:
-        points = sample.positions.reshape(-1, posterior.size)
-        points = points[spread_indices(len(points), 1000)]
-        weights = responsibilities(make_jumps(weights + 1e-3, centers, roots), points).mean(axis=1)
-    return Result(sample, _weights_of_lines(posterior, centers, roots, weights))
+    return Result(sample, weigh(sample.positions))
 
 
 def _scatter_walkers(
@@ -117,21 +111,3 @@ def _scatter_walkers(
             break
         points[poor] = (points[poor] + best.position) / 2
     return points
-
-
-def _weights_of_lines(
-    posterior: Posterior, centers: Array, roots: list[Array], weights: Array
-) -> Array:
-    """Add up the modes that differ only in their outliers."""
-    line = slice(posterior.n_line)
-    covariances = [root[line] @ root[line].T for root in roots]
-    totals: dict[int, float] = {}
-    for index in np.argsort(-weights):
-        for leader in totals:
-            gap = centers[index, line] - centers[leader, line]
-            if gap @ np.linalg.solve(covariances[index] + covariances[leader], gap) < 16:
-                totals[leader] += weights[index]
-                break
-        else:
-            totals[index] = weights[index]
-    return np.sort(list(totals.values()))[::-1]

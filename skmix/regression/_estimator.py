@@ -408,7 +408,9 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         rows = rows.take(rows.weight > 0)
         pointwise = predictor.log_densities(rows, predictor.draws, average=False).T * rows.weight
         shape = self.posterior_["scatter"].shape
-        return export_to_arviz(varying, dims, coords, {"y": rows.y}, pointwise.reshape(*shape, -1))
+        return export_to_arviz(
+            varying, dims, coords, {"y": rows.y}, {"y": pointwise.reshape(*shape, -1)}
+        )
 
 
 def _require_width(rows: Rows, counted: Any, fix: str) -> None:

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..inference._summary import Summary, SummaryRow, format_summary
+from ..inference._summary import Summary, SummaryRow, describe_rival_modes, format_summary
 from ._fit import Fit
-
-_RIVAL_WEIGHT = 0.1
 
 
 def cautions(fit: Fit) -> list[str]:
@@ -18,18 +16,8 @@ def cautions(fit: Fit) -> list[str]:
             "allow, so good rows may be flagged and intervals are too narrow. Check y_err, or "
             "set fit_scatter=True."
         )
-    rivals = fit.line_weights[fit.line_weights > _RIVAL_WEIGHT]
-    if len(rivals) > 1:
-        effect = (
-            'backend="em" describes only the highest: use a sampler'
-            if fit.backend == "em"
-            else "The posterior mean may lie between them: look at the draws in posterior_"
-        )
-        found.append(
-            f"The posterior has {'two' if len(rivals) == 2 else len(rivals)} modes of similar "
-            f"weight ({', '.join(f'{weight:.0%}' for weight in rivals)}), each a different "
-            f"relation. {effect}, or mark trusted rows with outlier_prior."
-        )
+    if rivals := describe_rival_modes(fit.line_weights, "relation", fit.backend != "em"):
+        found.append(f"{rivals} To choose one, mark trusted rows with outlier_prior.")
     return found
 
 

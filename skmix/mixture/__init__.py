@@ -1,0 +1,1 @@
+"""Gaussian mixtures of one variable. Import the estimator from ``skmix``."""

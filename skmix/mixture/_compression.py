@@ -1,0 +1,146 @@
+"""Replacing many sorted values by a few hundred weighted points.
+
+Restarts run on bins that keep their count, mean and variance. That gives a lower bound on
+the likelihood, in which no component can collapse on to a bin. The final fit runs on finer
+bins, each as the two points that match its first three moments.
+"""
+
+import math
+
+import numpy as np
+
+from .._typing import Array
+from ..inference._compile import helper, kernel
+from ._column import SPREAD, VALUE, WEIGHT, Column
+from ._model import MEAN, VARIANCE
+
+_FIRST_BINS = 40
+_MOST_BINS = 2_000
+_PROBES = 16
+_NONE = np.empty(0)
+
+
+def coarse_edges(column: Column) -> Array:
+    """Return indices that cut the values into bins, each about evenly filled."""
+    n_values = len(column.values)
+    tail = 2 ** np.arange(int(math.log2(n_values / _FIRST_BINS)) + 1)
+    edges = [np.arange(_FIRST_BINS + 1) * n_values // _FIRST_BINS, tail, n_values - tail]
+    weights = _NONE
+    if column.weights is not None:
+        weights, cumulative = column.weights, np.cumsum(column.weights)
+        edges.append(
+            np.searchsorted(cumulative, np.arange(_FIRST_BINS) / _FIRST_BINS * cumulative[-1])
+        )
+    return np.sort(_split_uneven(column.values, weights, np.unique(np.concatenate(edges))))
+
+
+def refine_edges(column: Column, edges: Array, fits: list[Array], per_std: int) -> Array:
+    """Add ``per_std`` edges a standard deviation across every component of ``fits``."""
+    components = np.concatenate(fits, axis=1)
+    grid = np.linspace(-6, 6, 12 * per_std + 1)[:, None]
+    places = components[MEAN] + grid * np.sqrt(components[VARIANCE])
+    return np.union1d(edges, np.searchsorted(column.values, places.ravel()))
+
+
+def bin_moments(column: Column, edges: Array) -> Array:
+    """Return points of shape (4, n_bins). The last row holds third central moments."""
+    bins = np.empty((4, len(edges) - 1))
+    weights, spreads = (_NONE if each is None else each for each in column[1:3])
+    _fill_moments(column.values, weights, spreads, edges, bins)
+    return bins
+
+
+def as_spread_points(bins: Array) -> Array:
+    return np.vstack([bins[:3], np.zeros(bins.shape[1])])
+
+
+def as_point_pairs(bins: Array) -> Array:
+    """Return each bin's two-point Gaussian quadrature rule."""
+    wide = bins[SPREAD] > 1e-200
+    mean, weight, variance, third = bins[:, wide]
+    lean = third / variance / 2
+    reach = np.sqrt(lean**2 + variance)
+    values = [bins[VALUE, ~wide], mean + lean - reach, mean + lean + reach]
+    weights = [
+        bins[WEIGHT, ~wide],
+        weight * (1 + lean / reach) / 2,
+        weight * (1 - lean / reach) / 2,
+    ]
+    return Column(np.concatenate(values), np.concatenate(weights)).points()
+
+
+@helper
+def _split_place(values: Array, weights: Array, start: int, stop: int) -> int:
+    """Return where a bin strays furthest from an even filling, or 0 if it hardly does."""
+    length, width = stop - start, values[stop - 1] - values[start]
+    if width == 0.0:
+        return 0
+    place, largest = 0, 0.0
+    if length <= _PROBES:
+        for index in range(start + 1, stop):
+            if values[index] - values[index - 1] > largest:
+                place, largest = index, values[index] - values[index - 1]
+        if largest > 0.6 * width:
+            return place
+    total = float(length)
+    if len(weights):
+        total = 0.0
+        for index in range(start, stop):
+            total += weights[index]
+    below, reached, largest = 0.0, start, 0.0
+    for probe in range(_PROBES + 1):
+        index = start + 1 + probe * (length - 2) // _PROBES
+        if len(weights):
+            for earlier in range(reached, index):
+                below += weights[earlier]
+        else:
+            below = float(index - start)
+        reached = index
+        for side in range(2):
+            departure = abs(below / total - (values[index - side] - values[start]) / width)
+            if departure > largest:
+                place, largest = index, departure
+    # Kolmogorov's statistic: chance alone takes it over 1.6 in one bin of a hundred.
+    return place if largest * math.sqrt(max(total, length)) > 1.6 else 0
+
+
+@kernel
+def _split_uneven(values: Array, weights: Array, first_edges: Array) -> Array:
+    edges, stops = np.empty(_MOST_BINS, np.int64), np.empty(_MOST_BINS, np.int64)
+    count = len(first_edges)
+    for index in range(count):
+        edges[index], stops[index] = first_edges[index], first_edges[min(index + 1, count - 1)]
+    for _ in range(64):
+        before = count
+        for index in range(before):
+            place = 0
+            if stops[index] - edges[index] > 1 and count < _MOST_BINS:
+                place = _split_place(values, weights, edges[index], stops[index])
+            if place:
+                edges[count], stops[count] = place, stops[index]
+                count += 1
+            stops[index] = place  # 0 marks a bin as settled.
+        if count == before:
+            break
+    return edges[:count]
+
+
+@kernel
+def _fill_moments(values: Array, weights: Array, spreads: Array, edges: Array, bins: Array) -> None:
+    for index in range(len(edges) - 1):
+        start, stop = edges[index], edges[index + 1]
+        own, own_weights, own_spreads = values[start:stop], weights[start:stop], spreads[start:stop]
+        total, shift = 0.0, 0.0
+        for row in range(len(own)):
+            weight = own_weights[row] if len(weights) else 1.0
+            total += weight
+            shift += weight * (own[row] - own[0])
+        mean, second, third = own[0] + shift / total, 0.0, 0.0
+        for row in range(len(own)):
+            weight = own_weights[row] if len(weights) else 1.0
+            spread = own_spreads[row] if len(spreads) else 0.0
+            offset = own[row] - mean
+            second += weight * (offset * offset + spread)
+            third += weight * offset * (offset * offset + 3.0 * spread)
+        bins[0, index], bins[1, index] = mean, total
+        bins[2, index], bins[3, index] = second / total, third / total
