@@ -25,7 +25,15 @@ def kernel(function: Function) -> Function:
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call. It has no entry point for Python."""
+    """Compile a function that only kernels call, and that makes no array.
+
+    It then needs no reference counts, which cost more than the arithmetic on small data.
+    """
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+def allocator(function: Function) -> Function:
+    """Compile a function that makes arrays for kernels."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 

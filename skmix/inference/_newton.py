@@ -46,7 +46,7 @@ def maximise(
         if promise < tol:
             return Mode(position, value, information, iteration, True)
         length = np.abs(step / longest_step).max(initial=0)
-        if promise < np.sqrt(tol * n_observations) and length < 0.01:
+        if promise < min(np.sqrt(tol * n_observations), 0.5) and length < 0.01:
             # Convergence is quadratic by now, so checking this last step would waste a pass.
             return Mode(position + step, value + promise, information, iteration, True)
         step /= max(1.0, length)

@@ -1,6 +1,7 @@
 """Weighted robust statistics, and blocks that bound memory."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,12 @@ MAD_TO_STD = 1.482602218505602
 BLOCK_CELLS = 32_768
 
 
-def weighted_median(values: Array, weights: Array | None = None) -> Array:
+def weighted_median(values: Array, weights: Array | None = None, kind: Any = None) -> Array:
     """Return the median along the first axis, as if each row were repeated ``weights`` times."""
     if weights is None or weights.min() == weights.max():
-        ordered = np.sort(values, axis=0)
+        ordered = np.sort(values, axis=0, kind=kind)
         return ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2
-    order = np.argsort(values, axis=0)
+    order = np.argsort(values, axis=0, kind=kind)
     ordered = np.take_along_axis(values, order, axis=0)
     cumulative = np.cumsum(weights[order], axis=0)
     half = cumulative[-1] / 2

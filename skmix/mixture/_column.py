@@ -6,7 +6,8 @@ import numpy as np
 
 from .._typing import Array
 from ..inference._compile import kernel
-from ..inference._robust import MAD_TO_STD, spread_indices, weighted_median
+from ..inference._robust import MAD_TO_STD, weighted_median
+from ._sorting import sort_values
 
 VALUE, WEIGHT, SPREAD, ERROR = range(4)
 _MOST_ALWAYS_MERGED = 100_000
@@ -36,7 +37,7 @@ class Column(NamedTuple):
 def sort_column(values: Array, weights: Array | None = None, errors: Array | None = None) -> Column:
     """Sort into a new array and merge equal rows, so that their order and repeats are moot."""
     if weights is None and errors is None:
-        values = np.sort(values)
+        values = sort_values(values)
         is_new = values[1:] != values[:-1]
         n_ties = len(is_new) - np.count_nonzero(is_new)
         # A few ties among very many rows are not worth an array of weights.
@@ -67,14 +68,15 @@ def standardise(column: Column) -> tuple[Column, float, float]:
     The values are overwritten. Spreads and errors come in as standard deviations.
     """
     values, weights, spreads, errors = column
-    some = spread_indices(len(values), 4096)
-    if weights is not None and len(values) > 4096:
+    some = values[:: len(values) // 4096 + 1]
+    if weights is not None and len(some) < len(values):
         cumulative = np.cumsum(weights)
-        some = np.searchsorted(cumulative, (np.arange(4096) + 0.5) / 4096 * cumulative[-1])
+        some = values[np.searchsorted(cumulative, (np.arange(4096) + 0.5) / 4096 * cumulative[-1])]
         weights = None
-    center = float(weighted_median(values[some], weights))
-    deviations = np.abs(values[some] - center)
-    scale = MAD_TO_STD * float(weighted_median(deviations, weights))
+    # A stable sort is quick on values that are already in one or two runs.
+    center = float(weighted_median(some, weights, "stable"))
+    deviations = np.abs(some - center)
+    scale = MAD_TO_STD * float(weighted_median(deviations, weights, "stable"))
     if scale == 0:
         steps = deviations[deviations > 0]
         scale = float(np.median(steps) if len(steps) else np.ptp(values)) or abs(center) or 1.0

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._typing import Array
-from ..inference._compile import helper, kernel
+from ..inference._compile import allocator, helper, kernel
 from ..inference._distributions import WIDTH, log_density
 from ..inference._scalar import LOG_ROOT_TWO_PI, vector_exp, vector_log
 from ._column import ERROR, SPREAD, VALUE, WEIGHT
@@ -16,7 +16,7 @@ from ._model import BETA_SHAPE, MEAN, PRECISION_SHAPE, PROPORTION, VARIANCE, Mod
 COUNT, SHRUNK, SHRUNK_OFFSET, SQUARED, SQUARED_OFFSET, SQUARED_SQUARE = range(6)
 
 
-@helper
+@allocator
 def new_terms(model: Model, n_components: int) -> Array:
     """Make room for each component's term at each point, their maximum and their sum."""
     return np.empty((n_components + 2, model.points.shape[1]))

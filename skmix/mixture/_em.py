@@ -168,7 +168,7 @@ def _iterate(model: Model, path: Array, heights: Array, tol: float) -> tuple[int
             # At a rate of convergence of 1 - 1 / ideal, this much is left to gain.
             gain = value - heights[iteration - 1, 1] - 4e-16 * abs(value)
             n_calm = 0 if gain * min(max(ideal, 1.0), 1e3) > tol else n_calm + 1
-            if n_calm == 2 or (n_calm and ideal < 3.0):
+            if n_calm == 2 or (n_calm and (ideal < 3.0 or tol > 1e-3)):
                 return iteration, True
         if iteration == len(path) - 1:
             break

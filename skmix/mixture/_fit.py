@@ -187,7 +187,6 @@ class _ColumnFit:
             cautions += about_modes(mode_weights(centers, heights, roots), sampled=False)
         return {
             "values": values,
-            "thresholds": find_thresholds(values),
             "log_likelihood": self._in_user_likelihood(optimum.log_likelihood),
             "n_iter": len(best.path) - 1,
             "failure": None if best.converged else "max_iter",

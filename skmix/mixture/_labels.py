@@ -13,6 +13,8 @@ def find_order(components: Array, groups: Array, key: int | None) -> Array:
     if key is None:
         return np.broadcast_to(np.arange(len(groups)), components[..., 0, :].shape)
     means = components[..., MEAN, :]
+    if not groups.any():
+        return np.lexsort([means, components[..., key, :]])
     by_group = np.lexsort([means, components[..., key, :], np.broadcast_to(groups, means.shape)])
     order = np.empty_like(by_group)
     order[..., np.argsort(groups, kind="stable")] = by_group

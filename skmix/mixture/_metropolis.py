@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from .._typing import Array
-from ..inference._compile import helper, kernel
+from ..inference._compile import allocator, helper, kernel
 from ..inference._jumps import Jumps, add_noise, pick_component, propose_jump
 from ..inference._scalar import accepts
 from ._column import WEIGHT
@@ -88,7 +88,7 @@ def _propose_one(
     unpack(model, position, trial)
 
 
-@helper
+@allocator
 def new_room(model: Model, n_free: int) -> tuple[Array, Array, Array]:
     n_components = len(model.groups)
     return np.empty((3, n_components)), np.empty(n_free), np.empty(n_components, np.int64)
@@ -102,7 +102,7 @@ def store(components: Array, kept: Array, draw: int) -> None:
             kept[draw, row * n_components + k] = components[row, k]
 
 
-@helper
+@allocator
 def restore(state: Array, n_components: int) -> Array:
     components = np.empty((3, n_components))
     for row in range(3):

@@ -9,7 +9,7 @@ from ._column import WEIGHT, Column
 from ._density import evaluate
 from ._model import MEAN, PROPORTION, VARIANCE, Model, to_components
 
-_BLOCK_POINTS = 8192
+_BLOCK_POINTS = 4096
 
 
 class Objective:
@@ -45,13 +45,14 @@ class Objective:
 
     def exact(self, column: Column, position: Array) -> tuple[float, Array]:
         """Return the log-likelihood of every row, and the objective's gradient, in blocks."""
-        prior_gradient = self.on(np.empty((4, 0))).parts(position)[2]
-        likelihood, gradient = 0.0, prior_gradient.copy()
-        for start in range(0, len(column.values), _BLOCK_POINTS):
-            block = self.on(column.points(slice(start, start + _BLOCK_POINTS))).parts(position)
-            likelihood += block[0]
-            gradient += block[2] - prior_gradient
-        return likelihood, gradient
+        starts = range(0, len(column.values), _BLOCK_POINTS)
+        blocks = [
+            self.on(column.points(slice(i, i + _BLOCK_POINTS))).parts(position) for i in starts
+        ]
+        gradient = sum(block[2] for block in blocks)
+        if len(blocks) > 1:  # Each block counted the prior.
+            gradient -= (len(blocks) - 1) * self.on(np.empty((4, 0))).parts(position)[2]
+        return sum(block[0] for block in blocks), gradient
 
     def widths(self, position: Array) -> Array:
         """Return each coordinate's standard deviation if the memberships were known."""

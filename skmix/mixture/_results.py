@@ -21,32 +21,48 @@ def by_column(arrays: list[Any], axis: int = 0, name: str = "") -> Any:
     """Stack the columns' results along a new ``axis``; with one column, leave it out."""
     if len(arrays) == 1:
         return arrays[0]
-    if len({np.shape(array) for array in arrays}) > 1:
-        shape = np.max([array.shape for array in arrays], axis=0)
-        padded = []
-        for array in arrays:
-            widths = [(0, missing) for missing in shape - array.shape]
-            if name in _PADDING:
-                array = np.pad(
-                    array, [(0, 0)] * (array.ndim - 1) + widths[-1:], constant_values=_PADDING[name]
-                )
-                widths[-1] = (0, 0)
-            padded.append(np.pad(array, widths, mode="edge"))
-        arrays = padded
+    shapes = {np.shape(array) for array in arrays}
+    if len(shapes) > 1:
+        lengths = np.max(list(shapes), axis=0)
+        arrays = [_pad(array, lengths, _PADDING.get(name)) for array in arrays]
     return np.stack(arrays, axis=axis)
+
+
+def _pad(array: Array, lengths: Array, fill: float | None) -> Array:
+    """Lengthen each axis by repeating its end, or the last axis with any ``fill``."""
+    n_kept = array.shape[-1]
+    if n_kept == 0:
+        return np.full(lengths, fill)
+    for axis, length in enumerate(lengths):
+        if length > array.shape[axis]:
+            array = array.take(np.arange(length), axis=axis, mode="clip")
+    if fill is not None:
+        array[..., n_kept:] = fill
+    return array
 
 
 def _gather(named: list[Draws], axis: int = 0) -> Draws:
     return {name: by_column([each[name] for each in named], axis, name) for name in named[0]}
 
 
+def _estimates(fit: dict[str, Any]) -> Draws:
+    return {**dict(zip(NAMES, fit["values"], strict=True)), "thresholds": fit["thresholds"]}
+
+
+def _add_thresholds(fits: list[dict[str, Any]]) -> None:
+    """Cut the optimisers' fits, all those of one size at once."""
+    waiting = [fit for fit in fits if "thresholds" not in fit]
+    for shape in {fit["values"].shape for fit in waiting}:
+        alike = [fit for fit in waiting if fit["values"].shape == shape]
+        for fit, cuts in zip(
+            alike, find_thresholds(np.array([fit["values"] for fit in alike])), strict=True
+        ):
+            fit["thresholds"] = cuts
+
+
 def fitted_attributes(fits: list[dict[str, Any]], plan: Any) -> dict[str, Any]:
-    found = _gather(
-        [
-            {**dict(zip(NAMES, fit["values"], strict=True)), "thresholds": fit["thresholds"]}
-            for fit in fits
-        ]
-    )
+    _add_thresholds(fits)
+    found = _gather([_estimates(fit) for fit in fits])
     found["n_components"] = by_column([fit["values"].shape[1] for fit in fits])
     found["log_likelihood"] = float(sum(fit["log_likelihood"] for fit in fits))
     found["converged"] = all(fit["failure"] is None for fit in fits)
@@ -99,15 +115,11 @@ def summarise(state: dict[str, Any], names: list[str], backend: str) -> Summary:
     for index, (column, fit) in enumerate(zip(names, fits, strict=True)):
         prefix = f"{column}: " if len(fits) > 1 else ""
         draws = _named_draws(state, index)
-        estimates = {
-            **dict(zip(NAMES, fit["values"], strict=True)),
-            "thresholds": fit["thresholds"],
-        }
         cuts = diagnose(
             {"thresholds": np.nan_to_num(draws["thresholds"], nan=np.min(draws["means"]))}
         )
         rhat, ess = {**fit.get("rhat", {}), **cuts.rhat}, {**fit.get("ess", {}), **cuts.ess}
-        for name, values in estimates.items():
+        for name, values in _estimates(fit).items():
             for k, value in enumerate(values):
                 checks = (rhat[name][k], ess[name][k]) if sampled else (np.nan, np.nan)
                 rows.append(SummaryRow(f"{prefix}{name}[{k}]", value, draws[name][..., k], *checks))

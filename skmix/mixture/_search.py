@@ -17,9 +17,9 @@ from ._model import MEAN, PROPORTION, VARIANCE, Model, to_positions
 from ._objective import Objective
 from ._starts import make_starts
 
-_MOST_SEARCHED = 1_024  # More values than this are binned for the restarts,
-_MOST_EXACT = 4_096  # and more than this for the final fit too.
-_SEARCH_TOL, _SEARCH_ITERATIONS = 1e-3, 100
+_MOST_UNBINNED = 1_024
+_MOST_SEARCHED_WITH_ERRORS = 4_096
+_SEARCH_TOL, _SEARCH_ITERATIONS = 1e-2, 100
 
 
 class Optimiser(NamedTuple):
@@ -35,10 +35,10 @@ class Workspace:
     def __init__(self, column: Column) -> None:
         self.column, self.edges, self.is_subsampled = column, None, False
         n_values = len(column.values)
-        if n_values > _MOST_SEARCHED and column.error_variances is None:
+        if n_values > _MOST_UNBINNED and column.error_variances is None:
             self.edges = coarse_edges(column)
             self.search_points = as_spread_points(bin_moments(column, self.edges))
-        elif n_values > _MOST_EXACT:
+        elif n_values > _MOST_SEARCHED_WITH_ERRORS:
             # Rows with different errors cannot share a bin. Each stands for the run after it.
             ends = np.arange(50)
             chosen = np.unique([*spread_indices(n_values, 2000), *ends, *(n_values - 1 - ends)])
@@ -51,9 +51,10 @@ class Workspace:
 
     def final_points(self, fits: list[Array], effort: int) -> tuple[Array, bool]:
         """Return points that suit ``fits``, and whether they are exact, as they are at effort 3."""
-        if self.edges is None or len(self.column.values) <= _MOST_EXACT or effort >= 3:
+        per_std = (2 if self.column.total_weight < 20_000 else 6) * 4**effort
+        if self.edges is None or effort >= 3 or len(self.column.values) < 100 * per_std:
             return self.column.points(), True
-        edges = refine_edges(self.column, self.edges, fits, 6 * 4**effort)
+        edges = refine_edges(self.column, self.edges, fits, per_std)
         self.bins = bin_moments(self.column, edges)
         return as_point_pairs(self.bins), False
 
@@ -109,7 +110,7 @@ def find_optimum(
             return Optimum(final, finished, information, float(finished[0].heights[-1, 0]))
         likelihood, exact_gradient = final.exact(workspace.column, position)
         missed = np.sum(((exact_gradient - gradient) @ covariance_root(information)) ** 2) / 2
-        if missed < 1e-4 and abs(likelihood - finished[0].heights[-1, 0]) < 0.05:
+        if missed < 1e-5 and abs(likelihood - finished[0].heights[-1, 0]) < 0.05:
             return Optimum(final, finished, information, likelihood)
         climbs = [Climb(each.path[-1:], each.heights[-1:], False) for each in finished]
     raise AssertionError("The last effort is exact.")
@@ -135,6 +136,8 @@ def _distinct(model: Model, climbs: list[Climb], margin: float) -> list[Climb]:
     climbs = [climb for climb in climbs if not _is_collapsed(model, climb.components)] or climbs
     climbs.sort(key=lambda climb: -climb.value)
     climbs = [climb for climb in climbs if climb.value >= climbs[0].value - margin]
+    if len(climbs) == 1:
+        return climbs
     ordered = order_components(np.array([climb.components for climb in climbs]), model.groups, MEAN)
     weights, means, stds = ordered[:, PROPORTION], ordered[:, MEAN], np.sqrt(ordered[:, VARIANCE])
     gaps = np.abs(means - means[:, None]) + np.abs(stds - stds[:, None])

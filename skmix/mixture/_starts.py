@@ -45,13 +45,14 @@ def make_starts(
 def constrain(model: Model, starts: Array) -> Array:
     """Impose the fixed values, the floor and a shared variance on (..., 3, K)."""
     fixed = model.fixed[:, : starts.shape[-1]]
-    starts = np.where(np.isnan(fixed), starts, 0.0)
+    free = np.isnan(fixed)
+    starts = np.where(free, starts, 0.0)
     weights, variances = starts[..., PROPORTION, :], starts[..., VARIANCE, :]
     weights *= model.free_weight / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
     if model.shared_variance:
         variances[:] = variances.mean(axis=-1, keepdims=True)
     np.maximum(variances, 2 * model.floor, out=variances)
-    return np.ascontiguousarray(np.where(np.isnan(fixed), starts, fixed))
+    return np.ascontiguousarray(np.where(free, starts, fixed))
 
 
 def _build_up(objective: Objective, template: Array) -> Array:

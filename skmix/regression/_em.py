@@ -13,9 +13,23 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._typing import Array
+from ..inference._compile import kernel
 from ..inference._newton import Derivatives, Mode, covariance_root, maximise, numerical_derivatives
 from ..inference._robust import blocks
-from ._likelihood import Parameters, log_terms, normalise, straight_line
+from ..inference._scalar import LOG_ROOT_TWO_PI, vector_log
+from ._compiled import (
+    FAR_RATE,
+    FITTED_RATE,
+    FLOOR,
+    RATE,
+    TARGET,
+    VARIANCE,
+    WEIGHT,
+    pack_rows,
+    row_rate,
+    row_terms,
+)
+from ._likelihood import Parameters, straight_line
 from ._posterior import Posterior
 from ._rows import Rows
 
@@ -74,7 +88,7 @@ def line_derivatives(posterior: Posterior, position: Array) -> Derivatives:
     n_line, rows = posterior.n_line, posterior.rows
     parts = [
         _expectation_step(posterior, rows.take(block), parameters)
-        for block in blocks(len(rows.y), 8)
+        for block in blocks(len(rows.y), 16)
     ]
     value, gradient, information = (
         parts[0] if len(parts) == 1 else map(sum, zip(*parts, strict=True))
@@ -134,54 +148,96 @@ def _expectation_step(
     A row depends on six numbers: the line's value there, the outliers' mean, the two
     variances and the two rates. The line's coordinates enter through the first.
     """
-    moments = posterior.likelihood.moments(rows, parameters)
-    shares, log_total = normalise(log_terms(rows, parameters, moments))
-    n_rows, n_line, weight = len(rows.y), posterior.n_line, rows.weight
-    tied = float(not posterior.likelihood.background)
-    uses_rate = np.zeros((2, n_rows))
-    uses_rate[1] = False if rows.far is None else rows.far
-    uses_rate[0] = 1 - uses_rate[1]
-    if rows.outlier_prior is not None:
-        uses_rate *= np.isnan(rows.outlier_prior)
-    rates = np.array([parameters.fraction, parameters.far_fraction])
+    n_line = posterior.n_line
+    values = straight_line(rows.X, np.vstack([posterior.basis.T, parameters.line]))
+    design, scores, with_line = (
+        values[:-1],
+        np.empty((6, len(rows.y))),
+        np.empty((2, 6, len(rows.y))),
+    )
+    totals, tied = np.zeros((2, 6, 6)), float(not posterior.likelihood.background)
+    nuisance = np.concatenate(parameters[1:6])
+    value = _row_derivatives(pack_rows(rows), values[-1], nuisance, tied, scores, with_line, totals)
 
-    score = np.zeros((6, n_rows))
-    with_line = np.zeros((2, 6, n_rows))  # Each row's information between the line and the six.
-    totals = np.zeros((2, 6, 6))
-    for share, mean, variance, by_mean, by_variance, by_rate in (
-        (shares[0][0], *moments[0:2], [1.0, 0.0], [1.0, 0.0], -1 / (1 - rates)),
-        (shares[1][0], *moments[2:4], [tied, 1.0], [1.0, 1.0], 1 / rates),
-    ):
-        mean_axis, variance_axis = np.zeros((2, 6))
-        mean_axis[:2], variance_axis[2:4] = by_mean, by_variance
-        precision, count = 1 / variance[0], weight * share
-        pull = (rows.y - mean[0]) * precision * (share > 0)
-        own = np.empty((6, n_rows))
-        own[:2] = mean_axis[:2, None] * pull
-        own[2:4] = variance_axis[2:4, None] * ((pull * pull - precision) / 2)
-        own[4:] = uses_rate * by_rate
-        score += share * own
-        weighted = own * count
-        with_line[1] += weighted * own[0]
-        totals[1] += weighted @ own.T
-
-        flat, mixed = count * precision, count * precision * pull
-        with_line[0, :2] += by_mean[0] * mean_axis[:2, None] * flat
-        with_line[0, 2:4] += by_mean[0] * variance_axis[2:4, None] * mixed
-        curvature = mixed @ pull - (flat * precision).sum() / 2
-        axes = np.array([mean_axis, variance_axis])
-        totals[0] += axes.T @ [[flat.sum(), mixed.sum()], [mixed.sum(), curvature]] @ axes
-        totals[0, 4:, 4:] += weighted[4:] @ own[4:].T
-
-    weighted = score * weight
-    with_line[1] -= weighted * score[0]
-    totals[1] -= weighted @ score.T
-
-    design = straight_line(rows.X, posterior.basis.T)
     information = np.empty((2, n_line + 5, n_line + 5))
     information[:, :n_line, :n_line] = (design * with_line[:, :1]) @ design.T
     information[:, n_line:, :n_line] = with_line[:, 1:] @ design.T
     information[:, :n_line, n_line:] = information[:, n_line:, :n_line].swapaxes(1, 2)
     information[:, n_line:, n_line:] = totals[:, 1:, 1:]
-    gradient = np.concatenate([design @ weighted[0], weighted[1:].sum(axis=1)])
-    return float(log_total[0] @ weight), gradient, information
+    return value, np.concatenate([design @ scores[0], scores[1:].sum(axis=1)]), information
+
+
+@kernel
+def _row_derivatives(
+    rows: Array,
+    fitted: Array,
+    nuisance: Array,
+    tied: float,
+    scores: Array,
+    with_line: Array,
+    totals: Array,
+) -> float:
+    """Fill in each row's scores and information with the line, and the rest's total information.
+
+    The missing information is the variance of a row's score over its three possible flags.
+    """
+    mean, scatter, outlier_std, fraction, far_fraction = (
+        nuisance[0],
+        nuisance[1],
+        nuisance[2],
+        nuisance[3],
+        nuisance[4],
+    )
+    value, complete, missing = 0.0, totals[0], totals[1]
+    for row in range(len(fitted)):
+        weight, code, floor = rows[WEIGHT, row], rows[RATE, row], rows[FLOOR, row]
+        rate, residual = row_rate(code, fraction, far_fraction), rows[TARGET, row] - fitted[row]
+        other = rows[TARGET, row] - tied * fitted[row] - mean
+        narrow = 1.0 / (rows[VARIANCE, row] + scatter * scatter)
+        wide = 1.0 / (rows[VARIANCE, row] + scatter * scatter + outlier_std * outlier_std)
+        inlier, outlier, shift = row_terms(
+            residual, other, math.sqrt(narrow), math.sqrt(wide), rate, floor
+        )
+        density = inlier + outlier + floor
+        value += weight * (vector_log(density) - shift - LOG_ROOT_TWO_PI)
+        inlier = inlier / density if inlier > 1e-200 * density else 0.0
+        outlier = outlier / density if outlier > 1e-200 * density else 0.0
+
+        pull, other_pull = residual * narrow * (inlier > 0.0), other * wide * (outlier > 0.0)
+        stretch, other_stretch = (pull * pull - narrow) / 2, (other_pull * other_pull - wide) / 2
+        near, far = 1.0 * (code == FITTED_RATE), 1.0 * (code == FAR_RATE)
+        down, up = -1.0 / max(1.0 - rate, 1e-100), 1.0 / max(rate, 1e-100)
+        first = (pull, 0.0, stretch, 0.0, near * down, far * down)
+        second = (tied * other_pull, other_pull, other_stretch, other_stretch, near * up, far * up)
+        own, other_own, shared = (
+            weight * inlier * (1 - inlier),
+            weight * outlier * (1 - outlier),
+            weight * inlier * outlier,
+        )
+        for i in range(6):
+            scores[i, row] = weight * (inlier * first[i] + outlier * second[i])
+            left, right = (
+                own * first[i] - shared * second[i],
+                other_own * second[i] - shared * first[i],
+            )
+            with_line[1, i, row] = left * first[0] + right * second[0]
+            for j in range(1, 6):
+                missing[i, j] += left * first[j] + right * second[j]
+
+        flat, other_flat = weight * inlier * narrow, weight * outlier * wide
+        mixed = other_flat * other_pull
+        with_line[0, 0, row], with_line[0, 1, row] = flat + tied * other_flat, tied * other_flat
+        with_line[0, 2, row], with_line[0, 3, row] = flat * pull + tied * mixed, tied * mixed
+        with_line[0, 4, row], with_line[0, 5, row] = 0.0, 0.0
+        complete[1, 1] += other_flat
+        complete[1, 3] += mixed
+        complete[2, 2] += flat * (pull * pull - narrow / 2)
+        complete[3, 3] += other_flat * (other_pull * other_pull - wide / 2)
+        of_rate = weight * (inlier * down * down + outlier * up * up)
+        complete[4, 4] += near * of_rate
+        complete[5, 5] += far * of_rate
+    # The scatter's variance is part of the outliers' too.
+    complete[1, 2] = complete[2, 1] = complete[3, 1] = complete[1, 3]
+    complete[2, 3] = complete[3, 2] = complete[3, 3]
+    complete[2, 2] += complete[3, 3]
+    return value

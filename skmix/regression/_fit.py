@@ -57,7 +57,8 @@ def fit_regression(
 
     # The bar counts restarts for "em" and sweeps for a sampler.
     restart_runner = runner if backend == "em" else runner.silent()
-    modes = find_modes(problem, run.n_init, run.max_iter, run.tol, generator, restart_runner)
+    tol = run.tol if backend == "em" else max(run.tol, 0.02)  # A sampler needs only rough modes.
+    modes = find_modes(problem, run.n_init, run.max_iter, tol, generator, restart_runner)
 
     def unpack(positions: Array) -> Parameters:
         parameters = posterior.parameters(positions.reshape(-1, posterior.size))

@@ -61,7 +61,9 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
     n_line, n_rows = model.design.shape
     seconds = 2e-6 + n_rows * (2e-8 + 1e-10 * n_line**2)
     advance = partial(advance_compiled, _run_sweeps, model)
-    return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds)
+    # Few rows make an awkward posterior, and sweeps that cost little beside the rest of a fit.
+    thin = 2 if n_rows < 50 else 1
+    return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds, base_thin=thin)
 
 
 def pack_model(posterior: Posterior, best: Array) -> GibbsModel:

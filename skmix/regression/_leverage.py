@@ -24,10 +24,12 @@ class Guard(NamedTuple):
     def find_far(self, X: Array) -> Array:
         far = np.empty(len(X), dtype=bool)
         for block in blocks(len(X), len(self.columns)):
-            z = (X[block].T[self.columns] - self.center[:, None]) / self.scale[:, None]
-            z = np.clip(z, -1e50, 1e50)
-            distances = _squared_distances(z, self.ellipsoid_center, self.ellipsoid_axes)
-            far[block] = (np.abs(z).max(axis=0, initial=0) > _COLUMN_LIMIT) | (distances > 1)
+            z = X[block].T[self.columns]
+            with np.errstate(over="ignore", invalid="ignore"):
+                z -= self.center[:, None]
+                z /= self.scale[:, None]
+                distances = _squared_distances(z, self.ellipsoid_center, self.ellipsoid_axes)
+            far[block] = (np.abs(z, out=z).max(axis=0, initial=0) > _COLUMN_LIMIT) | (distances > 1)
         return far
 
 
@@ -64,4 +66,6 @@ def _fit_ellipsoid(z: Array, weight: Array) -> tuple[Array, Array]:
 
 
 def _squared_distances(z: Array, center: Array, axes: Array) -> Array:
-    return ((axes @ (z - center[:, None])) ** 2).sum(axis=0)
+    whitened = axes @ z
+    whitened -= (axes @ center)[:, None]
+    return np.einsum("ij,ij->j", whitened, whitened)

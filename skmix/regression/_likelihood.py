@@ -45,7 +45,7 @@ class Moments(NamedTuple):
 
 
 def straight_line(X: Array, lines: Array) -> Array:
-    values = lines[:, 1:] @ X.T
+    values = np.ascontiguousarray(lines[:, 1:]) @ X.T
     values += lines[:, :1]
     return values
 

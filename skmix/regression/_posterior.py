@@ -10,7 +10,7 @@ import copy
 import math
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from .._typing import Array
 from ..inference._distributions import FLAT, HIGH, LOW, WIDTH, PriorTable
@@ -54,7 +54,9 @@ class Posterior:
         self.linear = slice(0, self.n_line + 1)
         self.linear_priors = PriorTable([*line_priors.priors, nuisance.outlier_mean])
         self.prior_offset = np.append(line_priors.functions @ pilot_line, 0.0)
-        self.prior_map = linalg.block_diag(line_priors.functions @ self.basis, self.mean_unit)
+        self.prior_map = np.zeros((len(widths) + 1, self.n_line + 1))
+        self.prior_map[:-1, :-1] = line_priors.functions @ self.basis
+        self.prior_map[-1, -1] = self.mean_unit
         self.walls = _WALL * np.linalg.norm(self.prior_map, axis=1)
 
         fitted_rate = True if rows.outlier_prior is None else np.isnan(rows.outlier_prior)
@@ -189,8 +191,9 @@ class Posterior:
         """Return a curvature for flat priors, so that a Laplace approximation always exists."""
         table = self.linear_priors.table
         functions = (self.prior_map / table[:, [WIDTH]])[table[:, 0] == FLAT]
-        rest = np.full(self.size - self.linear.stop, 0.25 if self.flat else 0.01)
-        return linalg.block_diag(functions.T @ functions, np.diag(rest))
+        information = np.eye(self.size) * (0.25 if self.flat else 0.01)
+        information[self.linear, self.linear] = functions.T @ functions
+        return information
 
     def seconds_per_point(self) -> float:
         """Estimate the cost of one evaluation, to size the segments of a run."""

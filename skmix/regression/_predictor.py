@@ -22,7 +22,7 @@ from ._rows import Rows, Scaling
 from ._setup import allow_for_noise, standardise
 
 _AVERAGED_CELLS = 400_000
-_FEWEST_AVERAGED = 32
+_FEWEST_AVERAGED = 16
 _MOST_FOR_BANDS = 4_000
 
 

@@ -52,7 +52,8 @@ def subsample(rows: Rows, size: int, generator: np.random.Generator) -> Rows:
     equal = rows.weight.min() == rows.weight.max()
     chances = None if equal else rows.weight / rows.weight.sum()
     chosen = [generator.choice(n_rows, size, replace=not equal, p=chances)]
-    seen = rows.X[chosen[0]]
+    seen = rows.X[chosen[0][: max(2000, 30 * rows.X.shape[1])]]
+    size = len(seen)
     usual = weighted_median(seen)
     counts = (seen != usual).sum(axis=0)
     groups = [rows.X[:, column] != usual[column] for column in np.flatnonzero(counts < 10)]

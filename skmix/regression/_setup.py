@@ -122,17 +122,22 @@ def excess_scatter(problem: Problem, best: Mode) -> float | None:
     typical_error = typical_deviation(rows.y_err)
     if 0 in posterior.free or not problem.pilot.scale > 1.2 * typical_error:
         return None
+    plain = posterior.parameters(best.position[None])
+    moments = posterior.likelihood.moments(rows, plain)
+    inliers = posterior.likelihood.shares(rows, plain)[0][0] * rows.weight
+    squares = np.minimum((rows.y - moments.inlier_mean[0]) ** 2 / moments.inlier_variance[0], 100)
+    if inliers.sum() > 0.6 * rows.weight.sum() and inliers @ squares < 1.1 * inliers.sum():
+        return None  # Most rows fit as well as their errors say.
     rival = posterior.on_rows(rows, fit_scatter=True)
     start = choose_starts(rival, problem.pilot.lines[:1], 1)[0]
     fitted = rival.parameters(find_mode(rival, start, 30, 1e-2).position[None])
-    plain = posterior.parameters(best.position[None])
     gain = (
         rows.weight
         @ (rival.likelihood.log_density(rows, fitted) - rival.likelihood.log_density(rows, plain))[
             0
         ]
     )
-    variance = float(np.median(posterior.likelihood.moments(rows, plain).inlier_variance))
+    variance = float(np.median(moments.inlier_variance))
     ratio = math.sqrt(1 + fitted.scatter[0] ** 2 / variance)
     return ratio if gain > 3.0 and ratio > 1.3 else None
 
@@ -186,6 +191,6 @@ def _distinct(posterior: Posterior, modes: list[Mode]) -> list[Mode]:
     kept: list[Mode] = []
     for mode in sorted((mode for mode in modes if np.isfinite(mode.value)), key=rank):
         gaps = [(mode.position - other.position, other.information) for other in kept]
-        if all(abs(gap @ information @ gap) > 0.1 for gap, information in gaps):
+        if all(abs(gap @ information @ gap) > 0.5 for gap, information in gaps):
             kept.append(mode)
     return kept
