@@ -1,6 +1,6 @@
 """Bayesian mixture models as scikit-learn estimators."""
 
-from . import datasets
+from . import datasets, plotting
 from .mixture._estimator import BayesianGaussianMixture1D
 from .regression._curve import OutlierRobustCurveRegressor
 from .regression._linear import OutlierRobustRegressor
@@ -22,6 +22,7 @@ __all__ = [
     "OutlierRobustRegressor",
     "datasets",
     "log_predictive_scorer",
+    "plotting",
 ]
 
 # Pickles then name the public path, which leaves the private modules free to move.

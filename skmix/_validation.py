@@ -17,6 +17,7 @@ class Values(NamedTuple):
     mask: Array | None  # True where masked; ``data`` is 0 there.
     units: list[str | None]  # One a column.
     names: list[str] | None = None
+    given_ndim: int | None = None  # Before ``read_per_row`` broadcast it.
 
 
 def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Values:
@@ -80,7 +81,7 @@ def read_values(name: str, given: Any, units: Any = None, *, is_error: bool = Fa
 
 
 def _named_columns(given: Any) -> list[tuple[str, Any]] | None:
-    if hasattr(given, "iloc") and given.ndim == 2:
+    if hasattr(given, "iloc") and getattr(given, "ndim", None) == 2:
         return [(str(label), column) for label, column in given.items()]
     labels = getattr(getattr(given, "dtype", None), "names", None)
     for attribute in ("column_names", "columns"):
@@ -216,7 +217,7 @@ def read_per_row(
         return array.reshape(shape) if found else np.broadcast_to(array, shape)
 
     mask = None if values.mask is None else spread(values.mask)
-    return values._replace(data=spread(values.data), mask=mask)
+    return values._replace(data=spread(values.data), mask=mask, given_ndim=len(found))
 
 
 def require(name: str, values: Array, valid: Array, problem: str, fix: str) -> None:

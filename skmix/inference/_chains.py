@@ -12,6 +12,7 @@ from ._parallel import Runner
 
 _SEGMENT_SECONDS = 0.5  # Control returns to Python this often, for Ctrl-C and the progress bar.
 _GROWTH = 3
+_LONGEST_EXTENSION_SECONDS = 120  # As estimated, not timed, so that results stay reproducible.
 
 
 class ChainPlan(NamedTuple):
@@ -83,7 +84,9 @@ def run_chains(
             kept = kept.swapaxes(1, 2).reshape(plan.n_chains, -1, kept.shape[-1])[:, : plan.n_draws]
         draws, diagnosis = assess(kept)
         thin *= _GROWTH
-        if diagnosis.failure is None or not may_extend or n_kept * thin > sampler.max_sweeps:
+        seconds = plan.n_chains * n_kept * thin * sampler.seconds_per_sweep
+        too_long = n_kept * thin > sampler.max_sweeps or seconds > _LONGEST_EXTENSION_SECONDS
+        if diagnosis.failure is None or not may_extend or too_long:
             return Sample(kept, draws, diagnosis, acceptance_rate, n_sweeps)
         if sampler.retune is not None:
             tuning = sampler.retune(kept, True)

@@ -14,6 +14,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"reassoc", "contract", "nsz"},
     "no_cfunc_wrapper": True,
 }
+# Inlining lets loops round a helper vectorise. It also makes each kernel self-contained: a shared
+# helper would round differently in a process that compiled it and one that loaded it from the cache.
+_INLINED: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -29,15 +32,9 @@ def helper(function: Function) -> Function:
 
     It then needs no reference counts, which cost more than the arithmetic on small data.
     """
-    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return cast(Function, numba.njit(_nrt=False, **_INLINED)(function))
 
 
 def allocator(function: Function) -> Function:
     """Compile a function that makes arrays for kernels."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
-
-
-def inlined(function: Function) -> Function:
-    """Compile a scalar helper into the loops that call it, so that they still vectorise."""
-    compiled = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
-    return cast(Function, compiled)
+    return cast(Function, numba.njit(**_INLINED)(function))

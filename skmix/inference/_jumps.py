@@ -12,6 +12,7 @@ import numpy as np
 
 from .._typing import Array
 from ._compile import helper
+from ._newton import lower_root
 from ._robust import spread_indices
 from ._scalar import draw_gamma
 
@@ -30,7 +31,7 @@ class Jumps(NamedTuple):
 
 def make_jumps(weights: Array, centers: Array, roots: Sequence[Array] | Array) -> Jumps:
     """Build the proposal from any square roots of the components' covariances."""
-    lower = np.linalg.qr(np.swapaxes(roots, 1, 2), mode="r").swapaxes(1, 2)
+    lower = lower_root(np.asarray(roots))
     inverse = np.linalg.inv(lower)
     weights = weights / weights.sum()
     log_heights = np.log(weights) - np.log(np.abs(lower.diagonal(axis1=1, axis2=2))).sum(axis=1)
@@ -74,7 +75,7 @@ def mode_weights(
         for leader in totals:
             gap = centers[index, judged] - centers[leader, judged]
             both = np.hstack([roots[index][judged], roots[leader][judged]])
-            if np.sum(np.linalg.solve(np.linalg.qr(both.T, mode="r").T, gap) ** 2) < 16:
+            if np.sum(np.linalg.solve(lower_root(both), gap) ** 2) < 14 + 2 * len(gap):
                 totals[leader] += weights[index]
                 break
         else:
@@ -114,11 +115,11 @@ def draw_points(
 
 def refit_jumps(original: Jumps, draws: Array, detailed: bool) -> Jumps:
     """Fit the proposal to draws. If ``detailed``, cut modes into pieces that follow their shape."""
-    points = draws.reshape(-1, draws.shape[-1])
-    points = points[spread_indices(len(points), 3000)]
-    size = points.shape[1]
-    if size == 0 or len(points) < 20 * size:
+    size = draws.shape[-1]
+    if size == 0 or draws.size < 20 * size**2:
         return original
+    points = draws.reshape(-1, size)
+    points = points[spread_indices(len(points), 3000)]
     fitted = _fit_components(original, points, responsibilities(original, points))
     for _ in range(2 if detailed else 0):
         shares = responsibilities(fitted, points)

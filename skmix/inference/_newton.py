@@ -25,6 +25,12 @@ def covariance_root(information: Array, smallest: float = 1e-12) -> Array:
     return vectors / np.sqrt(np.maximum(np.abs(values), smallest)) / scale[:, None]
 
 
+def lower_root(roots: Array) -> Array:
+    """Return the Cholesky factors of F F'. Being unique, they give the same draws in any units."""
+    lower = np.linalg.qr(np.swapaxes(roots, -1, -2), mode="r").swapaxes(-1, -2)
+    return lower * np.sign(lower.diagonal(axis1=-2, axis2=-1))[..., None, :]
+
+
 def maximise(
     objective: Callable[[Array], Array],
     derivatives: Callable[[Array], Derivatives],

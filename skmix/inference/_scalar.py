@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ._compile import helper, inlined
+from ._compile import helper
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG_TWO = math.log(2.0)
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 
-@inlined
+@helper
 def vector_exp(x: float) -> float:
     """Return exp(x), with x clipped to [-600, 600]."""
     x = x if x > -600.0 else -600.0
@@ -33,7 +33,7 @@ def vector_exp(x: float) -> float:
     return series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
 
 
-@inlined
+@helper
 def vector_log(x: float) -> float:
     """Return log(x) for a positive, finite, normal x."""
     bits: Any = np.float64(x).view(np.int64)
@@ -97,4 +97,5 @@ def draw_binomial(generator: np.random.Generator, trials: float, chance: float) 
 @helper
 def accepts(generator: np.random.Generator, log_ratio: float) -> bool:
     """Make a Metropolis-Hastings decision. NaN is a rejection."""
-    return log_ratio >= 0.0 or math.log(generator.random()) < log_ratio
+    uniform = generator.random()  # Always drawn, so that a rounding cannot shift the stream.
+    return log_ratio >= 0.0 or math.log(uniform) < log_ratio

@@ -49,7 +49,7 @@ def format_summary(
 
 
 def describe_rival_modes(weights: Array, kind: str, sampled: bool) -> str | None:
-    rivals = weights[weights > 0.15]
+    rivals = weights[weights > 0.2]
     if len(rivals) < 2:
         return None
     effect = (

@@ -3,8 +3,16 @@
 import numpy as np
 
 from .._typing import Array
+from ..inference._robust import spread_indices
 from ..inference._summary import describe_rival_modes
+from ._labels import order_components
+from ._model import VARIANCE
 from ._search import Optimum
+
+COMPRESSION_TOO_COARSE = (
+    "The compressed values do not reproduce the likelihood at every draw, so the posterior is "
+    'only approximate. Use backend="gibbs", which works on every row, or fewer components.'
+)
 
 
 def about_components(optimum: Optimum, total_weight: float) -> list[str]:
@@ -32,3 +40,21 @@ def about_components(optimum: Optimum, total_weight: float) -> list[str]:
 def about_modes(weights: Array, sampled: bool) -> list[str]:
     message = describe_rival_modes(weights, "grouping", sampled)
     return [f"{message} More components may suit the data better."] if message else []
+
+
+def about_labels(draws: Array, groups: Array) -> list[str]:
+    """Notice components that share a mean and differ in width, which sorting by mean blends."""
+    by_mean = draws.reshape(-1, *draws.shape[2:])
+    by_mean = by_mean[spread_indices(len(by_mean), 300)]
+
+    def blur(values: Array) -> float:
+        weights, means, stds = values.swapaxes(0, 1)
+        offsets = np.minimum(np.abs(means - np.median(means, axis=0)) / stds, 3.0)
+        return float(weights.mean(axis=0) @ (np.log(stds).var(axis=0) + (offsets**2).mean(axis=0)))
+
+    if blur(order_components(by_mean, groups, VARIANCE)) < 0.4 * blur(by_mean):
+        return [
+            "Sorting by mean blends components that have about the same mean and different widths, "
+            'so weights_ and stds_ describe neither. Set order_by="std".'
+        ]
+    return []

@@ -62,17 +62,22 @@ def count_distinct(values: Array) -> int:
     return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
 
 
+def _quantiles(column: Column, levels: Array) -> Array:
+    if column.weights is None:
+        return column.values[np.maximum(np.ceil(levels * len(column.values)).astype(int) - 1, 0)]
+    cumulative = np.cumsum(column.weights)
+    return column.values[np.searchsorted(cumulative, levels * cumulative[-1])]
+
+
 def standardise(column: Column) -> tuple[Column, float, float]:
     """Return the column about its median in robust standard deviations, and these two.
 
     The values are overwritten. Spreads and errors come in as standard deviations.
     """
     values, weights, spreads, errors = column
-    some = values[:: len(values) // 4096 + 1]
-    if weights is not None and len(some) < len(values):
-        cumulative = np.cumsum(weights)
-        some = values[np.searchsorted(cumulative, (np.arange(4096) + 0.5) / 4096 * cumulative[-1])]
-        weights = None
+    some = values
+    if len(values) > 4096:
+        some, weights = _quantiles(column, (np.arange(4096) + 0.5) / 4096), None
     # A stable sort is quick on values that are already in one or two runs.
     center = float(weighted_median(some, weights, "stable"))
     deviations = np.abs(some - center)
@@ -91,6 +96,19 @@ def standardise(column: Column) -> tuple[Column, float, float]:
     return Column(values, column.weights, *squares), center, scale
 
 
+def local_width(column: Column) -> float:
+    """Return a typical group's width, from the spans of tenths of the rows.
+
+    Gaps between groups do not count. One normal gives half its standard deviation.
+    """
+    count = min(len(column.values) - 1, 20)
+    marks = _quantiles(column, np.arange(count + 1) / max(count, 1))
+    lag = 2 if count == 20 else 1
+    spans = np.sort(marks[lag:] - marks[:-lag])
+    spans = spans[spans > 0]
+    return float(spans[(len(spans) - 1) // 2] * count / lag / 6.3) if len(spans) else 1e-6
+
+
 def measure_resolution(column: Column, n_components: int) -> tuple[float, float]:
     """Return the smallest gap between values, and the step to which they seem rounded.
 
@@ -104,15 +122,13 @@ def measure_resolution(column: Column, n_components: int) -> tuple[float, float]
         return 1e-6, 1e-6
     if n_distinct <= n_components or (column.spreads is not None and column.spreads.any()):
         return 1e-3 * smallest, 1e-3 * smallest  # Point masses, or bins and not a grid.
-    if column.weights is not None and 4 * n_components < len(values) <= 1000:
+    if column.weights is not None:
         # A few values off the grid, imputed ones say, do not make it finer.
-        gaps = np.sort(np.diff(values))
-        common = gaps[len(gaps) // 2]
-        if (
-            np.mean(np.abs(gaps - common) < 0.01 * common) > 0.5
-            and np.mean(gaps < common / 2) < 0.3
-        ):
-            step = max(step, common)
+        is_tied = column.weights > 1.5 * column.weights.min()
+        if is_tied.sum() > 3 and column.weights[is_tied].sum() > 0.9 * column.total_weight:
+            gaps = np.diff(np.unique(values[is_tied]))
+            if len(gaps) > 2 and np.mean(gaps < 1.01 * gaps.min()) > 0.5:
+                step = max(step, gaps.min())
     return smallest, min(step, values[-1] - values[0])
 
 

@@ -25,6 +25,9 @@ def coarse_edges(column: Column) -> Array:
     n_values = len(column.values)
     tail = 2 ** np.arange(int(math.log2(n_values / _FIRST_BINS)) + 1)
     edges = [np.arange(_FIRST_BINS + 1) * n_values // _FIRST_BINS, tail, n_values - tail]
+    edges += [
+        _edges_of_spikes(column.values, run) for run in (24, 192, 1536) if n_values > 200 * run
+    ]
     weights = _NONE
     if column.weights is not None:
         weights, cumulative = column.weights, np.cumsum(column.weights)
@@ -32,6 +35,15 @@ def coarse_edges(column: Column) -> Array:
             np.searchsorted(cumulative, np.arange(_FIRST_BINS) / _FIRST_BINS * cumulative[-1])
         )
     return np.sort(_split_uneven(column.values, weights, np.unique(np.concatenate(edges))))
+
+
+def _edges_of_spikes(values: Array, run: int) -> Array:
+    """Cut out runs of values far denser than their surroundings, too few to skew a whole bin."""
+    spans = np.diff(values[::run])
+    crowding = np.minimum(spans[:-8], spans[8:]) / np.maximum(spans[4:-4], 1e-200)
+    found = np.flatnonzero(crowding > 2.5)
+    found = found[np.argsort(-crowding[found])[:40]] + 4
+    return (found[:, None] + np.arange(-1, 3)).ravel() * run
 
 
 def refine_edges(column: Column, edges: Array, fits: list[Array], per_std: int) -> Array:

@@ -9,7 +9,7 @@ from ..inference._compile import allocator, helper, kernel
 from ..inference._distributions import WIDTH, log_density
 from ..inference._scalar import LOG_ROOT_TWO_PI, vector_exp, vector_log
 from ._column import ERROR, SPREAD, VALUE, WEIGHT
-from ._model import BETA_SHAPE, MEAN, PRECISION_SHAPE, PROPORTION, VARIANCE, Model, unpack
+from ._model import MEAN, PROPORTION, VARIANCE, Model, unpack
 
 # Sums over a component's share of the rows, with d = x - mean and s the true variance's part
 # of the row's variance (1 without errors): of 1, s, s d, s², s² d and s² d².
@@ -93,13 +93,16 @@ def owns_variance(model: Model, k: int) -> bool:
 
 
 @helper
-def beta_posterior(model: Model, components: Array, n_components: int) -> tuple[float, float]:
-    """Return the shape and rate of the hierarchical prior's beta, given the variances."""
-    shape, rate = BETA_SHAPE, model.beta_rate
-    for k in range(n_components):
-        if owns_variance(model, k):
-            shape += PRECISION_SHAPE
-            rate += 1.0 / components[VARIANCE, k]
+def beta_posterior(
+    model: Model, components: Array, n_components: int, k: int
+) -> tuple[float, float]:
+    """Return the shape and rate of component k's beta, given the first variances."""
+    shape, rate = model.beta_shape, model.beta_rate
+    first, last = (0, n_components) if model.shared_beta else (k, min(k + 1, n_components))
+    for member in range(first, last):
+        if owns_variance(model, member):
+            shape += model.shape
+            rate += 1.0 / components[VARIANCE, member]
     return shape, rate
 
 
@@ -111,7 +114,7 @@ def log_prior(model: Model, components: Array, of_position: bool) -> float:
     variances; the hierarchical prior, which has no scale of its own, in the log variances.
     """
     n_components, first_variance = components.shape[1], len(model.groups)
-    total = 0.0
+    total, is_first = 0.0, True
     for k in range(n_components):
         exponent = model.concentrations[k] - 1.0 + of_position
         if math.isnan(model.fixed[PROPORTION, k]) and exponent != 0.0:
@@ -121,14 +124,14 @@ def log_prior(model: Model, components: Array, of_position: bool) -> float:
         if owns_variance(model, k):
             variance = components[VARIANCE, k]
             if model.beta_rate > 0.0:
-                total -= (PRECISION_SHAPE + of_position) * math.log(variance)
+                total -= (model.shape + of_position) * math.log(variance)
+                if is_first or not model.shared_beta:
+                    shape, rate = beta_posterior(model, components, n_components, k)
+                    total, is_first = total - shape * math.log(rate), False
             else:
                 total += log_density(model.priors, first_variance + k, variance)
             if of_position:
                 total += math.log(max(variance - model.offset, 1e-15 * model.offset))
-    if model.beta_rate > 0.0:
-        shape, rate = beta_posterior(model, components, n_components)
-        total -= shape * math.log(rate)
     return total
 
 
@@ -149,7 +152,6 @@ def evaluate(
     unpack(model, position, components)
     value = log_likelihood(model, components, n_components, terms)
     fill_sums(model, components, terms, sums)
-    shape, rate = beta_posterior(model, components, n_components)
     free_count = 0.0
     for k in range(n_components):
         if math.isnan(model.fixed[PROPORTION, k]):
@@ -172,7 +174,8 @@ def evaluate(
             if owns_variance(model, k):
                 gradient[slots[VARIANCE, k]] += of_position
                 if model.beta_rate > 0.0:
-                    slope += shape / (rate * variance) - PRECISION_SHAPE - of_position
+                    shape, rate = beta_posterior(model, components, n_components, k)
+                    slope += shape / (rate * variance) - model.shape - of_position
                 else:
                     row = n_components + k
                     slope += variance * _prior_slope(model.priors, row, variance, 1e-5 * variance)

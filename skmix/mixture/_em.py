@@ -21,7 +21,7 @@ from ._density import (
     log_prior,
     new_terms,
 )
-from ._model import MEAN, PRECISION_SHAPE, PROPORTION, VARIANCE, Model
+from ._model import MEAN, PROPORTION, VARIANCE, Model
 from ._objective import Objective
 
 _SMALLEST_WEIGHT = 1e-15
@@ -68,7 +68,7 @@ def inverse_gamma_prior(model: Model, k: int, beta: float) -> tuple[float, float
     """Return the shape and scale of component k's variance prior; (-1, 0) is flat."""
     row = len(model.groups) + k
     if model.beta_rate > 0.0:
-        return PRECISION_SHAPE, beta
+        return model.shape, beta
     if model.priors[row, FAMILY] == POWER:
         return -model.priors[row, SHAPE_A], model.priors[row, SCALE]
     return -1.0, 0.0
@@ -92,7 +92,6 @@ def _step(model: Model, old: Array, new: Array, terms: Array, sums: Array) -> tu
     n_components = old.shape[1]
     likelihood = log_likelihood(model, old, n_components, terms)
     fill_sums(model, old, terms, sums)
-    beta_shape, beta_rate = beta_posterior(model, old, n_components)
     pooled_count, pooled_squares = 0.0, 0.0
     for k in range(n_components):
         weight, mean, variance = old[PROPORTION, k], old[MEAN, k], old[VARIANCE, k]
@@ -117,6 +116,7 @@ def _step(model: Model, old: Array, new: Array, terms: Array, sums: Array) -> tu
         count, squares, owner = sums[COUNT, k], new[VARIANCE, k], k
         if model.shared_variance:
             count, squares, owner = pooled_count, pooled_squares, 0
+        beta_shape, beta_rate = beta_posterior(model, old, n_components, owner)
         shape, scale = inverse_gamma_prior(model, owner, beta_shape / beta_rate)
         count += 2.0 * (shape if model.beta_rate > 0.0 else shape + 1.0)
         new[VARIANCE, k] = old[VARIANCE, k]

@@ -12,7 +12,7 @@ from ..inference._jumps import mode_weights
 from ..inference._newton import covariance_root
 from ..inference._parallel import Runner, task_generator
 from ..inference._robust import spread_indices
-from ._cautions import about_components, about_modes
+from ._cautions import COMPRESSION_TOO_COARSE, about_components, about_labels, about_modes
 from ._column import Column, count_distinct, standardise
 from ._em import climb_by_em
 from ._labels import ORDER_KEYS, find_order, order_components
@@ -20,7 +20,7 @@ from ._lbfgs import climb_by_gradient
 from ._model import MEAN, Model, to_positions
 from ._objective import Objective
 from ._sampling import find_peaks, sample_components, sample_sizes, sampling_density
-from ._search import Optimiser, Optimum, Workspace, find_optimum
+from ._search import ROUGH_TOL, Optimiser, Optimum, Workspace, find_optimum
 from ._specification import (
     NAMES,
     Specification,
@@ -98,21 +98,20 @@ class _ColumnFit:
     def _user_units(self, components: Array) -> Array:
         return in_user_units(components, self.center, self.scale)
 
-    def _optimise(self, specification: Specification) -> Optimum:
+    def _optimise(self, specification: Specification, rough: bool = False) -> Optimum:
         settings = self.settings
+        tol = max(settings.tol, ROUGH_TOL) if rough or self.is_sampled else settings.tol
         by_em = settings.backend != "lbfgs" and specification.is_conjugate
         optimiser = Optimiser(
             climb_by_em if by_em else climb_by_gradient,
             settings.n_init,
             settings.max_iter,
-            settings.tol,
+            tol,
         )
         runner, margin = self.runner, 2.0
         if self.is_sampled:
-            # A sampler must know every mode to jump to, however it starts, but only roughly.
-            optimiser = optimiser._replace(
-                n_init=max(settings.n_init, 10), tol=max(settings.tol, 1e-4)
-            )
+            # A sampler must know every mode to jump to, however it starts.
+            optimiser = optimiser._replace(n_init=max(settings.n_init, 10))
             runner, margin = runner.silent(), 12.0
         given = standardised(specification.start, self.center, self.scale)
         (generator,) = self._generators(0, 1)
@@ -122,14 +121,17 @@ class _ColumnFit:
     def _choose_size(self, most: int) -> tuple[Optimum, dict[str, Any]]:
         specification, total = self.settings.specification, self.column.total_weight
         sizes = range(1, min(most, count_distinct(self.column.values)) + 1)
-        optima = [self._optimise(specification.resized(size)) for size in sizes]
+        optima = [self._optimise(specification.resized(size), rough=True) for size in sizes]
         scores = np.full(most, np.inf)
         for index, optimum in enumerate(optima):
             if index == 0 or not optimum.is_collapsed:
                 likelihood = optimum.log_likelihood - total * math.log(self.scale)
                 scores[index] = optimum.objective.model.size * math.log(total) - 2 * likelihood
         if not self.is_sampled:
-            return optima[int(np.argmin(scores))], {"bic_scores": scores}
+            best = int(np.argmin(scores))
+            optimum = self._optimise(specification.resized(best + 1))
+            scores[best] -= 2 * (optimum.log_likelihood - optima[best].log_likelihood)
+            return optimum, {"bic_scores": scores}
 
         model = self._objective(specification.resized(most)).on(self.column.points()).model
         plausible = np.argsort(scores)[: np.count_nonzero(scores < scores.min() + 10)]
@@ -226,7 +228,10 @@ class _ColumnFit:
                 dict(zip(NAMES, np.moveaxis(values, 2, 0), strict=True))
             )
 
-        for effort in range(3 if settings.backend == "gibbs" else 0, 4):
+        # Sampling on every one of very many rows would take hours.
+        efforts = range(4 if len(self.column.values) < 20_000 else 3)
+        cautions = []
+        for effort in [3] if settings.backend == "gibbs" else efforts:
             points, is_exact = self.workspace.final_points(fits[:2], effort)
             generators = self._generators(1, settings.plan.n_chains)
             sample, weights = sample_components(
@@ -240,11 +245,21 @@ class _ColumnFit:
                 generators,
                 self.runner,
             )
-            if is_exact or self._compression_holds(density.on(points), sample):
+            if (
+                is_exact
+                or sample.diagnosis.failure
+                or self._compression_holds(density.on(points), sample)
+            ):
                 break
+        else:
+            cautions.append(COMPRESSION_TOO_COARSE)
 
         draws = sample.draws["values"]
-        values = draws.mean(axis=(0, 1))
+        if settings.max_components is None:
+            cautions += about_modes(weights, sampled=True)
+        if settings.order_by == "mean":
+            cautions += about_labels(draws, model.groups)
+        values = draws[0, 0] + (draws - draws[0, 0]).mean(axis=(0, 1))
         position = to_positions(
             optimum.objective.model, standardised(values, self.center, self.scale)
         )
@@ -264,7 +279,7 @@ class _ColumnFit:
             "acceptance_rate": sample.acceptance_rate,
             "n_iter": sample.n_sweeps,
             "failure": sample.diagnosis.failure,
-            "cautions": [] if settings.max_components else about_modes(weights, sampled=True),
+            "cautions": cautions,
         }
 
     def _compression_holds(self, density: Objective, sample: Sample) -> bool:
@@ -275,4 +290,4 @@ class _ColumnFit:
         errors = [
             density.exact(self.column, each)[0] - density.parts(each)[0] for each in positions
         ]
-        return bool(np.ptp(errors) < 0.02 and np.abs(errors).max() < 0.2)
+        return bool(np.ptp(errors) < 0.1 and np.abs(errors).max() < 0.5)

@@ -67,13 +67,21 @@ def draw_weights(
 
 
 @helper
-def draw_beta_given(
-    model: Model, components: Array, n_components: int, generator: np.random.Generator
-) -> float:
-    if model.beta_rate == 0.0:
-        return 0.0
-    shape, rate = beta_posterior(model, components, n_components)
-    return draw_gamma(generator, shape) / rate
+def draw_betas(
+    model: Model,
+    components: Array,
+    n_given: int,
+    count: int,
+    generator: np.random.Generator,
+    betas: Array,
+) -> None:
+    """Draw the first ``count`` components' betas, given the first ``n_given`` variances."""
+    for k in range(count):
+        if model.beta_rate == 0.0 or (model.shared_beta and k):
+            betas[k] = betas[0] if k else 0.0
+        else:
+            shape, rate = beta_posterior(model, components, n_given, k)
+            betas[k] = draw_gamma(generator, shape) / rate
 
 
 @helper
@@ -112,7 +120,7 @@ def draw_components(
     n_components: int,
     taken: Array,
     counts: Array,
-    beta: float,
+    betas: Array,
     generator: np.random.Generator,
     components: Array,
 ) -> None:
@@ -142,7 +150,7 @@ def draw_components(
         if not owns_variance(model, k):
             continue
         last = n_components if model.shared_variance else k + 1
-        shape, scale = inverse_gamma_prior(model, k, beta)
+        shape, scale = inverse_gamma_prior(model, k, betas[k])
         variance, count, squares = components[VARIANCE, k], 0.0, 0.0
         for member in range(k, last):
             own, mean = taken[member], components[MEAN, member]
@@ -182,6 +190,7 @@ def gibbs_sweeps(
     components, trial = restore(state, n_components), restore(state, n_components)
     terms, trial_terms = new_terms(model, n_components), new_terms(model, n_components)
     room, counts, n_jumps = new_room(model, len(jumps.steps)), np.empty(n_components), 0
+    betas = np.empty(n_components)
     for sweep in range(len(kept) * thin):
         value = log_posterior(model, components, terms)
         log_factor = propose_sorted(model, jumps, True, components, generator, room, trial)
@@ -192,7 +201,7 @@ def gibbs_sweeps(
                 n_jumps += 1
         allocate(model, n_components, terms, generator, counts)
         draw_weights(model, n_components, counts, generator, components)
-        beta = draw_beta_given(model, components, n_components, generator)
-        draw_components(model, n_components, terms, counts, beta, generator, components)
+        draw_betas(model, components, n_components, n_components, generator, betas)
+        draw_components(model, n_components, terms, counts, betas, generator, components)
         store(components, kept, sweep // thin)
     return n_jumps / (len(kept) * thin)

@@ -14,10 +14,6 @@ from ..inference._compile import helper, kernel
 
 PROPORTION, MEAN, VARIANCE = range(3)
 
-# The hierarchical prior of Richardson & Green (1997): precisions are Gamma(2, rate beta), and
-# beta is Gamma(0.2, rate 10 / range**2).
-PRECISION_SHAPE, BETA_SHAPE = 2.0, 0.2
-
 
 class Model(NamedTuple):
     points: Array  # (4, n_points)
@@ -26,7 +22,12 @@ class Model(NamedTuple):
     groups: Array  # (K,): components of one group are exchangeable
     concentrations: Array  # (K,)
     priors: Array  # (2 K, 9): the means', then the variances'
-    beta_rate: float  # Of the hierarchical prior; 0 if the table holds the variances' priors.
+    # The hierarchical prior: variances are InverseGamma(shape, beta), with beta from
+    # Gamma(beta_shape, beta_rate). A rate of 0 means that the table holds their priors.
+    shape: float
+    beta_shape: float
+    beta_rate: float
+    shared_beta: bool
     floor: float  # The smallest variance.
     offset: float  # 0 for optimisers; the floor for samplers, to which it is then no edge.
     free_weight: float  # What the fixed weights leave.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
-from ..inference._newton import covariance_root
+from ..inference._newton import covariance_root, lower_root
 from ..inference._quantiles import mixture_quantiles
 from ..inference._robust import blocks, spread_indices
 from ..inference._scalar import LOG_ROOT_TWO_PI
@@ -23,8 +23,7 @@ def posterior_draws(
         return fit["draws"]
     laplace = fit["laplace"]
     model = Model(**laplace["model"])
-    root = np.linalg.qr(covariance_root(laplace["information"]).T, mode="r")
-    root *= np.sign(root.diagonal())[:, None]
+    root = lower_root(covariance_root(laplace["information"])).T
     positions = laplace["position"] + generator.standard_normal((*shape, model.size)) @ root
     components = to_components(model, np.clip(positions, *position_bounds(model)))
     values = in_user_units(components, laplace["center"], laplace["scale"])[..., laplace["order"]]

@@ -13,6 +13,7 @@ from ._column import WEIGHT, Column
 from ._compression import as_point_pairs, as_spread_points, bin_moments, coarse_edges, refine_edges
 from ._em import Climb
 from ._labels import order_components
+from ._lbfgs import climb_by_gradient
 from ._model import MEAN, PROPORTION, VARIANCE, Model, to_positions
 from ._objective import Objective
 from ._starts import make_starts
@@ -20,6 +21,7 @@ from ._starts import make_starts
 _MOST_UNBINNED = 1_024
 _MOST_SEARCHED_WITH_ERRORS = 4_096
 _SEARCH_TOL, _SEARCH_ITERATIONS = 1e-2, 100
+ROUGH_TOL = 1e-3  # Enough to rank modes, or to start a sampler.
 
 
 class Optimiser(NamedTuple):
@@ -102,23 +104,32 @@ def find_optimum(
             [climb.components for climb in climbs[:2]], effort
         )
         final = objective.on(points)
-        finished = [_finish(final, climb, optimiser, workspace.is_subsampled) for climb in climbs]
+        finished = [_continue(final, climb, optimiser, workspace.is_subsampled) for climb in climbs]
         finished = _distinct(objective.model, finished, margin)
+        if not finished[0].converged and optimiser.tol < ROUGH_TOL:
+            # On the flat ridge of a superfluous component, even accelerated EM crawls.
+            by_gradient = optimiser._replace(climb=climb_by_gradient)
+            finished[0] = _continue(final, finished[0], by_gradient, False, optimiser.max_iter)
         position = to_positions(objective.model, finished[0].components)
         _, gradient, information = final.derivatives(position)
         if is_exact:
             return Optimum(final, finished, information, float(finished[0].heights[-1, 0]))
         likelihood, exact_gradient = final.exact(workspace.column, position)
         missed = np.sum(((exact_gradient - gradient) @ covariance_root(information)) ** 2) / 2
-        if missed < 1e-5 and abs(likelihood - finished[0].heights[-1, 0]) < 0.05:
+        if (
+            missed < max(1e-5 * 30**effort, 10 * optimiser.tol)
+            and abs(likelihood - finished[0].heights[-1, 0]) < 0.05
+        ):
             return Optimum(final, finished, information, likelihood)
         climbs = [Climb(each.path[-1:], each.heights[-1:], False) for each in finished]
     raise AssertionError("The last effort is exact.")
 
 
-def _finish(objective: Objective, climb: Climb, optimiser: Optimiser, restart: bool) -> Climb:
+def _continue(
+    objective: Objective, climb: Climb, optimiser: Optimiser, restart: bool, patience: int = 100
+) -> Climb:
     remaining = max(optimiser.max_iter + 1 - len(climb.path), 0)
-    rest = optimiser.climb(objective, climb.components, remaining, optimiser.tol)
+    rest = optimiser.climb(objective, climb.components, min(remaining, patience), optimiser.tol)
     rest = rest._replace(converged=rest.converged or (climb.converged and not remaining))
     # A subsample's heights are not comparable with those of all rows.
     if restart or rest.heights[0, 1] < climb.heights[max(len(climb.path) - 2, 0), 1] - 1e-9:

@@ -17,7 +17,7 @@ from ..inference._distributions import (
     normal,
     read_prior,
 )
-from ._column import Column, measure_resolution
+from ._column import Column, local_width, measure_resolution
 from ._model import MEAN, PROPORTION, VARIANCE, Model
 from ._objective import Objective
 
@@ -37,6 +37,7 @@ class Specification(NamedTuple):
     concentrations: Array
     mean_priors: list[Prior] | None
     variance_priors: list[Prior] | None
+    is_auto: bool
 
     def resized(self, n_components: int) -> "Specification":
         """Repeat a specification of one component."""
@@ -85,7 +86,16 @@ def read_specification(estimator: Any, n_components: int, units: Any) -> Specifi
     if "weights" in given:
         concentrations = _read_concentrations(given["weights"], n_components)
     equal = bool(estimator.equal_variance)
-    specification = Specification(fixed, start, equal, preset, concentrations, means, variances)
+    specification = Specification(
+        fixed,
+        start,
+        equal,
+        preset,
+        concentrations,
+        means,
+        variances,
+        estimator.n_components == "auto",
+    )
     _check_backend(specification, estimator.backend)
     return specification
 
@@ -166,7 +176,9 @@ def in_user_units(components: Array, center: float, scale: float) -> Array:
     """Undo ``standardised`` on an array of shape (..., 3, K)."""
     values = components.copy()
     values[..., MEAN, :] = center + scale * components[..., MEAN, :]
-    values[..., VARIANCE, :] = scale * np.sqrt(components[..., VARIANCE, :])
+    # Round a mean of 1e30, floating point has no room for a width of 1.
+    stds = scale * np.sqrt(components[..., VARIANCE, :])
+    values[..., VARIANCE, :] = np.maximum(stds, 2 * np.spacing(np.abs(values[..., MEAN, :])))
     return values
 
 
@@ -190,7 +202,12 @@ def build_objective(
     lowest, highest = column.values[0], column.values[-1]
     width = float(highest - lowest) or 1.0
     flat = Prior(FLAT, width=width)
-    means = [normal((lowest + highest) / 2 if specification.preset else 0.0, width)] * n_components
+    # The wider the means' prior, the more evidence a further component needs. At one range, the
+    # posterior over K too often splits a single normal group.
+    default = normal(0.0, 3 * width if specification.is_auto else width)
+    means = [
+        normal((lowest + highest) / 2, width) if specification.preset else default
+    ] * n_components
     variances = [flat] * n_components
     if specification.preset == "flat":
         means = variances
@@ -202,7 +219,6 @@ def build_objective(
         if specification.equal_variance:
             variances[1:] = [flat] * (n_components - 1)
     priors = PriorTable([*means, *variances])
-    hierarchical = specification.preset != "flat" and not specification.variance_priors
 
     # The last free weight is the reference, and a shared variance has one slot.
     has_slot = np.isnan(fixed)
@@ -217,7 +233,7 @@ def build_objective(
         _find_groups(specification),
         specification.concentrations,
         priors.table,
-        10 / width**2 if hierarchical else 0.0,
+        *_variance_hierarchy(specification, column, width),
         float(floor),
         0.0,
         1.0 - float(np.nansum(fixed[PROPORTION])),
@@ -227,9 +243,20 @@ def build_objective(
     return Objective(model, priors)
 
 
+def _variance_hierarchy(
+    specification: Specification, column: Column, width: float
+) -> tuple[float, float, float, bool]:
+    if specification.preset == "flat" or specification.variance_priors:
+        return 0.0, 0.0, 0.0, False
+    if specification.preset == "richardson-green":
+        return 2.0, 0.2, 10 / width**2, True
+    # A beta each, so that one spike of tied values does not make spikes of the other components.
+    return 1.5, 1.5, local_width(column) ** -2, False
+
+
 def _find_groups(specification: Specification) -> Array:
     """Label each component by the first one that the user did not tell apart from it."""
-    priors = [each for each in specification[5:] if each]
+    priors = [each for each in specification[5:7] if each]
     marks = [
         (specification.fixed[:, k].tobytes(), concentration, *(each[k][:9] for each in priors))
         for k, concentration in enumerate(specification.concentrations)

@@ -159,13 +159,12 @@ def _find_excess(model: Model, components: Array, added: Array) -> None:
                 second += points[WEIGHT, i] * (offset * offset + points[SPREAD, i])
                 fitted += points[WEIGHT, i] * terms[0, i]
             variance = max(second / count - (first / count) * (first / count), 0.0)
-            variance += model.floor + narrowest / max(count, 1.0) ** 2.0
-            # An even filling of this variance has density 1 / sqrt(12 variance).
-            log_ratio = (
-                math.log(count / total) - 0.5 * math.log(6 / math.pi * variance) - fitted / count
-            )
+            variance += model.floor + narrowest / max(count, 1.0) ** 4.0
+            # A normal fitted to the run, against the fit so far. An evenly filled run scores
+            # -0.18 by this measure, which ranks the runs if none is a real excess.
+            log_ratio = math.log(count / total) - 0.5 * (1.0 + math.log(variance)) - fitted / count
             excess = 1.0 - math.exp(-max(log_ratio, 0.0))
-            score = count * (max(log_ratio, 0.0) - excess)
+            score = count * (max(log_ratio, 0.0) - excess + 1e-4 * max(log_ratio + 0.18, 0.0))
             if score > best:
                 best = score
                 added[PROPORTION, 0] = min(max(excess, 0.2) * count / total, 0.9)

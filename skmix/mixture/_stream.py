@@ -13,7 +13,7 @@ import numpy as np
 from .._typing import Array
 from ._column import Column
 
-MOST_CELLS = 32_768
+MOST_CELLS = 65_536
 
 
 class Sketch(NamedTuple):

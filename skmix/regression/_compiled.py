@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._typing import Array
-from ..inference._compile import helper, inlined, kernel
+from ..inference._compile import helper, kernel
 from ..inference._scalar import LOG_ROOT_TWO_PI, vector_exp
 from ._likelihood import Likelihood, Parameters
 from ._rows import Rows
@@ -41,7 +41,7 @@ def fill_inverse_stds(
                 inverses[component, row] = 1.0 / math.sqrt(rows[VARIANCE, row] + extra)
 
 
-@inlined
+@helper
 def row_terms(
     inlier_residual: float,
     outlier_residual: float,
@@ -66,7 +66,7 @@ def row_terms(
     )
 
 
-@inlined
+@helper
 def row_rate(code: float, fraction: float, far_fraction: float) -> float:
     return fraction if code == FITTED_RATE else (far_fraction if code == FAR_RATE else code)
 

@@ -14,7 +14,14 @@ from scipy.linalg import lapack
 
 from .._typing import Array
 from ..inference._compile import kernel
-from ..inference._newton import Derivatives, Mode, covariance_root, maximise, numerical_derivatives
+from ..inference._newton import (
+    Derivatives,
+    Mode,
+    covariance_root,
+    lower_root,
+    maximise,
+    numerical_derivatives,
+)
 from ..inference._robust import blocks
 from ..inference._scalar import LOG_ROOT_TWO_PI, vector_log
 from ._compiled import (
@@ -67,8 +74,7 @@ def laplace_draws(
     posterior: Posterior, mode: Mode, count: int, generator: np.random.Generator
 ) -> Array:
     """Draw from the normal approximation at ``mode``, truncated to the priors' bounds."""
-    root = np.linalg.qr(covariance_root(mode.information).T, mode="r")
-    root *= np.sign(root.diagonal())[:, None]
+    root = lower_root(covariance_root(mode.information)).T
     draws = np.empty((count, posterior.size))
     missing = np.arange(count)
     for _ in range(200):

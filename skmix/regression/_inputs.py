@@ -60,7 +60,7 @@ def read_inputs(
     target: Array = np.broadcast_to(0.0, shape)
     if y is not None:
         values = read_per_row("y", y, shape, y_unit, scalar=False)
-        if np.ndim(y) == 2:
+        if values.given_ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
             warnings.warn(message, DataConversionWarning, stacklevel=4)
         target, y_unit = values.data, y_unit or values.units
@@ -127,7 +127,7 @@ def remember_errors(given: dict[str, Any], rows: Rows) -> dict[str, Any]:
     return {
         name: None
         if value is None
-        else ("per row" if np.ndim(value) else np.array(getattr(rows, name)[0]))
+        else ("per row" if np.asarray(value).ndim else np.array(getattr(rows, name)[0]))
         for name, value in given.items()
     }
 

@@ -61,7 +61,9 @@ def set_up(
     sample = subsample(rows, max(_SAMPLE_ROWS, 30 * n_columns), generator)
     is_whole = sample is rows
     scaling = measure_scaling(sample, form.centered)
-    guard = fit_guard(sample.X, sample.weight) if options.guard_leverage else None
+    # With no more rows than terms, no residual could clear a far row.
+    is_guarded = options.guard_leverage and len(rows.y) > n_columns + 1
+    guard = fit_guard(sample.X, sample.weight) if is_guarded else None
     rows = standardise(rows, scaling, guard, form.is_linear)
     sample = rows if is_whole else standardise(sample, scaling, guard, form.is_linear)
     searched = _credible_rows(sample)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._typing import Array
-from ..inference._robust import MAD_TO_STD, weighted_median
 from ._likelihood import Parameters
 from ._posterior import Posterior
 from ._priors import GROSS_DISTANCE
+from ._trimmed import row_quantiles
 
 
 def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
@@ -64,8 +64,10 @@ def _guess_nuisance(
     typical_error = float(np.median(errors))
     widths = np.full(len(lines), noise)
     if 0 in posterior.free:
-        own = MAD_TO_STD * weighted_median(sizes.T, rows.weight)
-        widths = np.where(own > 3 * noise, own / 2, np.clip(own, 0.4 * noise, noise))
+        # A quantile that lies among the inliers even if they are only half the rows.
+        level = 0.35 + 0.65 * min(posterior.n_line / len(rows.y), 1.0)
+        own = row_quantiles(sizes, rows.weight, np.full(len(lines), level))[:, 0] / 0.454
+        widths = np.where(own > 5 * noise, own / 2, np.clip(own, 0.4 * noise, noise))
     elif rows.x_err is None:
         widths[:] = typical_error
     scatter = np.sqrt(np.maximum(widths**2 - typical_error**2, 0.1 * widths**2))

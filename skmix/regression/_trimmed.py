@@ -92,7 +92,7 @@ def trimmed_lines(
     coverage[len(fixed) :: 4] = 0.3 + 0.7 * size / n_rows
     for step in range(3):
         residuals = problem.residuals(lines)
-        cutoffs = _quantiles(np.abs(residuals), weight, coverage)
+        cutoffs = row_quantiles(np.abs(residuals), weight, coverage)
         if step == 1 and len(lines) > 8 * n_starts:
             # One step tells the promising starts from the rest.
             relative = cutoffs[:, 0] / np.where(coverage == half, 1.0, 0.6)
@@ -103,9 +103,10 @@ def trimmed_lines(
         lines = problem.refit(lines, residuals, cutoffs)
 
     sizes = np.abs(problem.residuals(lines))
-    cutoffs = _quantiles(sizes, weight, np.full(len(lines), half))
+    cutoffs = row_quantiles(sizes, weight, np.full(len(lines), half))
     best = np.argmin((np.minimum(sizes, cutoffs) ** 2) @ weight)
     pilot, scale = _reweight(problem, lines[[best]], float(cutoffs[best, 0]))
+    pilot, scale = _prefer_tight_half(problem, lines, sizes, pilot, scale)
 
     # Concentration discards half the rows; the unconcentrated starts keep rare categories.
     wide = np.concatenate([*fixed[1:], lines[coverage == half]])
@@ -114,7 +115,7 @@ def trimmed_lines(
     return np.concatenate([pilot, wide, plain, lines[coverage < half]]), scale
 
 
-def _quantiles(sizes: Array, weight: Array, levels: Array) -> Array:
+def row_quantiles(sizes: Array, weight: Array, levels: Array) -> Array:
     """Return one weighted quantile of each row of ``sizes``, as a column."""
     n_rows = sizes.shape[1]
     if weight.min() == weight.max():
@@ -156,6 +157,29 @@ def _reweight(problem: _LeastSquares, line: Array, half_width: float) -> tuple[A
         if (kept == previous).all():
             break
     return line, scale
+
+
+def _prefer_tight_half(
+    problem: _LeastSquares, lines: Array, sizes: Array, pilot: Array, scale: float
+) -> tuple[Array, float]:
+    """Replace a pilot that spans two populations by a line that about half the rows follow closely."""
+    (n_rows, size), weight = problem.design.shape, problem.weight
+    cutoffs = row_quantiles(sizes, weight, np.full(len(lines), 0.35 + 0.65 * size / n_rows))[:, 0]
+    line, core = lines[[cutoffs.argmin()]], float(cutoffs.min())
+    if not core < scale / 4:
+        return pilot, scale
+    for _ in range(6):
+        residuals = problem.residuals(line)
+        kept = np.abs(residuals[0]) <= max(3 * core, 1e-10)
+        line = problem.refit(line, residuals, max(3 * core, 1e-10))
+        variance = np.average(problem.residuals(line)[0, kept] ** 2, weights=weight[kept])
+        core = 1.03 * math.sqrt(variance * kept.sum() / max(kept.sum() - size, 1))
+    share = np.average(kept, weights=weight)
+    spanned = np.average(np.abs(problem.residuals(pilot)[0]) < 3 * scale, weights=weight)
+    # The gain in log-likelihood must pay for naming the rows, and for the search.
+    gain = (kept.sum() - 2 * size) * math.log(scale / max(core, 1e-10))
+    is_better = share > 0.47 and spanned > share + 0.2 and gain > 0.7 * n_rows + 4
+    return (line, core) if is_better else (pilot, scale)
 
 
 def trimmed_scale(residuals: Array, weight: Array, n_fitted: int) -> float:

@@ -1,0 +1,107 @@
+"""Richardson & Green's (1997) split and merge, with the allocations summed out.
+
+A split keeps the component's weight, mean and variance. Three numbers set it: the first
+part's ``share`` of the weight, the parts' ``separation``, and the log ``ratio`` of their
+variances.
+"""
+
+import math
+
+import numpy as np
+
+from .._typing import Array
+from ..inference._compile import helper
+from ..inference._distributions import LOCATION, SCALE
+from ..inference._scalar import LOG_ROOT_TWO_PI
+from ._em import inverse_gamma_prior
+from ._gibbs import draw_betas
+from ._model import MEAN, PROPORTION, VARIANCE, Model
+
+_SEPARATION_STD, _RATIO_STD = 0.4, 0.45
+
+
+@helper
+def _log_prior(model: Model, mean: float, variance: float, beta: float) -> float:
+    """Return one component's normalised prior density; a beta of its own is integrated out."""
+    if not variance > model.floor:
+        return -math.inf
+    width = model.priors[0, SCALE]
+    z = (mean - model.priors[0, LOCATION]) / width
+    shape, scale = inverse_gamma_prior(model, 0, beta)
+    total = -0.5 * z * z - math.log(width) - LOG_ROOT_TWO_PI
+    total -= math.lgamma(shape) + (shape + 1.0) * math.log(variance)
+    if model.shared_beta or model.beta_rate == 0.0:
+        return total + shape * math.log(scale) - scale / variance
+    both, rate = shape + model.beta_shape, model.beta_rate
+    total += math.lgamma(both) - math.lgamma(model.beta_shape)
+    return total + model.beta_shape * math.log(rate) - both * math.log(rate + 1.0 / variance)
+
+
+@helper
+def propose_split_or_merge(
+    model: Model,
+    components: Array,
+    n_components: int,
+    generator: np.random.Generator,
+    betas: Array,
+    trial: Array,
+) -> tuple[int, float]:
+    """Write a proposal into ``trial``. Return its K, and its log ratio without the likelihood."""
+    is_split = generator.random() < 0.5
+    if n_components == (len(model.groups) if is_split else 1):
+        return n_components, -math.inf
+    for row in range(3):
+        for k in range(trial.shape[1]):
+            trial[row, k] = components[row, k]
+    first = int(n_components * generator.random())
+    if is_split:
+        second, parts = n_components, trial
+        weight, mean, variance = (
+            trial[PROPORTION, first],
+            trial[MEAN, first],
+            trial[VARIANCE, first],
+        )
+        share = generator.random()
+        separation = _SEPARATION_STD * generator.standard_normal()
+        ratio = _RATIO_STD * generator.standard_normal()
+        reach = separation * math.sqrt(variance / (share * (1.0 - share)))
+        within = (
+            (1.0 - separation * separation) * variance / (share * math.exp(ratio) + 1.0 - share)
+        )
+        trial[PROPORTION, first], trial[PROPORTION, second] = weight * share, weight * (1.0 - share)
+        trial[MEAN, first], trial[MEAN, second] = mean - (1.0 - share) * reach, mean + share * reach
+        trial[VARIANCE, first], trial[VARIANCE, second] = within * math.exp(ratio), within
+    else:
+        second, parts = int((n_components - 1) * generator.random()), components
+        second += second >= first
+        weight = parts[PROPORTION, first] + parts[PROPORTION, second]
+        share, reach = parts[PROPORTION, first] / weight, parts[MEAN, second] - parts[MEAN, first]
+        mean = parts[MEAN, first] + (1.0 - share) * reach
+        variance = share * parts[VARIANCE, first] + (1.0 - share) * parts[VARIANCE, second]
+        variance += share * (1.0 - share) * reach * reach
+        separation = reach * math.sqrt(share * (1.0 - share) / variance)
+        ratio = math.log(parts[VARIANCE, first] / parts[VARIANCE, second])
+        trial[PROPORTION, first], trial[MEAN, first], trial[VARIANCE, first] = (
+            weight,
+            mean,
+            variance,
+        )
+        for row in range(3):
+            trial[row, second] = trial[row, n_components - 1]
+        trial[PROPORTION, n_components - 1] = 0.0
+    if not (abs(separation) < 0.9 and 1e-12 < share < 1.0 - 1e-12):
+        return n_components, -math.inf
+
+    draw_betas(model, components, n_components, 1, generator, betas)
+    left, right = parts[VARIANCE, first], parts[VARIANCE, second]
+    log_split = _log_prior(model, parts[MEAN, first], left, betas[0])
+    log_split += _log_prior(model, parts[MEAN, second], right, betas[0])
+    log_split -= _log_prior(model, mean, variance, betas[0])
+    log_split += 0.5 * ((separation / _SEPARATION_STD) ** 2.0 + (ratio / _RATIO_STD) ** 2.0)
+    jacobian = weight * (left / variance) * right * math.sqrt(variance / (share * (1.0 - share)))
+    jacobian /= 1.0 - separation * separation
+    smaller = n_components if is_split else n_components - 1
+    log_split += math.log(smaller * jacobian * 2 * math.pi * _SEPARATION_STD * _RATIO_STD)
+    if not math.isfinite(log_split):
+        return n_components, -math.inf
+    return (smaller + 1, log_split) if is_split else (smaller, -log_split)

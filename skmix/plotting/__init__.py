@@ -1,0 +1,15 @@
+"""Pictures of fits, in the style of scikit-learn's displays. They need the ``plot`` extra."""
+
+from ._contours import LikelihoodContourDisplay
+from ._mixture import MixtureDisplay
+from ._posterior import ComponentCountDisplay, CornerDisplay, TraceDisplay
+from ._regression import RegressionDisplay
+
+__all__ = [
+    "ComponentCountDisplay",
+    "CornerDisplay",
+    "LikelihoodContourDisplay",
+    "MixtureDisplay",
+    "RegressionDisplay",
+    "TraceDisplay",
+]

@@ -1,0 +1,170 @@
+"""The picture of a mixture."""
+
+from dataclasses import dataclass
+from itertools import cycle
+from typing import Any, Self
+
+import numpy as np
+
+from .._options import check_between
+from .._typing import Array
+from ..inference._robust import spread_indices
+from ..mixture._estimator import BayesianGaussianMixture1D
+from ..mixture._posterior import Predictive
+from ..mixture._results import column_draws
+from ._common import COLORS, column_index, column_names, find_estimator, get_axes, label_axes
+
+
+def read_column(
+    estimator: Any, X: Any, column: int | str, sample_weight: Any, x_err: Any = None
+) -> tuple[Any, int, str, list[Any]]:
+    """Return the mixture, the column's position and name, and its values, weights and errors."""
+    inner, X = find_estimator(estimator, X, BayesianGaussianMixture1D, "BayesianGaussianMixture1D")
+    names = column_names(estimator, inner)
+    index, table = column_index(names, column), inner._read(X, x_err, sample_weight)
+    shown = slice(None) if table.mask is None else ~table.mask[:, index]
+    values, errors = table.values(index)
+    weights = np.ones(len(values)) if table.weights is None else table.weights
+    return (
+        inner,
+        index,
+        names[index],
+        [each if each is None else each[shown] for each in (values, weights, errors)],
+    )
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MixtureDisplay:
+    """A histogram with the components, the total density and its band, and the thresholds.
+
+    Make one with :meth:`from_estimator`.
+
+    Parameters
+    ----------
+    edges, heights : ndarray of shape (n_bins + 1,) and (n_bins,)
+        The histogram, as a density.
+    grid, density : ndarray of shape (n_grid,)
+        The total density.
+    band : ndarray of shape (n_grid, 2)
+        Its interval.
+    components : ndarray of shape (n_components, n_grid)
+        Each component's weighted density.
+    thresholds : ndarray of shape (n_cuts,)
+        Where membership changes hands.
+    label : str
+        The variable's name, drawn as plain text.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib objects
+        Where it is drawn.
+    histogram_, line_, band_ : matplotlib artists
+        The data, the total density and its band.
+    component_lines_, threshold_lines_ : list of Line2D
+        One for each.
+    """
+
+    edges: Array
+    heights: Array
+    grid: Array
+    density: Array
+    band: Array
+    components: Array
+    thresholds: Array
+    label: str = "x"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        *,
+        sample_weight: Any = None,
+        column: int | str = 0,
+        bins: Any = None,
+        coverage: float = 0.9,
+        ax: Any = None,
+    ) -> Self:
+        """Draw a fitted mixture, or a pipeline or search that ends in one.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fit. After a pipeline, the axis shows the transformed values.
+        X : array-like of shape (n_samples, n_features)
+            The values for the histogram.
+        sample_weight : array-like of shape (n_samples,), optional
+            Their counts.
+        column : int or str, default=0
+            Which column to draw.
+        bins : int or array-like, optional
+            The number of bins, or their edges.
+        coverage : float, default=0.9
+            The probability that the density lies in the band.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        MixtureDisplay
+            With the data and the artists.
+        """
+        check_between("coverage", coverage, 0, 1)
+        inner, index, name, (values, weights, _) = read_column(estimator, X, column, sample_weight)
+        bins = _default_bins(values) if bins is None else bins
+        heights, edges = np.histogram(values, bins, weights=weights, density=True)
+        fit = inner._state["fits"][index]
+        _, means, stds = fit["values"]
+        margin = 0.05 * np.ptp(edges)
+        even = np.linspace(edges[0] - margin, edges[-1] + margin, 400)
+        near = (means + np.linspace(-4, 4, 41)[:, None] * stds).ravel()  # For narrow components.
+        grid = np.union1d(even, near[(near > even[0]) & (near < even[-1])])
+
+        draws = fit.get("density_draws")
+        if draws is None:
+            draws = column_draws(inner._state, index).reshape(-1, *fit["values"].shape)
+        densities = np.exp(
+            Predictive(draws[spread_indices(len(draws), 1000)]).log_density_by_draw(grid)
+        )
+        return cls(
+            edges=edges,
+            heights=heights,
+            grid=grid,
+            density=np.exp(Predictive.of_density(fit).log_density(grid)),
+            band=np.quantile(densities, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0).T,
+            components=Predictive.of_components(fit).component_densities(grid),
+            thresholds=fit["thresholds"][~np.isnan(fit["thresholds"])],
+            label=name,
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure, and return the display."""
+        ax = get_axes(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        self.histogram_ = ax.stairs(self.heights, self.edges, fill=True, color="0.87")
+        self.band_ = ax.fill_between(
+            self.grid, *self.band.T, color="black", alpha=0.18, linewidth=0
+        )
+        (self.line_,) = ax.plot(self.grid, self.density, color="black", label="total")
+        self.component_lines_ = [
+            ax.plot(self.grid, density, "--", color=color, label=f"component {k}")[0]
+            for k, (density, color) in enumerate(zip(self.components, cycle(COLORS)))
+        ]
+        self.threshold_lines_ = [
+            ax.axvline(cut, color="0.3", linestyle=":", label=None if k else "threshold")
+            for k, cut in enumerate(self.thresholds)
+        ]
+        ax.legend(frameon=False)
+        label_axes(ax, self.label, "density")
+        return self
+
+
+def _default_bins(values: Array) -> Any:
+    """For rounded values, give every bin the same number of grid points."""
+    count = int(np.clip(3 * np.sqrt(len(values)), 10, 100))
+    distinct = np.unique(values)
+    step = np.diff(distinct).min(initial=np.inf)
+    if len(distinct) < 3 or np.ptp(distinct) / step > 5 * count:
+        return count
+    width = step * max(round(np.ptp(distinct) / step / count), 1)
+    return np.arange(distinct[0] - step / 2, distinct[-1] + width, width)

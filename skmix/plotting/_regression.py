@@ -1,0 +1,185 @@
+"""The picture of a regression."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._base import unwrap
+from .._typing import Array
+from .._validation import read_values
+from ..regression._estimator import RobustRegressor
+from ._common import COLORS, find_estimator, get_axes, label_axes
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class RegressionDisplay:
+    """Points shaded by their outlier probability, with the relation and its band.
+
+    With several columns, residuals against fitted values. Make one with :meth:`from_estimator`.
+
+    Parameters
+    ----------
+    x, y, outlier_proba : ndarray of shape (n_samples,)
+        The points.
+    y_err, x_err, censored : ndarray of shape (n_samples,) or None
+        Their error bars, and which are limits.
+    grid, relation : ndarray of shape (n_grid,)
+        The line or curve.
+    band : ndarray of shape (n_grid, 2) or None
+        Its interval.
+    x_label, y_label : str
+        Drawn as plain text.
+
+    Attributes
+    ----------
+    ax_, figure_, colorbar_ : matplotlib objects
+        Where it is drawn.
+    scatter_, line_, band_, errorbars_, limits_ : matplotlib artists
+        The last three are None if there is nothing to draw.
+    """
+
+    x: Array
+    y: Array
+    outlier_proba: Array
+    grid: Array
+    relation: Array
+    band: Array | None = None
+    y_err: Array | None = None
+    x_err: Array | None = None
+    censored: Array | None = None
+    x_label: str = "x"
+    y_label: str = "y"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        y_err: Any = None,
+        outlier_prior: Any = None,
+        x_err: Any = None,
+        xy_corr: Any = None,
+        censored: Any = None,
+        coverage: float = 0.9,
+        ax: Any = None,
+    ) -> Self:
+        """Draw a fitted regressor, or a pipeline or search that ends in one.
+
+        Parameters
+        ----------
+        estimator : estimator
+            The fit.
+        X : array-like of shape (n_samples, n_features)
+            The rows to draw.
+        y : array-like of shape (n_samples,)
+            Their values.
+        y_err, outlier_prior, x_err, xy_corr, censored : optional
+            As for ``predict_proba``.
+        coverage : float, default=0.9
+            The probability that the relation lies in the band.
+        ax : matplotlib Axes, optional
+            Where to draw; by default a new figure.
+
+        Returns
+        -------
+        RegressionDisplay
+            With the data and the artists.
+        """
+        inner, received = find_estimator(estimator, X, RobustRegressor, "skmix regressor")
+        errors = {"y_err": y_err, "x_err": x_err, "xy_corr": xy_corr}
+        inputs = inner._read(received, y, outlier_prior=outlier_prior, censored=censored, **errors)
+        rows, shown = inputs.rows, slice(None) if inputs.mask is None else ~inputs.mask
+        name = getattr(y, "name", None)
+        common = {
+            "outlier_proba": inner._predictor().memberships(rows)[:, 0],
+            "y_err": np.broadcast_to(rows.y_err, rows.y.shape) if rows.y_err.any() else None,
+            "censored": rows.censored,
+        }
+        X = X.to_frame() if hasattr(X, "to_frame") else X
+        is_direct = inner is getattr(estimator, "best_estimator_", estimator)
+        column = _only_column(X, inner._state["x_units"] if is_direct else None)
+        if column is None:
+            fitted = inner.predict(received)[shown]
+            ends = np.array([fitted.min(), fitted.max()])
+            labels = {"x_label": f"fitted {name or 'value'}", "y_label": "residual"}
+            return cls(
+                x=fitted, y=rows.y - fitted, grid=ends, relation=0 * ends, **labels, **common
+            ).plot(ax)
+
+        x = column.data[shown, 0]
+        grid = np.linspace(x.min(), x.max(), 300)
+        on_grid = (
+            type(X)({X.columns[0]: grid})
+            if hasattr(X, "shape") and hasattr(X, "columns")
+            else grid[:, None]
+        )
+        if column.names and not hasattr(on_grid, "columns"):
+            on_grid = grid.view([(column.names[0], float)])
+        on_grid = unwrap(estimator, on_grid)[1]
+        return cls(
+            x=x,
+            y=rows.y,
+            # A transformer may have changed the units that x_err is in.
+            x_err=rows.x_err[:, 0] if is_direct and rows.x_err is not None else None,
+            grid=grid,
+            relation=inner.predict(on_grid),
+            band=inner.predict_interval(on_grid, coverage, kind="mean"),
+            x_label=column.names[0] if column.names else "x",
+            y_label=str(name or "y"),
+            **common,
+        ).plot(ax)
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on ``ax``, or on a new figure, and return the display."""
+        ax = get_axes(ax)
+        self.ax_, self.figure_ = ax, ax.figure
+        self.band_ = self.errorbars_ = self.limits_ = None
+        if self.band is not None:
+            self.band_ = ax.fill_between(
+                self.grid, *self.band.T, color=COLORS[0], alpha=0.25, linewidth=0
+            )
+        (self.line_,) = ax.plot(self.grid, self.relation, color=COLORS[0])
+        is_limit = (
+            np.zeros(len(self.x), dtype=bool) if self.censored is None else self.censored != 0
+        )
+        if self.y_err is not None or self.x_err is not None:
+            y_err = None if self.y_err is None else np.where(is_limit, 0.0, self.y_err)
+            self.errorbars_ = ax.errorbar(
+                self.x, self.y, y_err, self.x_err, fmt="none", ecolor="0.6", elinewidth=1, zorder=1
+            )
+        if self.censored is not None and is_limit.any():
+            arrows = (
+                self.x[is_limit],
+                self.y[is_limit],
+                0 * self.x[is_limit],
+                self.censored[is_limit],
+            )
+            self.limits_ = ax.quiver(
+                *arrows, color="0.4", units="inches", scale=4, width=0.015, headwidth=5
+            )
+        self.scatter_ = ax.scatter(
+            self.x,
+            self.y,
+            c=self.outlier_proba,
+            cmap="cividis",
+            vmin=0,
+            vmax=1,
+            edgecolors="black",
+            linewidths=0.5,
+            zorder=3,
+        )
+        self.colorbar_ = ax.figure.colorbar(self.scatter_, ax=ax, label="outlier probability")
+        label_axes(ax, self.x_label, self.y_label)
+        return self
+
+
+def _only_column(X: Any, units: Any) -> Any:
+    """Return X's values if it is one column of numbers; a pipeline may take dates or text."""
+    try:
+        values = read_values("X", X, units)
+    except (TypeError, ValueError):
+        return None
+    return values if values.data.shape[1:] == (1,) else None

@@ -1,0 +1,82 @@
+"""Data and naive formulas that several test files use."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from scipy import special, stats
+
+from skmix import BayesianGaussianMixture1D, OutlierRobustRegressor
+
+DATA = Path(__file__).parent / "data"
+REGRESSION_BACKENDS = ["em", "gibbs", "emcee"]
+MIXTURE_BACKENDS = ["em", "lbfgs", "gibbs", "metropolis"]
+MIXTURE_SAMPLERS = ["gibbs", "metropolis"]
+
+
+def load(name):
+    folder = DATA.parents[1] / "docs" / "examples" if name == "two_means" else DATA
+    return np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1, ndmin=2)
+
+
+def regressor(backend="auto", **options):
+    return OutlierRobustRegressor(**{"backend": backend, "random_state": 0, **options})
+
+
+def mixture(n_components=2, backend="em", **options):
+    return BayesianGaussianMixture1D(
+        n_components, **{"backend": backend, "random_state": 0, **options}
+    )
+
+
+def quietly():
+    """For runs too short to converge, or data meant to be ambiguous."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
+
+
+def contaminated(n_rows=100, n_columns=2, n_bad=10, seed=0):
+    """y = 1 + 2 x0 + 3 x1 + ... with noise 0.5; the first rows are 10 to 20 sigma off.
+
+    The noise has no tails, so that no good row could fairly be flagged.
+    """
+    generator = np.random.default_rng(seed)
+    X = generator.standard_normal((n_rows, n_columns))
+    y = (
+        1
+        + X @ np.arange(2.0, 2 + n_columns)
+        + 0.57 * stats.truncnorm.rvs(-2, 2, size=n_rows, random_state=generator)
+    )
+    y[:n_bad] += generator.choice([-1, 1], n_bad) * generator.uniform(5, 10, n_bad)
+    return X, y
+
+
+def groups(sizes, means, stds, seed=0):
+    generator = np.random.default_rng(seed)
+    return generator.normal(np.repeat(means, sizes), np.repeat(stds, sizes))[:, None]
+
+
+def mixture_log_density(x, weights, means, stds):
+    return special.logsumexp(
+        stats.norm.logpdf(np.reshape(x, (-1, 1)), means, stds), b=weights, axis=1
+    )
+
+
+def assert_same_posterior(first, second, names):
+    """Mean ranks within 4.5 standard errors of each other, and central widths within 15%."""
+    for name in names:
+        one, other = first.posterior_[name], second.posterior_[name]
+        flat = [draws.reshape(-1, *draws.shape[2:]) for draws in (one, other)]
+        ranks = stats.rankdata(np.concatenate(flat), axis=0)
+        gap = ranks[: len(flat[0])].mean(axis=0) - ranks[len(flat[0]) :].mean(axis=0)
+        error = ranks.std(axis=0) * np.sqrt(1 / first.ess_[name] + 1 / second.ess_[name])
+        assert np.all(np.abs(gap) < 4.5 * error), name
+        widths = [stats.iqr(draws, axis=(0, 1)) for draws in (one, other)]
+        np.testing.assert_allclose(*widths, rtol=0.15, err_msg=name)
+
+
+def assert_calibrated(ranks):
+    """Simulation-based calibration: the truth's rank among the draws is uniform."""
+    for name in ranks[0]:
+        values = np.array([each[name] for each in ranks])
+        assert stats.kstest(values, "uniform").pvalue > 0.001, name
+        assert stats.kstest(np.abs(2 * values - 1), "uniform").pvalue > 0.001, name

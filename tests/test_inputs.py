@@ -1,0 +1,337 @@
+"""Containers, masks, units, and what bad input is told."""
+
+import pickle
+
+import astropy.units as u
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from astropy.table import MaskedColumn, QTable, Table
+from astropy.utils.masked import Masked
+from helpers import MIXTURE_BACKENDS, REGRESSION_BACKENDS, contaminated, groups, mixture, regressor
+from scipy import stats
+
+from skmix import OutlierRobustCurveRegressor
+from skmix.inference import _parallel
+
+X, Y = (np.round(100 * each) for each in contaminated(60, 2, 6))
+VALUES = np.round(100 * groups([40, 40], [0, 8], [1, 1]))
+
+
+def read_only(array):
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+def framed(frame, series, **options):
+    def convert(array):
+        if array.ndim == 1:
+            return series(array, **options)
+        return frame(
+            {f"c{index}": series(column, **options) for index, column in enumerate(array.T)}
+        )
+
+    return convert
+
+
+CONTAINERS = {
+    "list": lambda array: array.tolist(),
+    "int16": lambda array: array.astype(np.int16),
+    "float32": lambda array: array.astype(np.float32),
+    "big-endian": lambda array: array.astype(">f8"),
+    "object": lambda array: array.astype(object),
+    "read-only": read_only,
+    "strided": lambda array: np.asfortranarray(array.repeat(2, axis=0))[::2],
+    "unmasked": np.ma.array,
+    "pandas": framed(pd.DataFrame, pd.Series),
+    "nullable integers": framed(pd.DataFrame, pd.Series, dtype="Int64"),
+    "nullable floats": framed(pd.DataFrame, pd.Series, dtype="Float32"),
+    "polars": framed(pl.DataFrame, pl.Series),
+    "astropy": framed(Table, MaskedColumn, dtype=">f4"),
+}
+
+
+@pytest.mark.parametrize("backend", ["em", "gibbs"])
+@pytest.mark.parametrize("name", CONTAINERS)
+def test_containers(name, backend):
+    convert, errors, weights = CONTAINERS[name], np.arange(60.0) % 9 + 46, np.arange(80.0) % 2 + 1
+    plain = regressor(backend).fit(X, Y, y_err=errors)
+    model = regressor(backend).fit(convert(X), convert(Y), y_err=convert(errors))
+    np.testing.assert_allclose(model.coef_, plain.coef_)
+    proba = model.predict_proba(convert(X), convert(Y), y_err=convert(errors))
+    np.testing.assert_allclose(proba[:, 1], plain.outlier_proba_)
+    plain = mixture(2, backend).fit(VALUES, sample_weight=weights)
+    model = mixture(2, backend).fit(convert(VALUES), sample_weight=convert(weights))
+    np.testing.assert_allclose(model.predict_proba(convert(VALUES)), plain.predict_proba(VALUES))
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, Table])
+def test_names_reach_the_summary_and_are_checked(frame):
+    model = regressor("em").fit(frame({"mass": X[:, 0], "age": X[:, 1]}), Y)
+    assert "coef[mass]" in model.summary()
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(frame({"age": X[:, 1], "mass": X[:, 0]}))
+    assert "speed" in mixture().fit(frame({"speed": VALUES[:, 0]})).summary()
+
+
+@pytest.mark.parametrize(
+    "series", [pd.Series(VALUES[:, 0], name="speed"), pl.Series("speed", VALUES[:, 0])]
+)
+def test_a_series_is_one_named_column(series):
+    model = mixture().fit(series)
+    assert list(model.feature_names_in_) == ["speed"]
+    assert model.predict(series).shape == (80,)
+
+
+MASKERS = {
+    "numpy": np.ma.array,
+    "column": MaskedColumn,
+    "quantity": lambda data, mask: Masked(data * u.m, mask=mask),
+}
+
+
+@pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
+@pytest.mark.parametrize("kind", MASKERS)
+def test_masked_rows_are_left_out_of_a_regression(kind, backend):
+    hidden = np.isin(np.arange(60), [10, 20, 30])
+    y = MASKERS[kind](np.where(hidden, np.nan, Y), mask=hidden & (np.arange(60) < 25))
+    y[30] = y[0]
+    masked_X = np.ma.array(X, mask=np.outer(np.arange(60) == 30, [False, True]))
+    model, plain = (
+        regressor(backend).fit(masked_X, y),
+        regressor(backend).fit(X[~hidden], Y[~hidden]),
+    )
+    np.testing.assert_allclose(model.coef_, plain.coef_)
+    for results in (
+        model.outlier_proba_,
+        model.predict_proba(masked_X, y)[:, 0],
+        model.log_predictive_density(masked_X, y),
+    ):
+        np.testing.assert_array_equal(np.isnan(results), hidden)
+    assert list(np.flatnonzero(np.isnan(model.predict(masked_X)))) == [30]
+    assert not model.outliers_[hidden].any()
+    assert model.score(masked_X, y) == pytest.approx(plain.score(X[~hidden], Y[~hidden]))
+
+
+@pytest.mark.parametrize("backend", MIXTURE_BACKENDS)
+@pytest.mark.parametrize("kind", MASKERS)
+def test_masked_values_are_left_out_of_a_mixture(kind, backend):
+    hidden = np.arange(80) % 10 == 0
+    values = MASKERS[kind](np.where(hidden, 1e20, VALUES[:, 0]), mask=hidden).reshape(-1, 1)
+    model, plain = mixture(2, backend).fit(values), mixture(2, backend).fit(VALUES[~hidden])
+    np.testing.assert_allclose(model.means_, plain.means_)
+    for results in (
+        model.predict(values),
+        model.transform(values)[:, 0],
+        model.score_samples(values),
+        model.cdf(values),
+    ):
+        np.testing.assert_array_equal(np.isnan(results), hidden)
+    assert model.score(values) == pytest.approx(plain.score(VALUES[~hidden]))
+    assert model.bic(values) == pytest.approx(plain.bic(VALUES[~hidden]))
+
+
+def test_quantities_are_converted():
+    plain = regressor("em").fit(X, Y, y_err=50, x_err=np.full(X.shape, 2))
+    table = QTable({"length": X[:, 0] * u.m, "time": X[:, 1] * u.s})
+    x_err = QTable({"length": np.full(60, 200) * u.cm, "time": np.full(60, 2000) * u.ms})
+    model = regressor("em").fit(table, Y * u.kg, y_err=50_000 * u.g, x_err=x_err)
+    np.testing.assert_allclose(model.coef_, plain.coef_)
+    table["length"] = table["length"].to(u.km)
+    proba = model.predict_proba(table, (Y * u.kg).to(u.g), x_err=x_err)
+    np.testing.assert_allclose(proba[:, 1], plain.outlier_proba_, atol=1e-9)
+    with pytest.raises(ValueError, match="y_err is in 's', which cannot be converted to 'kg'"):
+        model.fit(table, Y * u.kg, y_err=50 * u.s)
+
+    model = mixture(fixed_means=[np.nan, 0.8] * u.km).fit(VALUES * u.m, x_err=3000 * u.cm)
+    plain = mixture(fixed_means=[np.nan, 800]).fit(VALUES, x_err=30)
+    np.testing.assert_allclose(model.stds_, plain.stds_)
+    np.testing.assert_array_equal(model.predict((VALUES * u.m).to(u.km)), plain.predict(VALUES))
+
+
+def test_errors_of_magnitudes():
+    model = regressor("em").fit(X, Y / 100 * u.ABmag, y_err=500 * u.mmag)
+    np.testing.assert_allclose(model.coef_, regressor("em").fit(X, Y / 100, y_err=0.5).coef_)
+
+
+def changed(array, index, value):
+    array = np.array(array, dtype=float)
+    array[index] = value
+    return array
+
+
+DAYS = pd.date_range("2020-01-01", periods=60)
+BAD_DATA = [
+    ({"X": changed(X, (7, 1), np.nan)}, r"X contains NaN.*row 7, column 1.*mask"),
+    (
+        {"X": pd.DataFrame({"mass": pd.array([1, None] * 30, dtype="Int64")})},
+        r"NaN.*row 1, column 'mass'",
+    ),
+    ({"X": pl.DataFrame({"mass": [1, 2, None] * 20})}, r"NaN.*row 2, column 'mass'"),
+    ({"X": pd.DataFrame({"a": Y, "day": DAYS})}, r"column 'day' holds dates.*timedelta64"),
+    ({"X": pd.DataFrame({"day": DAYS.tz_localize("UTC")})}, r"column 'day' holds dates"),
+    ({"X": pl.DataFrame({"day": DAYS.to_numpy()})}, r"column 'day' holds dates"),
+    ({"X": DAYS.to_numpy()[:, None]}, r"X column 0 holds dates"),
+    ({"X": pd.DataFrame({"site": ["a", "b"] * 30})}, r"column 'site' holds text.*OneHotEncoder"),
+    ({"X": pd.DataFrame({"site": pd.Categorical(["a", "b"] * 30)})}, r"column 'site' holds text"),
+    ({"X": [[1.0, "a"]] * 60}, r"X column 1 holds text"),
+    ({"X": X[:, 0]}, r"X.reshape\(-1, 1\)"),
+    (
+        {"sample_weight": changed(np.ones(60), 3, -1)},
+        r"sample_weight is negative: -1 in row 3.*0 or more",
+    ),
+    ({"sample_weight": np.ones(59)}, r"sample_weight has shape \(59,\), but X has 60 rows"),
+    ({"sample_weight": np.zeros(60)}, r"sample_weight is zero for every row"),
+    ({"x_err": -1}, r"x_err is negative.*standard deviations"),
+    ({"x_err": np.ones(60)}, r"x_err has shape \(60,\).*\(60, 2\)"),
+]
+BAD_REGRESSION_DATA = [
+    ({"y": changed(Y, 4, np.inf)}, r"y contains infinity, first in row 4"),
+    ({"y": Y[:-1]}, r"y has shape \(59,\), but X has 60 rows"),
+    ({"y": DAYS}, r"y holds dates"),
+    ({"y": np.ma.array(Y, mask=True)}, r"Every row is masked"),
+    ({"y_err": changed(np.ones(60), 5, np.nan)}, r"y_err contains NaN.*row 5"),
+    ({"y_err": -1.0}, r"y_err is negative.*0 or more"),
+    ({"y_err": np.ones(3)}, r"y_err has shape \(3,\).*single number"),
+    ({"outlier_prior": 1.5}, r"outlier_prior is out of range.*0 to 1"),
+    ({"xy_corr": 0.5}, r"xy_corr.*Pass both"),
+    ({"x_err": 1, "y_err": 1, "xy_corr": 1}, r"xy_corr is outside \(-1, 1\)"),
+    ({"x_err": 1, "y_err": 1, "xy_corr": 0.8}, r"xy_corr gives an impossible error covariance"),
+    ({"censored": np.ones(60)}, r"censored marks every row.*censored=0"),
+    ({"censored": np.full(60, 2)}, r"censored is not -1, 0 or 1"),
+    ({"censored": Y < 0}, r"censored is boolean"),
+]
+BAD_OPTIONS = [
+    ({"backend": "stan"}, r"backend='stan' is not an option. Use one of"),
+    ({"priors": "vague"}, r"priors='vague' is not an option"),
+    ({"priors": {"slope": stats.norm()}}, r"unknown name 'slope'.*Use any of"),
+    ({"priors": "flat", "backend": "gibbs"}, r'"flat".*Use backend="em"'),
+    ({"n_draws": 0}, r"n_draws=0.*at least 1"),
+    ({"n_chains": 2.5}, r"n_chains=2.5.*integer"),
+    ({"thin": "none"}, r'thin=.*or "auto"'),
+    ({"tol": -1}, r"tol=-1"),
+    ({"n_jobs": 0}, r"n_jobs=0"),
+    ({"random_state": "seed"}, r"random_state='seed'"),
+    ({"n_draws": 10**9}, r"n_draws=1,000,000,000 is over the limit"),
+    ({"n_draws": 5 * 10**7}, r"memory limit.*Lower n_draws"),
+]
+BAD_REGRESSION_OPTIONS = [
+    ({"outlier_model": "cauchy"}, r"outlier_model='cauchy'.*'residual', 'background'"),
+    ({"fit_scatter": False}, r"y_err is zero or missing.*fit_scatter=True"),
+    ({"priors": {"coef": 1.0}}, r"priors\['coef'\].*not a frozen"),
+    ({"priors": {"coef": stats.norm([0, 0, 0])}}, r"priors\['coef'\].*shape \(3,\).*2 value"),
+    ({"priors": {"coef": stats.norm(0, -1)}}, r"priors\['coef'\] has invalid arguments"),
+    ({"priors": {"outlier_fraction": stats.uniform(2, 1)}}, r"no mass between 0.0 and 1.0"),
+    ({"priors": {"intercept": stats.norm()}, "fit_intercept": False}, r"fit_intercept=True"),
+]
+BAD_MIXTURE_OPTIONS = [
+    ({"n_components": 100}, r"distinct value\(s\).*Lower n_components"),
+    ({"n_components": 10**6}, r"n_components=1,000,000 is over the limit"),
+    ({"fixed_weights": [0.5, 0.6]}, r"fixed_weights must sum to 1.*Divide"),
+    ({"fixed_weights": [1.2, np.nan]}, r"fixed_weights cannot sum to 1"),
+    ({"weights_init": [0.1, 0.1]}, r"weights_init must sum to 1"),
+    ({"fixed_stds": [1, 0]}, r"fixed_stds.*not positive.*positive widths"),
+    ({"stds_init": [-1, 1]}, r"stds_init.*not positive"),
+    ({"means_init": [1, 2, 3]}, r"means_init has shape \(3,\), but n_components=2"),
+    ({"fixed_stds": [1, 2], "equal_variance": True}, r"different widths"),
+    ({"order_by": "size"}, r"order_by='size'"),
+    ({"step_size": 1}, r'step_size.*backend="metropolis"'),
+    (
+        {"n_components": "auto", "backend": "metropolis"},
+        r'cannot do n_components="auto". Use "gibbs"',
+    ),
+    (
+        {"n_components": "auto", "fixed_means": [0]},
+        r'fixed_means.*cannot go with n_components="auto"',
+    ),
+    ({"priors": {"means": stats.cauchy()}, "backend": "gibbs"}, r'"metropolis" or "lbfgs"'),
+    ({"priors": {"means": stats.logistic()}, "backend": "metropolis"}, r'Use backend="lbfgs"'),
+    ({"priors": {"weights": stats.dirichlet([1, 1, 1])}}, r"Dirichlet distribution of 2 weights"),
+]
+
+
+def assert_refused(model, options, data, message):
+    """The error has the message, and leaves the fitted estimator as it was."""
+    before = pickle.dumps(model.set_params(**options))
+    with pytest.raises(ValueError, match=message):
+        model.fit(**{"X": X, "y": Y, **data})
+    assert pickle.dumps(model) == before
+
+
+CASES = {
+    kind: [({}, *case) for case in data] + [(options, {}, text) for options, text in options]
+    for kind, data, options in (
+        ("regression", BAD_DATA + BAD_REGRESSION_DATA, BAD_OPTIONS + BAD_REGRESSION_OPTIONS),
+        ("mixture", BAD_DATA, BAD_OPTIONS + BAD_MIXTURE_OPTIONS),
+    )
+}
+
+
+@pytest.mark.parametrize(("options", "data", "message"), CASES["regression"])
+def test_the_regression_refuses(options, data, message):
+    assert_refused(regressor("em").fit(X[:, :1], Y), options, data, message)
+
+
+@pytest.mark.parametrize(("options", "data", "message"), CASES["mixture"])
+def test_the_mixture_refuses(options, data, message):
+    assert_refused(mixture().fit(VALUES), options, data, message)
+
+
+@pytest.mark.parametrize(
+    ("model", "p0", "data", "message"),
+    [
+        (lambda X, a: np.log(a * X[:, 0]), [1], {}, r"NaN or infinity at p0"),
+        (lambda X, a: a * X, [1], {}, r"model returned shape \(60, 2\).*X\[:, 0\]"),
+        (lambda X, a: a * X[:, 0], [1, 2], {}, r"p0 has 2 value"),
+        (lambda X, a: a * X[:, 0], [np.nan], {}, r"p0 contains NaN"),
+        (lambda X, a: a * X[:, 0], [1], {"x_err": 1}, r"x_err.*OutlierRobustRegressor"),
+        ("line", [1], {}, r"not callable"),
+    ],
+)
+def test_the_curve_refuses(model, p0, data, message):
+    with pytest.raises(ValueError, match=message):
+        OutlierRobustCurveRegressor(model, p0).fit(X, Y, **data)
+
+
+def test_gibbs_names_the_backends_that_take_limits():
+    with pytest.raises(ValueError, match=r'cannot use x_err or censored. Use "emcee"'):
+        regressor("gibbs").fit(X, Y, x_err=1)
+
+
+def test_errors_are_remembered_only_if_they_were_one_number():
+    model = regressor("em").fit(X, Y, y_err=50, x_err=1)
+    np.testing.assert_allclose(model.predict_proba(X, Y)[:, 1], model.outlier_proba_)
+    model.fit(X, Y, y_err=np.full(60, 50))
+    with pytest.raises(ValueError, match="pass y_err="):
+        model.predict_proba(X, Y)
+    with pytest.raises(ValueError, match="Pass x_err to fit"):
+        model.predict_proba(X, Y, y_err=50, x_err=1)
+
+
+@pytest.mark.parametrize("model", [regressor("gibbs"), mixture(2, "gibbs")])
+def test_an_interrupted_fit_leaves_the_estimator_as_it_was(model, monkeypatch):
+    before = pickle.dumps(model.fit(VALUES, VALUES[:, 0] + np.arange(80) % 7))
+
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_parallel.Runner, "map", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(pd.DataFrame(X, columns=["a", "b"]), Y)
+    assert pickle.dumps(model) == before
+
+
+def test_inputs_are_neither_changed_nor_shared():
+    given = [X.copy(), Y.copy(), np.ones(60), np.full(60, 50.0), VALUES.copy()]
+    copies = [array.copy() for array in given]
+    models = (
+        regressor().fit(*given[:3], y_err=given[3]),
+        mixture().fit(given[4]).partial_fit(given[4]),
+    )
+    before = pickle.dumps(models)
+    for array, copy in zip(given, copies, strict=True):
+        np.testing.assert_array_equal(array, copy)
+        array[:] = 0
+    assert pickle.dumps(models) == before

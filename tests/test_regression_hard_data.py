@@ -1,0 +1,172 @@
+"""Regression data as people bring it. Any warning fails a test."""
+
+import numpy as np
+import pytest
+from helpers import REGRESSION_BACKENDS, contaminated, quietly, regressor
+from hypothesis import given
+from hypothesis import strategies as st
+
+every_backend = pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
+X, Y = contaminated()
+
+
+@every_backend
+@given(
+    x_power=st.integers(-40, 40),
+    y_power=st.integers(-44, 30),
+    x_shift=st.floats(-1e5, 1e5),
+    y_shift=st.floats(-1e5, 1e5),
+)
+def test_units_and_origins_change_nothing_else(backend, x_power, y_power, x_shift, y_shift):
+    x_scale, y_scale = np.array([3.0 * 10.0**x_power, 1]), 7 * 10.0**y_power
+    options = {"n_draws": 100, "n_chains": 1, "n_warmup": 10, "thin": 2}
+    with quietly():
+        plain = regressor(backend, **options).fit(X, Y)
+        moved_X = (X + np.array([x_shift, 0])) * x_scale
+        moved = regressor(backend, **options).fit(moved_X, (Y + y_shift) * y_scale)
+    np.testing.assert_allclose(moved.coef_ * x_scale / y_scale, plain.coef_, rtol=1e-5)
+    np.testing.assert_allclose(
+        moved.predict(moved_X) / y_scale - y_shift, plain.predict(X), atol=1e-4
+    )
+    np.testing.assert_allclose(moved.outlier_proba_, plain.outlier_proba_, atol=1e-4)
+    assert moved.scatter_ / y_scale == pytest.approx(plain.scatter_, rel=1e-4)
+
+
+@every_backend
+@pytest.mark.parametrize("unit", [1e-44, 1, 1e30, 1e200])
+def test_timestamps_and_extreme_units(backend, unit):
+    times = 1.7e12 + np.round(1000 * X)
+    model = regressor(backend).fit(times.astype(np.int64), Y * unit)
+    np.testing.assert_allclose(model.coef_ * 1000 / unit, [2, 3], atol=0.2)
+    assert list(np.flatnonzero(model.outliers_)) == list(range(10))
+    assert "nan" not in model.summary()
+
+
+@every_backend
+@pytest.mark.parametrize("level", [0.0, 5.0, 1e-30])
+def test_constant_y(backend, level):
+    model = regressor(backend).fit(X, np.full(100, level))
+    np.testing.assert_allclose(model.predict(X), level, atol=1e-8 * (level or 1))
+    assert not model.outliers_.any()
+
+
+@every_backend
+def test_over_half_of_y_identical(backend):
+    y = np.where(np.arange(100) < 60, 3.0, Y)
+    model = regressor(backend).fit(X, y)
+    np.testing.assert_allclose(model.predict(X), 3, atol=1e-6)
+    assert list(np.flatnonzero(model.outliers_)) == list(range(60, 100))
+
+
+@every_backend
+@pytest.mark.parametrize("error", [0, 1e-3, 50])
+@pytest.mark.parametrize("n_rows", [6, 40])
+def test_exact_line(backend, error, n_rows):
+    x = np.arange(float(n_rows))[:, None]
+    y = 2 * x[:, 0] + 1
+    y[3] += error
+    model = regressor(backend).fit(x, y)
+    assert (model.coef_[0], model.intercept_) == pytest.approx((2, 1), abs=1e-6)
+    assert list(np.flatnonzero(model.outliers_)) == [3] * bool(error)
+
+
+@every_backend
+def test_repeated_and_constant_columns(backend):
+    wide = np.column_stack([X, X[:, 0], np.full(100, 1e12)])
+    model = regressor(backend).fit(wide, Y)
+    plain = regressor(backend).fit(X, Y)
+    np.testing.assert_allclose(model.coef_, plain.coef_[[0, 1, 0, 0]] * [0.5, 1, 0.5, 0], atol=0.01)
+    np.testing.assert_allclose(
+        model.predict(wide, return_std=True), plain.predict(X, return_std=True), atol=0.02
+    )
+
+
+@every_backend
+@pytest.mark.parametrize("fit_intercept", [True, False])
+def test_one_hot_columns_with_a_rare_category(backend, fit_intercept):
+    labels = np.append(np.arange(97) % 3, [3, 3, 3])
+    design, effects = np.column_stack([X, np.eye(4)[labels]]), np.array([0, 4, -3, 30])
+    model = regressor(backend, fit_intercept=fit_intercept).fit(design, Y + effects[labels])
+    np.testing.assert_allclose(model.coef_[2:] - model.coef_[2], effects, atol=1.0)
+    assert list(np.flatnonzero(model.outliers_)) == list(range(10))
+
+
+@pytest.mark.parametrize("dropped", [0, 2])
+def test_a_rare_category_among_very_many_rows(dropped):
+    x, y = contaminated(60_000, 1, 3000)
+    labels = np.append(np.arange(59_996) % 2, [2] * 4)
+    design = np.column_stack([x, np.delete(np.eye(3)[labels], dropped, axis=1)])
+    y += np.array([0, 4, 30])[labels]
+    model = regressor().fit(design, y)
+    assert np.mean(model.predict(design[-4:]) - y[-4:]) == pytest.approx(0, abs=0.2)
+    assert not model.outliers_[-4:].any()
+
+
+@every_backend
+def test_more_columns_than_rows(backend):
+    generator = np.random.default_rng(0)
+    wide = generator.normal(size=(210, 25))
+    y = wide @ generator.normal(size=25)
+    model = regressor(backend).fit(wide[:10], y[:10])
+    assert model.score(wide[:10], y[:10]) > 0.95
+    assert not model.outliers_.any()
+    mean, std = model.predict(wide[10:], return_std=True)
+    assert np.mean(np.abs(mean - y[10:]) < 2 * std) > 0.8  # It knows how little it knows.
+
+
+@every_backend
+def test_collinear_powers_are_not_shrunk(backend):
+    years = np.linspace(1990, 2020, 100)
+    curve = 0.01 * (years - 2005) ** 3
+    powers = years[:, None] ** [1, 2, 3]
+    model = regressor(backend).fit(powers, curve + Y - 1 - X @ [2, 3])
+    np.testing.assert_allclose(model.predict(powers), curve, atol=0.7)
+
+
+@every_backend
+def test_zero_errors_on_some_rows(backend):
+    model = regressor(backend).fit(X, Y, y_err=np.where(np.arange(100) % 2, 0.1, 0))
+    assert model.scatter_ == pytest.approx(0.5, abs=0.1)
+    assert list(np.flatnonzero(model.outliers_)) == list(range(10))
+
+
+@every_backend
+@pytest.mark.parametrize("fill", [-999, -30, 1e30, 1e308])
+@pytest.mark.parametrize("n_fills", [3, 25])
+def test_fill_values_do_not_hide_ordinary_outliers(backend, fill, n_fills):
+    X, y = contaminated(200, 2, 0)
+    y[:6] = 1 + X[:6] @ [2, 3] + 3.0 * np.array([1, -1] * 3)
+    y[6 : 6 + n_fills] = fill
+    model = regressor(backend).fit(X, y)
+    assert model.outliers_[: 6 + n_fills].all()
+    assert model.outliers_[6 + n_fills :].sum() <= 2
+    assert model.scatter_ == pytest.approx(0.5, abs=0.08)
+    # Of normal outliers with sd 6 sigma, 38% would hide within 3 sigma: 6 seen stand for 10.
+    assert model.outlier_fraction_ == pytest.approx((10 + n_fills) / 200, abs=0.03)
+    assert np.isfinite(model.log_predictive_density(X, y)).all()
+
+
+@every_backend
+@pytest.mark.parametrize("fill", [-999, 1e30])
+def test_fill_values_in_x(backend, fill):
+    filled = X.copy()
+    filled[10:13, 0] = fill
+    model = regressor(backend).fit(filled, Y)
+    np.testing.assert_allclose(model.coef_, [2, 3], atol=0.2)
+    assert list(np.flatnonzero(model.outliers_)) == list(range(13))
+
+
+@every_backend
+def test_weights_are_repeats_and_order_is_moot(backend):
+    weights = np.arange(100) % 3
+    order = np.random.default_rng(0).permutation(weights.sum())
+    repeated = regressor(backend).fit(X.repeat(weights, axis=0)[order], Y.repeat(weights)[order])
+    weighted = regressor(backend).fit(X, Y, weights)
+    np.testing.assert_allclose(weighted.posterior_["coef"], repeated.posterior_["coef"], rtol=1e-9)
+    assert weighted.outliers_[:10].all()
+
+
+def test_fractional_weights():
+    assert regressor().fit(X, Y, np.full(100, 0.5)).backend_ == "emcee"
+    with pytest.raises(ValueError, match=r'sample_weight is fractional.*"emcee"'):
+        regressor("gibbs").fit(X, Y, np.full(100, 0.5))
