@@ -32,7 +32,8 @@ def run_r(package: str, script: str, numbers: np.ndarray) -> np.ndarray | None:
         return None
     with tempfile.TemporaryDirectory() as folder:
         np.asarray(numbers, dtype=float).tofile(Path(folder) / "input")
-        head = f'suppressMessages(library({package})); input <- readBin("input", "double", {numbers.size})'
+        head = f"suppressMessages(library({package}))\n"
+        head += f'input <- readBin("input", "double", {numbers.size})'
         (Path(folder) / "run.R").write_text(f"{head}\n{script}\n")
         done = subprocess.run(
             ["Rscript", "run.R"], cwd=folder, capture_output=True, text=True, check=True

@@ -21,7 +21,8 @@ import resource, time
 import numpy as np
 from skmix import BayesianGaussianMixture1D
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-model, generator, seconds = BayesianGaussianMixture1D(3, random_state=0), np.random.default_rng(0), 0
+model = BayesianGaussianMixture1D(3, random_state=0)
+generator, seconds = np.random.default_rng(0), 0
 for _ in range(100):
     labels = generator.choice(3, (1_000_000, 1), p=[0.5, 0.3, 0.2])
     chunk = generator.normal(np.array([0, 2.5, 5.5])[labels], np.array([1, 0.8, 1.5])[labels])

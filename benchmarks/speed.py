@@ -181,8 +181,8 @@ def mixture():
 BAYESM = """
 set.seed(1)
 run <- function() {
-  invisible(capture.output(fit <- rnmixGibbs(Data = list(y = matrix(input)), Prior = list(ncomp = 3),
-                                             Mcmc = list(R = 20000, nprint = 0))))
+  invisible(capture.output(fit <- rnmixGibbs(
+    Data = list(y = matrix(input)), Prior = list(ncomp = 3), Mcmc = list(R = 20000, nprint = 0))))
   fit
 }
 fit <- run()

@@ -23,8 +23,8 @@ class BayesianEstimator(BaseEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
 
     def _forget_fit(self, keep: tuple[str, ...] = ()) -> None:

@@ -84,10 +84,12 @@ def read_run_options(estimator: Any) -> ChainPlan:
     return ChainPlan(int(estimator.n_chains), int(estimator.n_draws), int(estimator.n_warmup), thin)
 
 
-def check_storage(plan: ChainPlan, n_parameters: int) -> None:
-    if plan.n_chains * plan.n_draws * n_parameters > MAX_STORED_NUMBERS:
+def check_storage(shape: Sequence[Any], n_parameters: int) -> None:
+    """Refuse too many draws; ``shape`` starts with the numbers of chains and of draws."""
+    n_chains, n_draws = shape[:2]
+    if n_chains * n_draws * n_parameters > MAX_STORED_NUMBERS:
         raise ValueError(
-            f"n_chains={plan.n_chains:,} times n_draws={plan.n_draws:,} times {n_parameters:,} "
+            f"n_chains={n_chains:,} times n_draws={n_draws:,} times {n_parameters:,} "
             f"parameters is over the memory limit of {MAX_STORED_NUMBERS:,} stored numbers. "
             "Lower n_draws; thin lengthens a run without storing more."
         )

@@ -15,9 +15,8 @@ model = OutlierRobustRegressor(random_state=0).fit(X, y, y_err=y_err)
 
 print(model.summary(), end="\n\n")
 for row in model.outliers_.nonzero()[0]:
-    print(
-        f"row {row + 1}: x = {X[row, 0]:.0f}, y = {y[row]:.0f}, P(outlier) = {model.outlier_proba_[row]:.3f}"
-    )
+    chance = model.outlier_proba_[row]
+    print(f"row {row + 1}: x = {X[row, 0]:.0f}, y = {y[row]:.0f}, P(outlier) = {chance:.3f}")
 
 RegressionDisplay.from_estimator(model, X, y, y_err=y_err).figure_.savefig("flag_outliers.png")
 print("Saved flag_outliers.png")

@@ -22,9 +22,7 @@ for column, order_by in zip(axes.T, [None, "mean"], strict=True):
     model = BayesianGaussianMixture1D(backend="gibbs", order_by=order_by, thin=3, random_state=0)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         model.fit(X)
-    print(
-        f"order_by={order_by!r}: means {model.means_.round(2)}, R-hat {model.rhat_['means'].max():.3f}, score {model.score(X):.4f}"
-    )
+    print(f"order_by={order_by!r}: means {model.means_.round(2)}, score {model.score(X):.4f}")
     TraceDisplay.from_estimator(model, parameters=["means"], ax=column)
     column[0].set(title=f"order_by={order_by!r}", ylim=(-2, 4.5))
 figure.savefig("label_switching.png")

@@ -15,8 +15,9 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 # Inlining lets loops round a helper vectorise. It also makes each kernel self-contained: a shared
-# helper would round differently in a process that compiled it and one that loaded it from the cache.
+# helper would round differently when just compiled and when loaded from the cache.
 _INLINED: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
+_UNCOUNTED: dict[str, Any] = {**_INLINED, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
@@ -32,7 +33,7 @@ def helper(function: Function) -> Function:
 
     It then needs no reference counts, which cost more than the arithmetic on small data.
     """
-    return cast(Function, numba.njit(_nrt=False, **_INLINED)(function))
+    return cast(Function, numba.njit(**_UNCOUNTED)(function))
 
 
 def allocator(function: Function) -> Function:

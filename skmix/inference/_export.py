@@ -3,14 +3,16 @@
 import warnings
 from typing import Any
 
-from .._typing import Draws
+from .._typing import Array, Draws
+from ._chains import ChainPlan
 
 # A fit keeps its rows for the pointwise log-likelihood only up to these sizes.
 _MOST_ROWS, _MOST_CELLS, _MOST_LOG_LIKELIHOODS = 10_000, 200_000, 100_000_000
 
 
-def keeps_rows(n_rows: int, n_columns: int, n_draws: int) -> bool:
-    small = n_rows <= _MOST_ROWS and n_rows * n_columns <= _MOST_CELLS
+def keeps_rows(X: Array, plan: ChainPlan) -> bool:
+    n_rows, n_draws = len(X), plan.n_chains * plan.n_draws
+    small = n_rows <= _MOST_ROWS and X.size <= _MOST_CELLS
     return small and n_rows * n_draws <= _MOST_LOG_LIKELIHOODS
 
 
@@ -29,7 +31,7 @@ def export_to_arviz(
             'to_arviz needs ArviZ. Run pip install arviz, or pip install ".[arviz]" in a checkout '
             "of skmix."
         ) from error
-    groups = {"posterior": draws}
+    groups: dict[str, Any] = {"posterior": draws}
     if observed is None:
         warnings.warn(
             "This fit was too large to keep its rows, or came from partial_fit, so the result "
@@ -40,6 +42,7 @@ def export_to_arviz(
     else:
         assert log_likelihood is not None
         groups.update(observed_data=observed, log_likelihood=log_likelihood)
+    from_dict: Any = arviz.from_dict
     if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, dims=dims, coords=coords)
-    return arviz.from_dict(groups, dims=dims, coords=coords)
+        return from_dict(**groups, dims=dims, coords=coords)
+    return from_dict(groups, dims=dims, coords=coords)

@@ -1,7 +1,7 @@
 """Maximisation by safeguarded Newton steps, and the normal approximation at the top."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,10 +25,18 @@ def covariance_root(information: Array, smallest: float = 1e-12) -> Array:
     return vectors / np.sqrt(np.maximum(np.abs(values), smallest)) / scale[:, None]
 
 
+def triangle(matrices: Array) -> Array:
+    """Return the R of a QR factorisation with a positive diagonal.
+
+    Being unique, it gives the same draws in any units.
+    """
+    upper: Any = np.linalg.qr(matrices, mode="r")
+    return upper * np.where(upper.diagonal(axis1=-2, axis2=-1) < 0, -1.0, 1.0)[..., None]
+
+
 def lower_root(roots: Array) -> Array:
-    """Return the Cholesky factors of F F'. Being unique, they give the same draws in any units."""
-    lower = np.linalg.qr(np.swapaxes(roots, -1, -2), mode="r").swapaxes(-1, -2)
-    return lower * np.sign(lower.diagonal(axis1=-2, axis2=-1))[..., None, :]
+    """Return the Cholesky factors of F F'."""
+    return triangle(roots.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
 def maximise(

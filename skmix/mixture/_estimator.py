@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_is_fitted
 from .._options import MAX_STORED_NUMBERS, check_count, check_storage
 from .._typing import Array, Draws
 from .._validation import read_values, require
-from ..inference._chains import ChainPlan
 from ..inference._parallel import root_seed, task_generator
 from ..inference._summary import Summary
 from ._fitting import MixtureFitting
@@ -178,7 +177,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         under ``n_components``.
         """
         check_is_fitted(self)
-        check_storage(ChainPlan(*self._state["draw_shape"], 0, 1), 3 * self.means_.size)
+        check_storage(self._state["draw_shape"], 3 * self.means_.size)
         return gather_posterior(self._state)
 
     def _read(self, X: Any, x_err: Any = None, sample_weight: Any = None) -> Table:

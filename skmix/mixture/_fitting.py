@@ -51,7 +51,7 @@ class MixtureFitting(BayesianEstimator):
             self._fit_columns(columns, settings, table.units)
             sketches = [fit.pop("sketch", None) for fit in self._state["fits"]]
             self._stream = {"sketches": sketches, "units": table.units}
-            if keeps_rows(*table.X.shape, settings.plan.n_chains * settings.plan.n_draws):
+            if keeps_rows(table.X, settings.plan):
                 weights = np.ones(len(table.X)) if table.weights is None else table.weights.copy()
                 errors = None if table.errors is None else table.errors.copy()
                 self._state["rows"] = [table.blank(table.X.copy()), weights, errors]
@@ -117,7 +117,8 @@ class MixtureFitting(BayesianEstimator):
             if (found := count_distinct(column.values)) < needed:
                 return (
                     f"X column {name!r} has {found} distinct value(s) in {n_rows} sample(s), fewer "
-                    f"than n_components={self.n_components!r} needs. Lower n_components, or pass more data."
+                    f"than n_components={self.n_components!r} needs. Lower n_components, or "
+                    "pass more data."
                 )
         return None
 
@@ -140,7 +141,7 @@ class MixtureFitting(BayesianEstimator):
                         1e-8 * settings.plan.n_chains * settings.plan.n_draws * (n_values + 500)
                     )
                 fits = runner.map(fit_column, tasks, seconds, compiled=settings.backend in SAMPLERS)
-        vars(self).update(fitted_attributes(fits, settings.plan))
+        self.__dict__.update(fitted_attributes(fits, settings.plan))
         self._state = {
             "fits": fits,
             "backend": settings.backend,

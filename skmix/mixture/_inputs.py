@@ -37,9 +37,8 @@ class Table(NamedTuple):
         """Return a column's rows that are not masked, sorted."""
         values, errors = self.values(index)
         kept = slice(None) if self.mask is None else ~self.mask[:, index]
-        return sort_column(
-            *(None if each is None else each[kept] for each in (values, self.weights, errors))
-        )
+        weights, errors = (None if each is None else each[kept] for each in (self.weights, errors))
+        return sort_column(values[kept], weights, errors)
 
     def blank(self, results: Array) -> Array:
         """Put NaN in the masked cells of results of shape (n_rows, n_columns, ...)."""

@@ -49,7 +49,7 @@ class Objective:
         blocks = [
             self.on(column.points(slice(i, i + _BLOCK_POINTS))).parts(position) for i in starts
         ]
-        gradient = sum(block[2] for block in blocks)
+        gradient = np.sum([block[2] for block in blocks], axis=0)
         if len(blocks) > 1:  # Each block counted the prior.
             gradient -= (len(blocks) - 1) * self.on(np.empty((4, 0))).parts(position)[2]
         return sum(block[0] for block in blocks), gradient

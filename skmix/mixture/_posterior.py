@@ -66,31 +66,31 @@ class Predictive:
 
     def fill_memberships(self, x: Array, errors: Array | None, result: Array) -> None:
         """Fill ``result``, of shape (n_rows, K)."""
-        for block, *rows in self._blocks(x, errors):
-            densities, _ = self._relative_densities(*rows, 1)
+        for block, values, own in self._blocks(x, errors):
+            densities, _ = self._relative_densities(values, own, 1)
             densities /= densities.sum(axis=1, keepdims=True)
             result[block] = densities.mean(axis=0).T
 
     def labels(self, x: Array, errors: Array | None) -> Array:
         result = np.empty(len(x), dtype=np.intp)
-        for block, *rows in self._blocks(x, errors):
-            memberships = np.empty((len(rows[0]), self.means.shape[1]))
-            self.fill_memberships(*rows, memberships)
+        for block, values, own in self._blocks(x, errors):
+            memberships = np.empty((len(values), self.means.shape[1]))
+            self.fill_memberships(values, own, memberships)
             result[block] = memberships.argmax(axis=1)
         return result
 
     def log_density(self, x: Array, errors: Array | None = None) -> Array:
         result = np.empty(len(x))
-        for block, *rows in self._blocks(x, errors):
-            densities, top = self._relative_densities(*rows, (0, 1))
+        for block, values, own in self._blocks(x, errors):
+            densities, top = self._relative_densities(values, own, (0, 1))
             result[block] = top[0, 0] + np.log(densities.sum(axis=(0, 1)) / len(self.means))
         return result
 
     def log_density_by_draw(self, x: Array, errors: Array | None = None) -> Array:
         """Return shape (n_draws, n_rows)."""
         result = np.empty((len(self.means), len(x)))
-        for block, *rows in self._blocks(x, errors):
-            densities, top = self._relative_densities(*rows, 1)
+        for block, values, own in self._blocks(x, errors):
+            densities, top = self._relative_densities(values, own, 1)
             result[:, block] = top[:, 0] + np.log(densities.sum(axis=1))
         return result
 
@@ -99,10 +99,10 @@ class Predictive:
         densities, top = self._relative_densities(x, None, (0, 1))
         return densities.mean(axis=0) * np.exp(top[0])
 
-    def _pooled(self) -> list[Array]:
+    def _pooled(self) -> tuple[Array, Array, Array]:
         """Return all draws' components as one mixture."""
         used = self.weights[..., 0] > 0
-        return [self.weights[used] / len(self.weights), self.means[used], self.stds[used]]
+        return self.weights[used] / len(self.weights), self.means[used], self.stds[used]
 
     def cdf(self, x: Array) -> Array:
         weights, means, stds = self._pooled()

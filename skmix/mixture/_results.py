@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array, Draws
+from ..inference._chains import ChainPlan
 from ..inference._diagnostics import diagnose, independent
 from ..inference._export import export_to_arviz
 from ..inference._parallel import task_generator
@@ -60,9 +61,9 @@ def _add_thresholds(fits: list[dict[str, Any]]) -> None:
             fit["thresholds"] = cuts
 
 
-def fitted_attributes(fits: list[dict[str, Any]], plan: Any) -> dict[str, Any]:
+def fitted_attributes(fits: list[dict[str, Any]], plan: ChainPlan) -> dict[str, Any]:
     _add_thresholds(fits)
-    found = _gather([_estimates(fit) for fit in fits])
+    found: dict[str, Any] = _gather([_estimates(fit) for fit in fits])
     found["n_components"] = by_column([fit["values"].shape[1] for fit in fits])
     found["log_likelihood"] = float(sum(fit["log_likelihood"] for fit in fits))
     found["converged"] = all(fit["failure"] is None for fit in fits)

@@ -20,7 +20,7 @@ def sort_values(values: Array) -> Array:
     low, high = np.quantile(values[spread_indices(len(values), 2048)], [0.001, 0.999])
     ends = np.empty(min(len(values) // 1024, 2**16), dtype=np.uint32)
     result, unsorted = np.empty(len(values)), np.zeros(len(ends), dtype=bool)
-    _sort_by_buckets(np.require(values, requirements="CW"), low, high, ends, result, unsorted)
+    _sort_by_buckets(np.require(values, requirements=["C", "W"]), low, high, ends, result, unsorted)
     for bucket in np.flatnonzero(unsorted):
         result[ends[bucket - 1] if bucket else 0 : ends[bucket]].sort()
     return result

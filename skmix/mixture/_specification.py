@@ -41,9 +41,10 @@ class Specification(NamedTuple):
 
     def resized(self, n_components: int) -> "Specification":
         """Repeat a specification of one component."""
-        arrays = ("fixed", "start", "concentrations")
         return self._replace(
-            **{name: np.repeat(getattr(self, name), n_components, axis=-1) for name in arrays},
+            fixed=self.fixed.repeat(n_components, axis=1),
+            start=self.start.repeat(n_components, axis=1),
+            concentrations=self.concentrations.repeat(n_components),
             mean_priors=self.mean_priors and self.mean_priors * n_components,
             variance_priors=self.variance_priors and self.variance_priors * n_components,
         )
@@ -136,7 +137,7 @@ def _check_weights(name: str, weights: Array) -> None:
 
 
 def _read_concentrations(frozen: Any, n_components: int) -> Array:
-    concentrations = getattr(frozen, "alpha", None)
+    concentrations: Any = getattr(frozen, "alpha", None)
     if getattr(getattr(frozen, "dist", None), "name", None) == "beta":
         (prior,) = read_prior("weights", frozen, 1)
         concentrations = [prior.shape_a, prior.shape_b] if prior[5:7] == (0, 1) else None

@@ -18,8 +18,8 @@ def require(module: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"skmix.plotting needs {module.partition('.')[0]}, from the plot extra. Run pip install "
-            'matplotlib corner, or pip install ".[plot]" in a checkout of skmix.'
+            f"skmix.plotting needs {module.partition('.')[0]}, from the plot extra. Run pip "
+            'install matplotlib corner, or pip install ".[plot]" in a checkout of skmix.'
         ) from error
 
 

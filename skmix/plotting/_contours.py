@@ -89,7 +89,8 @@ class LikelihoodContourDisplay:
         size = fit["values"].shape[1]
         if len(set(pair) & set(range(size))) != 2 or len(pair) != 2:
             raise ValueError(
-                f"components={components!r} is not two of the {size} fitted. Pass two different positions."
+                f"components={components!r} is not two of the {size} fitted. "
+                "Pass two different positions."
             )
         if "draws" in fit:
             check_count("chain", chain, 0, len(fit["draws"]) - 1)

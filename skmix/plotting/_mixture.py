@@ -141,7 +141,7 @@ class MixtureDisplay:
         """Draw on ``ax``, or on a new figure, and return the display."""
         ax = get_axes(ax)
         self.ax_, self.figure_ = ax, ax.figure
-        self.histogram_ = ax.stairs(self.heights, self.edges, fill=True, color="0.87")
+        self.histogram_ = ax.stairs(self.heights, self.edges, fill=True, color=COLORS[5], alpha=0.3)
         self.band_ = ax.fill_between(
             self.grid, *self.band.T, color="black", alpha=0.18, linewidth=0
         )
@@ -161,7 +161,7 @@ class MixtureDisplay:
 
 def _default_bins(values: Array) -> Any:
     """For rounded values, give every bin the same number of grid points."""
-    count = int(np.clip(3 * np.sqrt(len(values)), 10, 100))
+    count = int(np.clip(2 * np.sqrt(len(values)), 25, 100))
     distinct = np.unique(values)
     step = np.diff(distinct).min(initial=np.inf)
     if len(distinct) < 3 or np.ptp(distinct) / step > 5 * count:

@@ -99,7 +99,8 @@ class CornerDisplay:
         size = len(self.draws)
         if ax is not None and not np.size(ax) == size**2 == len(np.ravel(ax)[0].figure.axes):
             raise ValueError(
-                f"ax must be all the axes of a {size} by {size} grid. Use plt.subplots({size}, {size})."
+                f"ax must be all the axes of a {size} by {size} grid. "
+                f"Use plt.subplots({size}, {size})."
             )
         self.figure_ = require("corner").corner(
             np.column_stack([draws.ravel() for draws in self.draws.values()]).astype(float),

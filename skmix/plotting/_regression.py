@@ -104,7 +104,7 @@ class RegressionDisplay:
         if column is None:
             fitted = inner.predict(received)[shown]
             ends = np.array([fitted.min(), fitted.max()])
-            labels = {"x_label": f"fitted {name or 'value'}", "y_label": "residual"}
+            labels: dict[str, Any] = {"x_label": f"fitted {name or 'value'}", "y_label": "residual"}
             return cls(
                 x=fitted, y=rows.y - fitted, grid=ends, relation=0 * ends, **labels, **common
             ).plot(ax)
@@ -139,9 +139,9 @@ class RegressionDisplay:
         self.band_ = self.errorbars_ = self.limits_ = None
         if self.band is not None:
             self.band_ = ax.fill_between(
-                self.grid, *self.band.T, color=COLORS[0], alpha=0.25, linewidth=0
+                self.grid, *self.band.T, color=COLORS[1], alpha=0.25, linewidth=0
             )
-        (self.line_,) = ax.plot(self.grid, self.relation, color=COLORS[0])
+        (self.line_,) = ax.plot(self.grid, self.relation, color=COLORS[1], zorder=4)
         is_limit = (
             np.zeros(len(self.x), dtype=bool) if self.censored is None else self.censored != 0
         )
@@ -163,6 +163,7 @@ class RegressionDisplay:
         self.scatter_ = ax.scatter(
             self.x,
             self.y,
+            s=np.clip(350 / np.sqrt(len(self.x)), 4, 40),
             c=self.outlier_proba,
             cmap="cividis",
             vmin=0,

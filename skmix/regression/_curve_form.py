@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from .._typing import Array, Draws
 from ..inference._distributions import normal, read_prior
+from ..inference._newton import triangle
 from ..inference._parallel import Runner
 from ..inference._robust import MAD_TO_STD, weighted_median
 from ._forms import LinePriors, Pilot
@@ -20,7 +22,8 @@ _PRIOR_WIDTH = 10.0
 _TRIALS_PER_START = 40
 
 
-class Curve(NamedTuple):
+@dataclass(frozen=True)
+class Curve:
     """``model`` as a standardised relation."""
 
     model: Callable[..., Any]
@@ -143,7 +146,7 @@ class CurveForm:
     ) -> LinePriors:
         size = len(self.p0)
         design = self.jacobian * self.scales / math.sqrt(len(self.jacobian))
-        basis, root = np.diag(self.scales), np.linalg.qr(design, mode="r")
+        basis, root = np.diag(self.scales), triangle(design)
         if given is None:
             return LinePriors(
                 basis, np.vstack([root, 1e-8 * np.eye(size)]), np.empty((0, size)), []

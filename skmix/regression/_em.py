@@ -96,9 +96,7 @@ def line_derivatives(posterior: Posterior, position: Array) -> Derivatives:
         _expectation_step(posterior, rows.take(block), parameters)
         for block in blocks(len(rows.y), 16)
     ]
-    value, gradient, information = (
-        parts[0] if len(parts) == 1 else map(sum, zip(*parts, strict=True))
-    )
+    value, gradient, information = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
 
     # From the mean, the variances and the rates to their coordinates.
     natural = np.where(posterior.free < 2, scales**2, scales)

@@ -155,7 +155,8 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         priors = None if self.priors == "flat" else dict(self.priors or {})
         if priors and "scatter" in priors and not fit_scatter:
             raise ValueError(
-                "priors has 'scatter', but no scatter is fitted. Set fit_scatter=True, or remove it."
+                "priors has 'scatter', but no scatter is fitted. "
+                "Set fit_scatter=True, or remove it."
             )
         background = self.outlier_model == "background"
         return ModelOptions(background, bool(self.guard_leverage), fit_scatter, priors)
@@ -177,7 +178,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             self.converged_ = fit.diagnosis.failure is None
             self.acceptance_rate_ = fit.acceptance_rate
         rows = inputs.rows
-        kept = keeps_rows(*rows.X.shape, run.plan.n_chains * run.plan.n_draws)
+        kept = keeps_rows(rows.X, run.plan)
         copies = {
             name: None if v is None else np.array(v) for name, v in rows._asdict().items() if kept
         }

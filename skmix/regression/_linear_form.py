@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import Array, Draws
 from ..inference._distributions import normal, read_prior
+from ..inference._newton import triangle
 from ..inference._parallel import Runner
 from ..inference._robust import blocks
 from ._forms import LinePriors, Pilot
@@ -61,17 +62,17 @@ class LinearForm:
     def _decompose(self, rows: Rows, offset: float) -> None:
         """Find directions in which the design is orthonormal, and those it cannot see."""
         n_terms = rows.X.shape[1] + 1
-        triangle = np.zeros((n_terms, n_terms))
+        root = np.zeros((n_terms, n_terms))
         for block in blocks(len(rows.y), min(n_terms, max(1, 8192 // n_terms))):
             X = rows.X[block]
             # Shrinking far rows keeps a fill value in X from deciding the rank.
             norms = np.maximum(np.einsum("ij,ij->i", X, X) / (100 * n_terms), 1.0)
             factor = np.sqrt(rows.weight[block] / norms)[:, None]
-            stacked = np.concatenate([triangle, np.hstack([factor * self.centered, factor * X])])
-            triangle = np.linalg.qr(stacked, mode="r")
-        triangle /= math.sqrt(rows.weight.sum())
-        self.x_mean = triangle[0, 1:] / triangle[0, 0] if self.centered else np.zeros(n_terms - 1)
-        _, singular, directions = np.linalg.svd(triangle[int(self.centered) :, 1:])
+            stacked = np.concatenate([root, np.hstack([factor * self.centered, factor * X])])
+            root = triangle(stacked)
+        root /= math.sqrt(rows.weight.sum())
+        self.x_mean = root[0, 1:] / root[0, 0] if self.centered else np.zeros(n_terms - 1)
+        _, singular, directions = np.linalg.svd(root[int(self.centered) :, 1:])
         seen = singular > max(1e-11 * singular[0], 10 * _EPSILON * offset, 1e-14)
         # Fixing the signs makes the draws the same in any units.
         directions *= np.sign(directions @ np.sqrt(np.arange(2.0, n_terms + 1)))[:, None]

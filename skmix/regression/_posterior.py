@@ -14,7 +14,7 @@ from scipy import special
 
 from .._typing import Array
 from ..inference._distributions import FLAT, HIGH, LOW, WIDTH, PriorTable
-from ..inference._newton import lower_root
+from ..inference._newton import triangle
 from ..inference._robust import BLOCK_CELLS, blocks
 from ._forms import LinePriors
 from ._likelihood import Likelihood, Parameters
@@ -44,7 +44,7 @@ class Posterior:
         widths = np.array([prior.width for prior in line_priors.priors])
         on_basis = line_priors.functions @ line_priors.basis
         data_root = line_priors.design_root * math.sqrt(self.total_weight) / noise
-        root = lower_root(np.vstack([data_root, on_basis / widths[:, None]]).T).T
+        root = triangle(np.vstack([data_root, on_basis / widths[:, None]]))
         self.n_line = len(root)
         self.basis = line_priors.basis @ np.linalg.inv(root)
         self._line_root, self._line_basis = root, line_priors.basis

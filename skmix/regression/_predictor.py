@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from .._typing import Array
+from ..inference._newton import triangle
 from ..inference._quantiles import mixture_quantiles
 from ..inference._robust import blocks, spread_indices
 from ._compiled import summed_shares
@@ -44,7 +45,7 @@ class Predictor(NamedTuple):
         """Return plain data for a pickle. The likelihood is rebuilt from the estimator."""
         state = {name: value for name, value in self._asdict().items() if name != "likelihood"}
         return {
-            name: value._asdict() if isinstance(value, tuple) else value  # type: ignore[attr-defined]
+            name: value._asdict() if hasattr(value, "_asdict") else value
             for name, value in state.items()
         }
 
@@ -66,7 +67,7 @@ class Predictor(NamedTuple):
         return self._some_draws(max(_AVERAGED_CELLS // self.n_training_rows, _FEWEST_AVERAGED))
 
     def _by_block(self, rows: Rows, width: int, compute: Callable[[Rows], Array]) -> Array:
-        """Standardise each block of rows, unless the fit has, and gather what ``compute`` makes of it."""
+        """Gather ``compute`` over blocks of rows, standardised unless the fit has done so."""
         results = None
         for block in blocks(len(rows.y), width if self.is_linear else width // 16):
             part = rows.take(block)
@@ -93,7 +94,7 @@ class Predictor(NamedTuple):
     def std(self, rows: Rows) -> Array:
         lines, relation = self._some_draws(_MOST_FOR_BANDS).line, self.likelihood.relation
         if self.is_linear:  # The triangle of a QR factorisation has the draws' covariance.
-            lines = np.linalg.qr((lines - lines.mean(axis=0)) / np.sqrt(len(lines)), mode="r")
+            lines = triangle((lines - lines.mean(axis=0)) / np.sqrt(len(lines)))
 
         def compute(part: Rows) -> Array:
             values = relation(part.X, lines)

@@ -14,7 +14,8 @@ def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
     rows = posterior.rows
     fitted = posterior.likelihood.relation(rows.X, lines)
     # Lines that agree within the noise would climb the same hill.
-    waiting, apart = np.flatnonzero(np.isfinite(fitted).all(axis=1)), []
+    apart: list[int] = []
+    waiting = np.flatnonzero(np.isfinite(fitted).all(axis=1))
     losses = np.minimum(np.abs(rows.y - fitted) / posterior.noise, 3.0) ** 2 @ rows.weight
     waiting = waiting[np.argsort(np.append(0.0, losses[waiting[1:]]), kind="stable")]
     while len(waiting) and len(apart) < max(count, min(4 * count, 20_000 // len(rows.y))):

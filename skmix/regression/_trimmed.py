@@ -96,9 +96,9 @@ def trimmed_lines(
         if step == 1 and len(lines) > 8 * n_starts:
             # One step tells the promising starts from the rest.
             relative = cutoffs[:, 0] / np.where(coverage == half, 1.0, 0.6)
-            best = np.argsort(relative, kind="stable")[: 6 * n_starts]
+            promising = np.argsort(relative, kind="stable")[: 6 * n_starts]
             lines, residuals, cutoffs, coverage = (
-                each[best] for each in (lines, residuals, cutoffs, coverage)
+                each[promising] for each in (lines, residuals, cutoffs, coverage)
             )
         lines = problem.refit(lines, residuals, cutoffs)
 
@@ -162,7 +162,7 @@ def _reweight(problem: _LeastSquares, line: Array, half_width: float) -> tuple[A
 def _prefer_tight_half(
     problem: _LeastSquares, lines: Array, sizes: Array, pilot: Array, scale: float
 ) -> tuple[Array, float]:
-    """Replace a pilot that spans two populations by a line that about half the rows follow closely."""
+    """Replace a pilot that spans two populations by a line that half the rows follow closely."""
     (n_rows, size), weight = problem.design.shape, problem.weight
     cutoffs = row_quantiles(sizes, weight, np.full(len(lines), 0.35 + 0.65 * size / n_rows))[:, 0]
     line, core = lines[[cutoffs.argmin()]], float(cutoffs.min())
