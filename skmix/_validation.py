@@ -1,6 +1,7 @@
 """Users' containers to float64 arrays, keeping what scikit-learn drops: masks and units."""
 
 import datetime
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -241,6 +242,17 @@ def read_weights(sample_weight: Any, n_rows: int) -> Values | None:
     if not weights.data.any():
         raise ValueError("sample_weight is zero for every row. Give some row a positive weight.")
     return weights
+
+
+def warn_if_normalised(weights: Array) -> None:
+    total, n_rows = weights.sum(), np.count_nonzero(weights)
+    if total <= 2 and total < 0.25 * n_rows:
+        warnings.warn(
+            f"sample_weight sums to {total:.3g}, and weights count repeats, so {n_rows} rows count "
+            f"as {total:.3g} and the priors rule the fit. Pass counts, or scale the weights to sum "
+            "to the number of observations.",
+            stacklevel=4,
+        )
 
 
 def require_whole_weights(weights: Array, alternatives: str) -> None:

@@ -191,3 +191,10 @@ def test_a_million_rows_take_little_memory():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * values.nbytes
+
+
+def test_a_normalised_histogram_warns():
+    counts, edges = np.histogram(X, 40)
+    with pytest.warns(UserWarning) as caught:
+        mixture().fit(edges[:-1, None], sample_weight=counts / counts.sum())
+    assert "weights count repeats" in str(caught[0].message)

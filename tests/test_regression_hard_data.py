@@ -5,6 +5,7 @@ import pytest
 from helpers import REGRESSION_BACKENDS, contaminated, quietly, regressor
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.linear_model import LinearRegression
 
 every_backend = pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
 X, Y = contaminated()
@@ -170,3 +171,41 @@ def test_fractional_weights():
     assert regressor().fit(X, Y, np.full(100, 0.5)).backend_ == "emcee"
     with pytest.raises(ValueError, match=r'sample_weight is fractional.*"emcee"'):
         regressor("gibbs").fit(X, Y, np.full(100, 0.5))
+
+
+def test_normalised_weights_warn():
+    with pytest.warns(UserWarning, match="sums to 1, and weights count repeats"):
+        regressor("em").fit(X, Y, np.full(100, 0.01))
+
+
+@every_backend
+def test_coarsely_rounded_y_is_not_an_exact_fit(backend):
+    y = np.round(0.3 * X[:, 0] + np.random.default_rng(0).uniform(-0.7, 0.7, 100))
+    assert np.mean(y == 0) > 0.5
+    model = regressor(backend).fit(X, y)
+    np.testing.assert_allclose(model.coef_, LinearRegression().fit(X, y).coef_, atol=0.03)
+    assert not model.outliers_.any()
+
+
+@every_backend
+def test_hoggs_model_survives_a_fill_value(backend):
+    y = np.append(Y[10:-1], 1e30)
+    model = regressor(backend, outlier_model="background").fit(X[10:], y)
+    np.testing.assert_allclose(model.coef_, [2, 3], atol=0.2)
+    assert list(np.flatnonzero(model.outliers_)) == [89]
+
+
+@pytest.mark.parametrize("fill", [-999, 1e30])
+def test_a_fill_value_in_x_keeps_the_correction_for_its_errors(fill):
+    noisy = X + np.random.default_rng(1).normal(0, 0.4, X.shape)
+    plain = regressor("em").fit(noisy, Y, x_err=0.4)
+    filled = regressor("em").fit([*noisy, [fill, 0]], [*Y, 0], x_err=0.4)
+    np.testing.assert_allclose(filled.coef_, plain.coef_, atol=0.03)
+    assert filled.outliers_[-1]
+
+
+@every_backend
+def test_nothing_to_fit_but_the_noise(backend):
+    model = regressor(backend, fit_intercept=False).fit(0 * X, Y - 1 - X @ [2, 3])
+    assert not model.coef_.any()
+    assert model.scatter_ == pytest.approx(0.5, abs=0.1)

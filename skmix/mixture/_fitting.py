@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._base import BayesianEstimator, warn_unconverged_chains, warn_unconverged_optimiser
-from .._validation import require_whole_weights
+from .._validation import require_whole_weights, warn_if_normalised
 from ..inference._export import keeps_rows
 from ..inference._parallel import Runner, open_runner
 from ._column import Column, count_distinct
@@ -109,6 +109,8 @@ class MixtureFitting(BayesianEstimator):
         settings = read_settings(self, table.units)
         if settings.backend == "gibbs" and table.weights is not None:
             require_whole_weights(table.weights, '"metropolis", "em" or "lbfgs"')
+        if table.weights is not None and settings.specification.preset != "flat":
+            warn_if_normalised(table.weights)
         return settings
 
     def _shortage(self, columns: list[Column], settings: Settings, n_rows: int) -> str | None:

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import BayesianEstimator, warn_unconverged_chains, warn_unconverged_optimiser
 from .._options import check_between, check_choice, check_priors, check_storage, read_run_options
 from .._typing import Array
-from .._validation import read_table, require
+from .._validation import read_table, require, warn_if_normalised
 from ..inference._export import export_to_arviz, keeps_rows
 from ..inference._parallel import open_runner, root_seed
 from ..inference._summary import Summary
@@ -153,6 +153,8 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         if not fit_scatter:
             _require_width(rows, counted, "Pass a positive y_err, or set fit_scatter=True.")
         priors = None if self.priors == "flat" else dict(self.priors or {})
+        if priors is not None:
+            warn_if_normalised(rows.weight)
         if priors and "scatter" in priors and not fit_scatter:
             raise ValueError(
                 "priors has 'scatter', but no scatter is fitted. "

@@ -162,6 +162,11 @@ def gross_log_floor(rows: Rows, noise: float) -> Array:
         return np.log(floor * _gross_allowance(rows))
 
 
+def in_population(X: Array) -> Array:
+    """A fill value in X is no member of the population, which it would stretch without limit."""
+    return np.abs(X).max(axis=1) < 100
+
+
 def _effects_of_x_errors(
     rows: Rows, parameters: Parameters
 ) -> tuple[Array, tuple[Any, Any], tuple[Any, Any]]:
@@ -196,7 +201,8 @@ def _effects_of_x_errors(
             )
         return np.array(solved)
 
-    offset = whiten(rows.X.T[:, None] - parameters.x_mean.T[..., None])
+    member = in_population(rows.X)
+    offset = whiten((rows.X.T[:, None] - parameters.x_mean.T[..., None]) * member)
     pull = error_variance[:, None] * slopes - covariance[:, None]
     white_pull = whiten(pull)
     own_variance = (slopes * (pull - covariance[:, None])).sum(axis=0)
@@ -206,4 +212,4 @@ def _effects_of_x_errors(
         white = whiten(covariance)
         unrelated = (white * offset).sum(axis=0), -(white**2).sum(axis=0)
     log_volume = sum(np.log(lower[i, i]) + LOG_ROOT_TWO_PI for i in range(n_columns))
-    return -0.5 * (offset**2).sum(axis=0) - log_volume, on_line, unrelated
+    return -0.5 * (offset**2).sum(axis=0) - log_volume * member, on_line, unrelated

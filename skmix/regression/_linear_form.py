@@ -94,6 +94,8 @@ class LinearForm:
         if given is None:
             return LinePriors(basis, root, np.empty((0, n_terms)), [])
         weak = normal(0.0, _PRIOR_WIDTH * max(self.reach, noise))
+        if self.underdetermined:  # The directions share out the variance of y.
+            weak = normal(0.0, weak.width / math.sqrt(basis.shape[1]))
         functions, priors = [self.whitened_slopes], [weak] * len(self.whitened_slopes)
         if "coef" in given:
             # The user's prior says something about the unseen directions too.

@@ -28,13 +28,26 @@ def allows_gross_errors(given: dict[str, Any] | None, background: bool) -> bool:
     return given is not None and not background and not given.keys() & set(NUISANCE_NAMES[2:])
 
 
+def default_scatter_prior(
+    noise: float, all_have_errors: bool, is_measured: bool, rounding_step: float, flat: bool
+) -> Prior:
+    # Without error bars, a scatter near zero would reward any line through a few rows.
+    if flat:
+        return Prior(FLAT, low=0.0 if all_have_errors else 1e-3 * noise, center=noise, width=noise)
+    if all_have_errors:
+        return Prior(STUDENT, 1.0, scale=noise, low=0.0, center=noise, width=3 * noise)
+    if not is_measured:  # No residual is left to say anything, so the prior has to.
+        return _root_inverse_gamma(4.0, 2 * noise)
+    return _root_inverse_gamma(0.5, 0.35 * noise)._replace(low=0.4 * rounding_step)
+
+
 def nuisance_priors(
     given: dict[str, Any] | None,
     background: bool,
     scaling: Scaling,
     noise: float,
     residuals: Array,
-    all_have_errors: bool,
+    scatter: Prior,
 ) -> NuisancePriors:
     """Scale the defaults by the pilot's ``noise`` and ``residuals``, and add the user's priors."""
     sizes = np.abs(residuals) / noise
@@ -43,9 +56,7 @@ def nuisance_priors(
     reach = noise * max(10.0, 1.5 * float(np.median(suspects)) if len(suspects) else 0.0)
     rate = Prior(FLAT, low=0.0, high=1.0, center=0.5, width=0.34)
     if given is None:
-        # A scatter of exactly zero would give any row on the line an infinite likelihood.
         positive = Prior(FLAT, low=0.0, center=noise, width=noise)
-        scatter = positive if all_have_errors else positive._replace(low=1e-3 * noise)
         return NuisancePriors(Prior(FLAT, width=max(reach, 3.0)), scatter, positive, rate, rate)
 
     if background:
@@ -54,9 +65,6 @@ def nuisance_priors(
         mean, std = normal(0.0, reach), _root_inverse_gamma(1.0, max(4 * noise, reach / 4))
         if allows_gross_errors(given, background):
             std = std._replace(high=10 * reach)
-    scatter = _root_inverse_gamma(0.5, 0.35 * noise)
-    if all_have_errors:
-        scatter = Prior(STUDENT, 1.0, scale=noise, low=0.0, center=noise, width=3 * noise)
     # Outliers are a minority, or a tight group of them could change places with the inliers.
     fraction = rate._replace(high=0.5, center=0.25, width=0.17)
 

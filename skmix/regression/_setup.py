@@ -14,7 +14,7 @@ from ._forms import Form, Pilot
 from ._leverage import Guard, fit_guard
 from ._likelihood import Likelihood, gross_log_floor
 from ._posterior import Posterior
-from ._priors import allows_gross_errors, nuisance_priors
+from ._priors import allows_gross_errors, default_scatter_prior, nuisance_priors
 from ._rows import Rows, Scaling, measure_scaling, subsample
 from ._starts import choose_starts
 
@@ -71,27 +71,45 @@ def set_up(
         searched = subsample(searched, max(_SEARCH_ROWS, 15 * n_columns), generator)
     units = _noise_units(searched, options.fit_scatter)
     pilot = form.search(rows, searched, units, scaling, n_starts, generator, runner)
-    measured = pilot.scale if math.isfinite(pilot.scale) else float(options.fit_scatter)
-    noise = max(measured, float(np.median(searched.y_err)), pilot.resolution)
-    allowances = noise, options.fit_scatter, allows_gross_errors(options.priors, options.background)
-
     likelihood = Likelihood(form.relation(scaling), options.background)
     residuals = rows.y - likelihood.relation(rows.X, pilot.lines[:1])[0]
     if rows.censored is not None:
         residuals[rows.censored * residuals < 0] = 0.0
-    has_errors = bool((rows.y_err > 0).all())
+    is_measured = math.isfinite(pilot.scale)
+    step = _rounding_step(residuals, rows.weight, pilot) if not rows.y_err.any() else 0.0
+    scale = pilot.scale if is_measured else 0.3 * options.fit_scatter
+    noise = max(scale, float(np.median(searched.y_err)), pilot.resolution, 0.6 * step)
+    allowances = noise, options.fit_scatter, allows_gross_errors(options.priors, options.background)
+
+    scatter = default_scatter_prior(
+        noise, bool((rows.y_err > 0).all()), is_measured, step, options.priors is None
+    )
     posterior = Posterior(
         allow_for_noise(rows, *allowances),
         likelihood,
         pilot.lines[0],
         form.priors(options.priors, pilot, noise, scaling),
-        nuisance_priors(options.priors, options.background, scaling, noise, residuals, has_errors),
+        nuisance_priors(options.priors, options.background, scaling, noise, residuals, scatter),
         noise,
         fit_scatter=options.fit_scatter,
         flat=options.priors is None,
     )
     sample = posterior.rows if is_whole else allow_for_noise(sample, *allowances)
     return Problem(posterior, sample, pilot, scaling, guard)
+
+
+def _rounding_step(residuals: Array, weight: Array, pilot: Pilot) -> float:
+    """Return the step of y's grid if the pilot is exact only because y is rounded, else 0."""
+    if not pilot.scale < pilot.resolution:
+        return 0.0
+    off = np.abs(residuals) > 100 * pilot.resolution
+    step = float(np.abs(residuals[off]).min(initial=np.inf))
+    below, above, further = (
+        weight[np.abs(each / step - 1) < 1e-3].sum()
+        for each in (-residuals, residuals, np.abs(residuals) / 2)
+    )
+    is_grid = below + above > 0.1 * weight.sum() and (below * above > 0 or further > 0)
+    return step if is_grid else 0.0
 
 
 def _credible_rows(rows: Rows) -> Rows:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._typing import Array
-from ._likelihood import Parameters
+from ._likelihood import Parameters, in_population
 from ._posterior import Posterior
 from ._priors import GROSS_DISTANCE
 from ._trimmed import row_quantiles
@@ -82,6 +82,8 @@ def _guess_nuisance(
     # One imaginary outlier from the prior's bulk keeps these finite when no row is rejected.
     std_prior, mean_prior = posterior.nuisance.outlier_std, posterior.nuisance.outlier_mean
     mean = ((weights * target).sum(axis=1) + 0.1 * mean_prior.center) / (counts + 0.1)
+    if not posterior.flat:  # A fill value must not take the start where its prior is nil.
+        mean = mean.clip(*(mean_prior.center + np.array([-3, 3]) * mean_prior.width))
     squares = (weights * (target - mean[:, None]) ** 2).sum(axis=1)
     std = np.sqrt((squares + max(std_prior.center, noise) ** 2) / (counts + 1))
 
@@ -89,10 +91,11 @@ def _guess_nuisance(
     rates = [(weights @ part + 1) / (rows.weight @ part + 2) for part in (~far, far)]
     guess = Parameters(lines, mean, scatter, std, *rates)
     if rows.x_err is not None:
-        X = rows.X
-        covariance = np.atleast_2d(np.cov(X.T, aweights=rows.weight, ddof=0))
+        ordinary = in_population(rows.X)
+        X, weight = rows.X[ordinary], rows.weight[ordinary]
+        covariance = np.atleast_2d(np.cov(X.T, aweights=weight, ddof=0))
         guess = guess._replace(
-            x_mean=np.tile(np.average(X, axis=0, weights=rows.weight), (len(lines), 1)),
+            x_mean=np.tile(np.average(X, axis=0, weights=weight), (len(lines), 1)),
             x_covariance=np.tile(
                 covariance + np.diag(1e-3 + 1e-6 * covariance.diagonal()), (len(lines), 1, 1)
             ),

@@ -19,7 +19,7 @@ class _LeastSquares:
         n_rows, size = design.shape
         # Rows of enormous leverage would swamp the normal equations.
         norms = (design**2).sum(axis=1)
-        limit = 1e4 * max(float(np.mean(np.sort(norms)[: n_rows * 3 // 4 + 1])), size)
+        limit = 1e4 * max(float(np.mean(np.sort(norms)[: n_rows * 3 // 4 + 1])), size, 1)
         self.weight = weight * limit / np.maximum(norms, limit)
         self.products = None
         if n_rows * size**2 < 2e6:
