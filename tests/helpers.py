@@ -80,3 +80,8 @@ def assert_calibrated(ranks):
         values = np.array([each[name] for each in ranks])
         assert stats.kstest(values, "uniform").pvalue > 0.001, name
         assert stats.kstest(np.abs(2 * values - 1), "uniform").pvalue > 0.001, name
+
+
+def slope_and_level(X, slope, level):
+    """The curve in the stored pickles, which find it by this name."""
+    return level + slope * X[:, 0]

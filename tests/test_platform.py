@@ -169,6 +169,7 @@ requests = [
     lambda: Mixture(10**6).fit(X),
     lambda: Mixture("auto", max_components=10**6).fit(X),
     lambda: Mixture(backend="gibbs", n_draws=10**7).fit(X),
+    lambda: Mixture(200, backend="gibbs").fit(np.arange(2e6)[:, None]),
     lambda: Mixture(max_iter=10**12).fit(X).sample(10**12),
 ]
 for request in requests:
@@ -177,7 +178,7 @@ for request in requests:
     except ValueError as error:
         print("limit" in str(error))
 """
-    assert run(script).split() == ["True"] * 9
+    assert run(script).split() == ["True"] * 10
 
 
 def test_importing_loads_no_optional_package():

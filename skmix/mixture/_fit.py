@@ -48,6 +48,10 @@ class Settings(NamedTuple):
     step_size: float | None
     seed: int
 
+    @property
+    def most_components(self) -> int:
+        return self.max_components or self.specification.fixed.shape[1]
+
 
 def fit_column(column: Column, index: int, settings: Settings, runner: Runner) -> dict[str, Any]:
     """Fit a column, whose values may be overwritten."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._base import BayesianEstimator, warn_unconverged_chains, warn_unconverged_optimiser
+from .._options import MAX_STORED_NUMBERS
 from .._validation import require_whole_weights, warn_if_normalised
 from ..inference._export import keeps_rows
 from ..inference._parallel import Runner, open_runner
@@ -125,6 +126,14 @@ class MixtureFitting(BayesianEstimator):
         return None
 
     def _fit_columns(self, columns: list[Column], settings: Settings, units: Any) -> None:
+        n_terms = max(len(column.values) for column in columns) * settings.most_components
+        on_every_row = settings.backend == "gibbs" or columns[0].error_variances is not None
+        if on_every_row and n_terms > MAX_STORED_NUMBERS:
+            raise ValueError(
+                f"Distinct values times components is {n_terms:,}, over the memory limit of "
+                f'{MAX_STORED_NUMBERS:,} for backend="gibbs" or x_err. Use fewer components, or '
+                'backend="metropolis" or "em" without x_err.'
+            )
         unit = (
             "column" if len(columns) > 1 else "sweep" if settings.backend in SAMPLERS else "restart"
         )

@@ -1,0 +1,58 @@
+"""Pickles from this release and from every earlier one."""
+
+import io
+import pickle
+
+import joblib
+import numpy as np
+import pytest
+from helpers import DATA, quietly
+from write_pickles import cases
+
+import skmix
+from skmix._base import FORMAT_VERSION
+
+
+class PublicNamesOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not module.startswith("skmix."), f"{module}.{name} would freeze the layout"
+        return super().find_class(module, name)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_estimators_predict_the_same(version):
+    records = pickle.loads((DATA / f"format_{version}.pickle").read_bytes())
+    assert len({type(model) for model, _ in records}) == 3
+    for model, calls in records:
+        for name, arguments, options, expected in calls:
+            np.testing.assert_allclose(
+                getattr(model, name)(*arguments, **options), expected, rtol=1e-9, atol=1e-12
+            )
+        assert "R-hat" in model.summary()
+        assert all(draws.shape[:2] == (2, 20) for draws in model.posterior_.values())
+        assert model.get_params()["n_draws"] == 20
+
+
+def test_round_trips_through_pickle_and_joblib(tmp_path):
+    with quietly():
+        fitted = list(cases())
+    for index, (model, calls) in enumerate(fitted):
+        (path,) = joblib.dump(model, tmp_path / str(index))
+        pickled = PublicNamesOnly(io.BytesIO(pickle.dumps(model))).load()
+        for copy in (pickled, joblib.load(path), joblib.load(path, mmap_mode="r")):
+            assert vars(copy).keys() == vars(model).keys()
+            np.testing.assert_equal(copy.posterior_, model.posterior_)
+            for name, arguments, options in calls:
+                expected = getattr(model, name)(*arguments, **options)
+                np.testing.assert_allclose(
+                    getattr(copy, name)(*arguments, **options), expected, rtol=1e-12
+                )
+    scorer = PublicNamesOnly(io.BytesIO(pickle.dumps(skmix.log_predictive_scorer))).load()
+    assert scorer is skmix.log_predictive_scorer
+
+
+def test_a_newer_format_is_refused():
+    state = {**skmix.OutlierRobustRegressor().__getstate__(), "_format_version": FORMAT_VERSION + 1}
+    with pytest.raises(ValueError, match="Upgrade skmix"):
+        skmix.OutlierRobustRegressor().__setstate__(state)

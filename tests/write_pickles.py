@@ -1,0 +1,55 @@
+"""Store fitted estimators, with their predictions, as the guard for later releases.
+
+Run once for each new format version. Stored files are never rewritten.
+"""
+
+import pickle
+
+import numpy as np
+from helpers import DATA, contaminated, groups, mixture, quietly, regressor, slope_and_level
+
+from skmix import OutlierRobustCurveRegressor
+from skmix._base import FORMAT_VERSION
+
+
+def cases():
+    (X, y), values = contaminated(30, 1, 3), groups([20, 20], [0, 6], [1, 1])
+    short = {"n_chains": 2, "n_draws": 20, "random_state": 0}
+    limits = {"censored": -1 * (np.arange(30) > 27)}
+    for model, per_row in (
+        (regressor("gibbs", **short), {}),
+        (regressor("em", outlier_model="background", **short), {"y_err": np.full(30, 0.5)}),
+        (regressor("emcee", **short), {"x_err": 0.1, "y_err": 0.4, "xy_corr": 0.2, **limits}),
+        (OutlierRobustCurveRegressor(slope_and_level, [1, 0], **short), {}),
+    ):
+        model.fit(X, y, **per_row)
+        errors = {name: value for name, value in per_row.items() if name != "censored"}
+        calls = [("predict", (X, True), {}), ("predict_interval", (X,), errors)]
+        yield (
+            model,
+            calls
+            + [(name, (X, y), per_row) for name in ("predict_proba", "log_predictive_density")],
+        )
+    for model, data in (
+        (mixture(**short), np.hstack([values, -values])),
+        (mixture(2, "metropolis", **short), values),
+        (mixture("auto", "gibbs", max_components=3, **short), values),
+    ):
+        calls = [(name, (data,), {}) for name in ("predict_proba", "score_samples", "cdf", "bic")]
+        yield model.fit(data), [*calls, ("ppf", ([0.1, 0.9],), {})]
+
+
+if __name__ == "__main__":
+    with quietly():
+        records = [
+            (
+                model,
+                [
+                    (name, args, options, getattr(model, name)(*args, **options))
+                    for name, args, options in calls
+                ],
+            )
+            for model, calls in cases()
+        ]
+    with open(DATA / f"format_{FORMAT_VERSION}.pickle", "xb") as file:
+        pickle.dump(records, file, protocol=4)
