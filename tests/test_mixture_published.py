@@ -81,7 +81,10 @@ def test_samplers_leave_the_false_mode(backend):
 
 @pytest.mark.parametrize(("step_size", "rate"), [(1, 0.0132), (0.5, 0.049)])
 def test_plain_random_walk_acceptance(step_size, rate):
-    model = mixture(2, "metropolis", step_size=step_size, n_draws=40_000, **KNOWN).fit(TWO_MEANS)
+    with quietly():  # At these rates the walk may well be called unconverged.
+        model = mixture(2, "metropolis", step_size=step_size, n_draws=40_000, **KNOWN).fit(
+            TWO_MEANS
+        )
     assert model.acceptance_rate_ == pytest.approx(rate, rel=0.08)
 
 
