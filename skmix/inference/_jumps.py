@@ -14,7 +14,7 @@ from .._typing import Array
 from ._compile import helper
 from ._newton import lower_root
 from ._robust import spread_indices
-from ._scalar import draw_gamma
+from ._scalar import draw_gamma, vector_exp
 
 _FREEDOM = 8.0
 _ORIGINAL_SHARE = 0.15  # Kept for the modes as found, in case warm-up missed one.
@@ -182,10 +182,9 @@ def log_jump_density(jumps: Jumps, point: Array) -> float:
             distance += whitened * whitened
         decay = 0.5 * (_FREEDOM + size) * math.log(1.0 + distance / _FREEDOM)
         term = jumps.log_heights[component] - decay
-        if term > top:
-            top, total = term, total * math.exp(top - term) + 1.0
-        else:
-            total += math.exp(term - top)
+        ratio = vector_exp(-abs(term - top))
+        total = total * ratio + 1.0 if term > top else total + ratio
+        top = max(top, term)
     return top + math.log(total)
 
 

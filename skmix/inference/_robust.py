@@ -9,6 +9,7 @@ from .._typing import Array
 
 MAD_TO_STD = 1.482602218505602
 BLOCK_CELLS = 32_768
+LANES = 16
 
 
 def weighted_median(values: Array, weights: Array | None = None, kind: Any = None) -> Array:
@@ -41,3 +42,11 @@ def spread_indices(length: int, count: int) -> Array:
     """Return up to ``count`` indices evenly spread over ``range(length)``."""
     count = min(count, length)
     return np.arange(count) * length // count
+
+
+def padded_indices(length: int) -> Array:
+    """Repeat the last index up to a multiple of ``LANES``, for copies that get no weight.
+
+    A compiled loop's scalar tail is slow enough to matter on small data.
+    """
+    return np.minimum(np.arange(length + -length % LANES), length - 1)

@@ -14,10 +14,17 @@ from ..inference._compile import helper, kernel
 from ._column import SPREAD, VALUE, WEIGHT, Column
 from ._model import MEAN, VARIANCE
 
-_FIRST_BINS = 40
+_FIRST_BINS = 32
 _MOST_BINS = 2_000
 _PROBES = 16
 _NONE = np.empty(0)
+
+
+def _distinct(edges: list[Array]) -> Array:
+    """Do what numpy.unique does, in a fraction of its time on short arrays."""
+    ordered = np.concatenate(edges)
+    ordered.sort()
+    return ordered[np.concatenate(([True], ordered[1:] > ordered[:-1]))]
 
 
 def coarse_edges(column: Column) -> Array:
@@ -34,7 +41,7 @@ def coarse_edges(column: Column) -> Array:
         edges.append(
             np.searchsorted(cumulative, np.arange(_FIRST_BINS) / _FIRST_BINS * cumulative[-1])
         )
-    return np.sort(_split_uneven(column.values, weights, np.unique(np.concatenate(edges))))
+    return np.sort(_split_uneven(column.values, weights, _distinct(edges)))
 
 
 def _edges_of_spikes(values: Array, run: int) -> Array:
@@ -49,9 +56,9 @@ def _edges_of_spikes(values: Array, run: int) -> Array:
 def refine_edges(column: Column, edges: Array, fits: list[Array], per_std: int) -> Array:
     """Add ``per_std`` edges a standard deviation across every component of ``fits``."""
     components = np.concatenate(fits, axis=1)
-    grid = np.linspace(-6, 6, 12 * per_std + 1)[:, None]
+    grid = np.arange(-6 * per_std, 6 * per_std + 1)[:, None] / per_std
     places = components[MEAN] + grid * np.sqrt(components[VARIANCE])
-    return np.union1d(edges, np.searchsorted(column.values, places.ravel()))
+    return _distinct([edges, np.searchsorted(column.values, places.ravel())])
 
 
 def bin_moments(column: Column, edges: Array) -> Array:

@@ -51,7 +51,7 @@ class Climb(NamedTuple):
 
 def climb_by_em(objective: Objective, start: Array, max_iter: int, tol: float) -> Climb:
     model, climb = objective.model, None
-    per_call = min(max(_CELLS_PER_CALL // (model.points.shape[1] * start.size), 5), 500)
+    per_call = min(max(_CELLS_PER_CALL // (model.points.shape[1] * start.size), 5), 100)
     while climb is None or (not climb.converged and max_iter > 0):
         length = min(per_call, max_iter)
         path, heights = np.empty((length + 1, *start.shape)), np.empty((length + 1, 2))

@@ -5,6 +5,7 @@ import numpy as np
 from .._typing import Array
 from ..inference._distributions import FLAT, WIDTH, PriorTable
 from ..inference._newton import Derivatives
+from ..inference._robust import LANES, padded_indices
 from ._column import WEIGHT, Column
 from ._density import evaluate
 from ._model import MEAN, PROPORTION, VARIANCE, Model, to_components
@@ -19,6 +20,10 @@ class Objective:
         self.model, self.priors, self.of_position = model, priors, of_position
 
     def on(self, points: Array) -> "Objective":
+        n_points = points.shape[1]
+        if n_points % LANES:
+            points = points.take(padded_indices(n_points), axis=1)
+            points[WEIGHT, n_points:] = 0.0
         return Objective(self.model._replace(points=points), self.priors, self.of_position)
 
     def parts(self, position: Array) -> tuple[float, float, Array]:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..inference._newton import covariance_root
 from ..inference._parallel import Runner
 from ..inference._robust import spread_indices
 from ._column import WEIGHT, Column
@@ -20,7 +19,7 @@ from ._starts import make_starts
 
 _MOST_UNBINNED = 1_024
 _MOST_SEARCHED_WITH_ERRORS = 4_096
-_SEARCH_TOL, _SEARCH_ITERATIONS = 1e-2, 100
+_SEARCH_TOL, _SEARCH_ITERATIONS = 0.03, 100
 ROUGH_TOL = 1e-3  # Enough to rank modes, or to start a sampler.
 
 
@@ -115,7 +114,8 @@ def find_optimum(
         if is_exact:
             return Optimum(final, finished, information, float(finished[0].heights[-1, 0]))
         likelihood, exact_gradient = final.exact(workspace.column, position)
-        missed = np.sum(((exact_gradient - gradient) @ covariance_root(information)) ** 2) / 2
+        error = exact_gradient - gradient
+        missed = abs(error @ np.linalg.solve(information, error)) / 2
         if (
             missed < max(1e-5 * 30**effort, 10 * optimiser.tol)
             and abs(likelihood - finished[0].heights[-1, 0]) < 0.05

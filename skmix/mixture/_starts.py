@@ -63,7 +63,7 @@ def _build_up(objective: Objective, template: Array) -> Array:
     model = objective.model
     components = np.ascontiguousarray(template[:, :1])
     for _ in range(template.shape[1] - 1):
-        components = climb_by_em(objective, constrain(model, components), 6, 1e-2).components
+        components = climb_by_em(objective, constrain(model, components), 4, 0.1).components
         added = np.empty((3, 1))
         _find_excess(model, components, added)
         components[PROPORTION] *= 1 - added[PROPORTION]

@@ -57,21 +57,21 @@ def fit_regression(
 
     # The bar counts restarts for "em" and sweeps for a sampler.
     restart_runner = runner if backend == "em" else runner.silent()
-    tol = run.tol if backend == "em" else max(run.tol, 0.02)  # A sampler needs only rough modes.
+    tol = run.tol if backend == "em" else max(run.tol, 0.05)  # A sampler needs only rough modes.
     modes = find_modes(problem, run.n_init, run.max_iter, tol, generator, restart_runner)
 
-    def unpack(positions: Array) -> Parameters:
-        parameters = posterior.parameters(positions.reshape(-1, posterior.size))
-        return parameters._replace(line=form.widen(parameters.line, task_generator(run.seed, 2)))
+    latest: list[Parameters] = []
 
     def report(positions: Array) -> Draws:
-        named = _in_user_units(problem, form, unpack(positions))
+        drawn = posterior.parameters(positions.reshape(-1, posterior.size))
+        latest[:] = [drawn._replace(line=form.widen(drawn.line, task_generator(run.seed, 2)))]
+        named = _in_user_units(problem, form, latest[0])
         return {name: v.reshape(*positions.shape[:2], *v.shape[1:]) for name, v in named.items()}
 
     sample, line_weights = run_backend(
         backend, posterior, modes, run.plan, report, run.seed, runner
     )
-    parameters = unpack(sample.positions)
+    (parameters,) = latest  # Of the run that was kept.
     if backend == "em":
         point = posterior.parameters(modes[0].position[None])
     else:

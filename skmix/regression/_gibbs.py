@@ -15,6 +15,7 @@ from ..inference._chains import Sampler, advance_compiled
 from ..inference._compile import helper, kernel
 from ..inference._distributions import CENTER, HIGH, LOW, WIDTH, log_density
 from ..inference._jumps import Jumps, propose_jump, refit_jumps
+from ..inference._robust import padded_indices
 from ..inference._scalar import (
     accepts,
     draw_beta,
@@ -68,6 +69,9 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
 
 def pack_model(posterior: Posterior, best: Array) -> GibbsModel:
     rows, background = posterior.rows, posterior.likelihood.background
+    padded = padded_indices(len(rows.y))
+    weight = np.append(rows.weight, np.zeros(len(padded) - len(rows.y)))
+    rows = rows.take(padded)._replace(weight=weight)
     packed = pack_rows(rows)
     packed[TARGET] -= straight_line(rows.X, posterior.pilot_line[None])[0]
 
@@ -173,10 +177,10 @@ def _draw_flags_and_rates(
     for row in range(n_rows):
         inlier, outlier, weight = terms[row], terms[n_rows + row], rows[WEIGHT, row]
         others = outlier + rows[FLOOR, row]
-        if weight == 1.0:
+        if weight <= 1.0:
             point = generator.random() * (inlier + others)
-            counts[0, row] = point < inlier
-            counts[1, row] = (point >= inlier) & (point < inlier + outlier)
+            counts[0, row] = weight * (point < inlier)
+            counts[1, row] = weight * ((point >= inlier) & (point < inlier + outlier))
         else:
             counts[0, row] = draw_binomial(generator, weight, inlier / (inlier + others))
             counts[1, row] = draw_binomial(generator, weight - counts[0, row], outlier / others)

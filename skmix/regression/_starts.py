@@ -29,7 +29,7 @@ def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
     positions = posterior.locate(guess)
     values = posterior.log_density(positions, soft=True)
     order = np.argsort(-values)
-    margin = 12 + 0.05 * rows.weight.sum()
+    margin = min(6 + 0.1 * rows.weight.sum(), 12 + 0.05 * rows.weight.sum())
     chosen = [order[0]]
     for index in order[1:]:
         if len(chosen) == count or not values[index] > values[order[0]] - margin:
