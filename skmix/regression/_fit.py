@@ -84,42 +84,47 @@ def fit_regression(
         problem.guard,
         parameters,
         point,
-        # A sampler's rows may be few and heavy; then the draws cost little, so use them all.
+        # Whoever samples many rows has paid for more draws in the averages than a mode needs.
         len(rows.y) if backend == "em" else min(len(rows.y), LAPLACE_ROWS),
         posterior.noise,
         model.fit_scatter,
         posterior.rows.log_floor is not None,
     )
     estimates = {name: v[0] for name, v in _in_user_units(problem, form, point).items()}
-    draws, diagnosis, excess = sample.draws, sample.diagnosis, excess_scatter(problem, modes[0])
-
     outlier_proba, gross_proba = predictor.memberships(posterior.rows if rows is given else given).T
-    n_gross, total = given.weight @ gross_proba, given.weight.sum()
-    if n_gross > 0.5:
-        # Users count gross errors among the outliers.
-        predictor = predictor._replace(gross_fraction=float(n_gross / total))
-        fraction = draws["outlier_fraction"]
-        gross = generator.beta(n_gross, total - n_gross + 1e-9, fraction.shape)
-        fraction += gross * (1 - fraction)
-        mode = estimates["outlier_fraction"] + n_gross / total * (1 - estimates["outlier_fraction"])
-        estimates["outlier_fraction"] = mode if backend == "em" else fraction.mean()
-        changed = (independent if backend == "em" else diagnose)({"outlier_fraction": fraction})
-        diagnosis.rhat.update(changed.rhat)
-        diagnosis.ess.update(changed.ess)
-    return Fit(
+    fit = Fit(
         backend,
         predictor,
         estimates,
-        draws,
-        diagnosis,
+        sample.draws,
+        sample.diagnosis,
         outlier_proba.copy(),
         float(predictor.log_densities(posterior.rows, point, True) @ rows.weight),
         sample.acceptance_rate,
         sample.n_sweeps,
         modes[0].converged,
         line_weights,
-        excess,
+        excess_scatter(problem, modes[0]),
     )
+    n_gross = float(given.weight @ gross_proba)
+    return (
+        _count_gross_errors(fit, n_gross, given.weight.sum(), generator) if n_gross > 0.5 else fit
+    )
+
+
+def _count_gross_errors(
+    fit: Fit, n_gross: float, total: float, generator: np.random.Generator
+) -> Fit:
+    """Add gross errors to the reported outlier fraction, where users expect them."""
+    name, share = "outlier_fraction", n_gross / total
+    fraction = fit.draws[name]
+    fraction += generator.beta(n_gross, total - n_gross + 1e-9, fraction.shape) * (1 - fraction)
+    mode = fit.estimates[name] + share * (1 - fit.estimates[name])
+    fit.estimates[name] = mode if fit.backend == "em" else fraction.mean()
+    changed = (independent if fit.backend == "em" else diagnose)({name: fraction})
+    fit.diagnosis.rhat.update(changed.rhat)
+    fit.diagnosis.ess.update(changed.ess)
+    return fit._replace(predictor=fit.predictor._replace(gross_fraction=float(share)))
 
 
 def _in_user_units(problem: Problem, form: Form, parameters: Parameters) -> Draws:
