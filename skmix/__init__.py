@@ -1,12 +1,13 @@
 """Bayesian mixture models as scikit-learn estimators."""
 
 from . import datasets, plotting
+from ._precompile import precompile
 from .mixture._estimator import BayesianGaussianMixture1D
 from .regression._curve import OutlierRobustCurveRegressor
 from .regression._linear import OutlierRobustRegressor
 from .regression._scorer import log_predictive_scorer
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 #: For ``check_estimator(..., expected_failed_checks=)`` on the regressors.
 EXPECTED_FAILED_CHECKS = {
@@ -23,6 +24,7 @@ __all__ = [
     "datasets",
     "log_predictive_scorer",
     "plotting",
+    "precompile",
 ]
 
 # Pickles then name the public path, which leaves the private modules free to move.

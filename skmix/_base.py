@@ -1,14 +1,16 @@
 """What all estimators share: all-or-nothing fitting and the pickle format."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.frozen import FrozenEstimator
 
-FORMAT_VERSION = 1
+from ._warnings import warn
+
+FORMAT_VERSION = 2
 
 
 class BayesianEstimator(BaseEstimator):
@@ -51,33 +53,43 @@ class BayesianEstimator(BaseEstimator):
                 f"formats up to {FORMAT_VERSION}. Upgrade skmix."
             )
         super().__setstate__(state)
+        self._upgrade(version)
+
+    def _upgrade(self, version: int) -> None:
+        """Bring the state of an estimator saved in an earlier format up to date."""
 
 
 def warn_unconverged_chains(failure: str, prefix: str = "", also: str = "") -> None:
-    warnings.warn(
+    warn(
         f"{prefix}The chains have not converged: {failure}. Raise n_draws, n_warmup or thin{also}.",
         ConvergenceWarning,
-        stacklevel=4,
     )
 
 
 def warn_unconverged_optimiser(max_iter: int, prefix: str = "") -> None:
-    warnings.warn(
+    warn(
         f"{prefix}The optimiser did not converge within max_iter={max_iter} iterations. "
         "Raise max_iter or tol.",
         ConvergenceWarning,
-        stacklevel=4,
     )
 
 
-def unwrap(estimator: Any, X: Any) -> tuple[Any, Any]:
-    """Return the estimator inside any searches and pipelines, and X as it receives it."""
+def unwrap(estimator: Any) -> tuple[Any, list[Any]]:
+    """Return the estimator inside any searches, pipelines and freezers, and the steps before it."""
+    transformers = []
     while True:
-        if hasattr(estimator, "best_estimator_"):
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+        elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
         elif hasattr(estimator, "steps"):
-            if len(estimator.steps) > 1 and X is not None:
-                X = estimator[:-1].transform(X)
-            estimator = estimator.steps[-1][1]
+            *before, estimator = (step for _, step in estimator.steps)
+            transformers += [step for step in before if hasattr(step, "transform")]
         else:
-            return estimator, X
+            return estimator, transformers
+
+
+def transformed(transformers: list[Any], X: Any) -> Any:
+    for transformer in transformers:
+        X = transformer.transform(X)
+    return X

@@ -1,5 +1,8 @@
 """Data and naive formulas that several test files use."""
 
+import os
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -85,3 +88,13 @@ def assert_calibrated(ranks):
 def slope_and_level(X, slope, level):
     """The curve in the stored pickles, which find it by this name."""
     return level + slope * X[:, 0]
+
+
+def run(script, folder=None, **variables):
+    """Run a script in a new process, and return what it printed. Empty variables are unset."""
+    environment = {key: str(value) for key, value in {**os.environ, **variables}.items() if value}
+    done = subprocess.run(
+        [sys.executable, "-c", script], env=environment, cwd=folder, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

@@ -47,3 +47,10 @@ def test_docstrings():
     result = doctest.testmod(skmix)
     assert result.attempted > 10
     assert not result.failed
+
+
+def test_ci_runs_the_readmes_commands():
+    example, tests, _ = re.findall(r"```sh\n(.*?)\n```", (ROOT / "README.md").read_text("utf-8"))
+    script = (ROOT / ".ci" / "run").read_text("utf-8")
+    assert example in script
+    assert tests in script

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal, stats
 
+from skmix._frozen import Measure, read_prior
 from skmix.inference import _scalar
 from skmix.inference._diagnostics import diagnose
-from skmix.inference._distributions import PriorTable, read_prior
+from skmix.inference._distributions import PriorTable
 from skmix.inference._jumps import draw_points, log_densities, log_jump_density, make_jumps
 from skmix.inference._robust import weighted_median
 
@@ -70,7 +71,7 @@ def test_gamma_and_binomial_draws(shape, trials, chance):
 )
 def test_prior_table_is_scipy_up_to_a_constant(frozen):
     x = np.append(frozen.ppf(np.linspace(0.01, 0.99, 20)), [-50, 50])
-    (prior,) = read_prior("coef", frozen, 1)
+    (prior,) = read_prior("coef", frozen, Measure([None]))
     ours = PriorTable([prior.standardised(5, 3)]).log_densities((x[:, None] - 5) / 3)[:, 0]
     np.testing.assert_allclose(ours - ours[0], frozen.logpdf(x) - frozen.logpdf(x[0]), atol=1e-9)
 

@@ -1,13 +1,17 @@
-"""Containers, masks, units, and what bad input is told."""
+"""Containers, masks, and what bad input is told."""
 
 import pickle
 
 import astropy.units as u
+import dask.array as da
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from astropy.table import MaskedColumn, QTable, Table
+import xarray as xr
+from astropy.io import fits
+from astropy.nddata import NDDataArray
+from astropy.table import MaskedColumn, Table
 from astropy.utils.masked import Masked
 from helpers import MIXTURE_BACKENDS, REGRESSION_BACKENDS, contaminated, groups, mixture, regressor
 from scipy import stats
@@ -50,6 +54,8 @@ CONTAINERS = {
     "nullable floats": framed(pd.DataFrame, pd.Series, dtype="Float32"),
     "polars": framed(pl.DataFrame, pl.Series),
     "astropy": framed(Table, MaskedColumn, dtype=">f4"),
+    "dask": lambda array: da.from_array(array, chunks=25),
+    "xarray": xr.DataArray,
 }
 
 
@@ -90,6 +96,78 @@ MASKERS = {
     "column": MaskedColumn,
     "quantity": lambda data, mask: Masked(data * u.m, mask=mask),
 }
+WRAPPERS = {
+    "dask": lambda masked: da.from_array(masked, chunks=25),
+    "list": list,
+    "nddata": lambda masked: NDDataArray(masked.data, mask=masked.mask),
+}
+
+
+@pytest.mark.parametrize("kind", WRAPPERS)
+def test_a_wrapper_does_not_hide_a_mask(kind):
+    hidden = np.arange(60) % 10 == 9
+    y = WRAPPERS[kind](np.ma.array(np.where(hidden, 1e5, Y), mask=hidden))
+    model = regressor("em").fit(X, y)
+    np.testing.assert_allclose(model.coef_, regressor("em").fit(X[~hidden], Y[~hidden]).coef_)
+    np.testing.assert_array_equal(np.isnan(model.outlier_proba_), hidden)
+    hidden = np.arange(80)[:, None] % 10 == 9
+    values = WRAPPERS[kind](np.ma.array(np.where(hidden, 1e5, VALUES), mask=hidden))
+    model = mixture().fit(values)
+    np.testing.assert_allclose(model.means_, mixture().fit(VALUES[~hidden[:, 0]]).means_)
+    np.testing.assert_array_equal(np.isnan(model.cdf(values)), hidden[:, 0])
+
+
+def test_a_fits_table_with_its_units_and_nulls(tmp_path):
+    hidden = np.arange(60) == 20
+    counts = MaskedColumn(X[:, 1].astype(np.int32), mask=hidden)
+    Table({"length": X[:, 0] * u.m, "counts": counts}).write(tmp_path / "table.fits")
+    table = fits.getdata(tmp_path / "table.fits")
+    model, plain = regressor("em").fit(table, Y), regressor("em").fit(X[~hidden], Y[~hidden])
+    np.testing.assert_allclose(model.coef_, plain.coef_)
+    assert list(model.feature_names_in_) == ["length", "counts"]
+    new = Table({"length": X[:, 0] / 1000 * u.km, "counts": X[:, 1]})
+    np.testing.assert_allclose(model.predict(new), plain.predict(X))
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, Table])
+@pytest.mark.parametrize("form", ["{}", "{}_err", "e_{}"])
+def test_errors_are_matched_to_columns_by_name(frame, form):
+    x_err, xy_corr = np.tile([2.0, 15.0], (60, 1)), np.tile([0.5, -0.1], (60, 1))
+    table = frame({"a": X[:, 0], "age": X[:, 1]})
+
+    def reversed_frame(array):
+        return frame({form.format("age"): array[:, 1], form.format("a"): array[:, 0]})
+
+    named = {"x_err": reversed_frame(x_err), "xy_corr": reversed_frame(xy_corr)}
+    plain = regressor("em").fit(X, Y, y_err=50, x_err=x_err, xy_corr=xy_corr)
+    model = regressor("em").fit(table, Y, y_err=50, **named)
+    np.testing.assert_allclose(model.coef_, plain.coef_)
+    np.testing.assert_allclose(model.predict_proba(table, Y, **named)[:, 1], plain.outlier_proba_)
+    model, plain = mixture(1).fit(table, x_err=named["x_err"]), mixture(1).fit(X, x_err=x_err)
+    np.testing.assert_allclose(model.stds_, plain.stds_)
+    with pytest.raises(ValueError, match=r"x_err has the columns.*same names as X"):
+        model.fit(table, x_err=frame({"age": x_err[:, 1], "other": x_err[:, 0]}))
+
+
+def every_result(backend):
+    far_y, far_values = np.append(Y[:-1], 1e9), np.vstack([VALUES, [[1e6]]])
+    line = regressor(backend).fit(X, far_y)
+    groups = mixture(2, backend).fit(VALUES).partial_fit(VALUES)
+    methods = "predict_proba predict transform score_samples score cdf bic aic"
+    return [
+        *(getattr(groups, name)(far_values) for name in methods.split()),
+        *(getattr(line, name)(X, far_y) for name in ("predict_proba", "log_predictive_density")),
+        *(groups.ppf([1e-300, 0.5]), groups.sample(3), groups.posterior_, groups.summary()),
+        *(line.predict(X, True), line.predict_interval(X), line.summary()),
+    ]
+
+
+@pytest.mark.parametrize("backend", ["em", "gibbs"])
+def test_numpys_error_settings_change_nothing(backend):
+    with np.errstate(all="raise"):
+        strict = every_result(backend)
+        assert np.geterr()["under"] == "raise"
+    np.testing.assert_equal(strict, every_result(backend))
 
 
 @pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
@@ -131,29 +209,6 @@ def test_masked_values_are_left_out_of_a_mixture(kind, backend):
         np.testing.assert_array_equal(np.isnan(results), hidden)
     assert model.score(values) == pytest.approx(plain.score(VALUES[~hidden]))
     assert model.bic(values) == pytest.approx(plain.bic(VALUES[~hidden]))
-
-
-def test_quantities_are_converted():
-    plain = regressor("em").fit(X, Y, y_err=50, x_err=np.full(X.shape, 2))
-    table = QTable({"length": X[:, 0] * u.m, "time": X[:, 1] * u.s})
-    x_err = QTable({"length": np.full(60, 200) * u.cm, "time": np.full(60, 2000) * u.ms})
-    model = regressor("em").fit(table, Y * u.kg, y_err=50_000 * u.g, x_err=x_err)
-    np.testing.assert_allclose(model.coef_, plain.coef_)
-    table["length"] = table["length"].to(u.km)
-    proba = model.predict_proba(table, (Y * u.kg).to(u.g), x_err=x_err)
-    np.testing.assert_allclose(proba[:, 1], plain.outlier_proba_, atol=1e-9)
-    with pytest.raises(ValueError, match="y_err is in 's', which cannot be converted to 'kg'"):
-        model.fit(table, Y * u.kg, y_err=50 * u.s)
-
-    model = mixture(fixed_means=[np.nan, 0.8] * u.km).fit(VALUES * u.m, x_err=3000 * u.cm)
-    plain = mixture(fixed_means=[np.nan, 800]).fit(VALUES, x_err=30)
-    np.testing.assert_allclose(model.stds_, plain.stds_)
-    np.testing.assert_array_equal(model.predict((VALUES * u.m).to(u.km)), plain.predict(VALUES))
-
-
-def test_errors_of_magnitudes():
-    model = regressor("em").fit(X, Y / 100 * u.ABmag, y_err=500 * u.mmag)
-    np.testing.assert_allclose(model.coef_, regressor("em").fit(X, Y / 100, y_err=0.5).coef_)
 
 
 def changed(array, index, value):

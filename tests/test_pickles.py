@@ -29,6 +29,8 @@ def test_stored_estimators_predict_the_same(version):
             np.testing.assert_allclose(
                 getattr(model, name)(*arguments, **options), expected, rtol=1e-9, atol=1e-12
             )
+        if hasattr(model, "score_samples"):
+            assert np.isfinite(model.score(*calls[0][1]))
         assert "R-hat" in model.summary()
         assert all(draws.shape[:2] == (2, 20) for draws in model.posterior_.values())
         assert model.get_params()["n_draws"] == 20

@@ -1,21 +1,24 @@
-"""Workers, progress, the compile cache, memory caps and imports."""
+"""Workers, progress, memory caps and imports."""
 
 import os
 import re
-import shutil
-import subprocess
 import sys
-from pathlib import Path
+import tracemalloc
+from contextlib import suppress
 
+import emcee
 import joblib
 import numpy as np
 import pytest
-from helpers import contaminated, groups, mixture, quietly, regressor
+from helpers import contaminated, groups, mixture, quietly, regressor, run
+from scipy import stats
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 import skmix
 from skmix.inference import _parallel
+from skmix.inference._jumps import draw_points, make_jumps
+from skmix.inference._newton import numerical_derivatives
 
 X, Y = contaminated(60)
 VALUES = groups([60, 40], [0, 6], [1, 1])
@@ -108,51 +111,6 @@ def test_one_progress_bar_that_ends_full(name, n_jobs, capsys):
     assert done == total != "0"
 
 
-def run(script, folder=None, **variables):
-    environment = {key: value for key, value in {**os.environ, **variables}.items() if value}
-    done = subprocess.run(
-        [sys.executable, "-c", script], env=environment, cwd=folder, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-SCRIPT = """
-import numpy as np, skmix
-x = np.random.default_rng(0).normal(size=(200, 1))
-skmix.OutlierRobustRegressor().fit(x, 2 * x[:, 0] + x[::-1, 0])
-skmix.BayesianGaussianMixture1D(backend="gibbs").fit(x + 9 * (x[::-1] > 0))
-"""
-
-
-def test_a_second_process_compiles_nothing():
-    run(SCRIPT)
-    log = run(SCRIPT, NUMBA_DEBUG_CACHE="1")
-    assert "data loaded" in log
-    assert "saved" not in log
-
-
-def test_it_works_with_nowhere_to_write(tmp_path):
-    package = shutil.copytree(
-        Path(skmix.__file__).parent,
-        tmp_path / "skmix",
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    # Permissions do not stop root, but a file in the way of each cache folder does.
-    for folder in [package, *(path for path in package.rglob("*") if path.is_dir())]:
-        (folder / "__pycache__").touch()
-    home = tmp_path / "home"
-    home.touch()
-    script = """
-import numpy as np, skmix
-x = np.arange(20.0)[:, None]
-print(skmix.__file__, skmix.OutlierRobustRegressor(backend="em").fit(x, 2 * x[:, 0]).coef_.round(3))
-"""
-    printed = run(script, tmp_path, HOME=str(home), XDG_CACHE_HOME=str(home), NUMBA_CACHE_DIR="")
-    assert printed.split() == [str(package / "__init__.py"), "[2.]"]
-    assert not list(tmp_path.rglob("*.nbi"))
-
-
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 def test_impossible_requests_are_refused_under_a_memory_cap():
     script = """
@@ -166,6 +124,10 @@ requests = [
     lambda: Regressor(n_chains=10**9).fit(X, X[:, 0]),
     lambda: Regressor(n_init=10**9).fit(X, X[:, 0]),
     lambda: Regressor().fit(np.ones((5, 10**5)), X[:5, 0]),
+    lambda: Regressor(backend="emcee").fit(np.ones((1500, 1300)), np.arange(1500)),
+    lambda: Regressor().fit(np.ones((1500, 1300)), np.arange(1500), np.full(1500, 0.5)),
+    lambda: Regressor().fit(np.ones((2000, 30)), np.arange(2000), x_err=0.1),
+    lambda: Mixture(20, n_init=10**5).fit(X),
     lambda: Mixture(10**6).fit(X),
     lambda: Mixture("auto", max_components=10**6).fit(X),
     lambda: Mixture(backend="gibbs", n_draws=10**7).fit(X),
@@ -178,7 +140,50 @@ for request in requests:
     except ValueError as error:
         print("limit" in str(error))
 """
-    assert run(script).split() == ["True"] * 10
+    assert run(script).split() == ["True"] * 14
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    with suppress(KeyboardInterrupt):
+        work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def test_a_long_warm_up_of_many_chains_is_not_stored(monkeypatch):
+    def interrupt(*_):  # The room for the warm-up has been made by now.
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(emcee.EnsembleSampler, "__init__", lambda *_, **__: interrupt())
+    model = regressor("emcee", n_chains=1000, n_warmup=8000)
+    assert 10 < peak_megabytes(lambda: model.fit(X, Y)) < 200
+
+
+def test_proposals_for_many_walkers_need_no_matrix_each():
+    generator = np.random.default_rng(0)
+    roots = np.eye(300) * np.array([1, 2])[:, None, None]
+    jumps = make_jumps(np.ones(2), np.outer([0, 100], np.ones(300)), roots)
+    assert peak_megabytes(lambda: draw_points(jumps, generator, 610)) < 10
+    points = draw_points(jumps, generator, 2000)
+    upper = points.mean(axis=1) > 50
+    spreads = [points[~upper].std(), points[upper].std()]
+    np.testing.assert_allclose(spreads, stats.t(8).std() * np.array([1, 2]), rtol=0.05)
+
+
+def test_numerical_derivatives_of_many_parameters_go_in_batches():
+    def objective(points):
+        return -0.5 * points.sum(axis=1) ** 2 - (points**2).sum(axis=1)
+
+    arguments = objective, np.full(300, 0.1), np.zeros(300)
+    assert peak_megabytes(lambda: numerical_derivatives(*arguments)) < 50  # All at once: 216.
+    np.testing.assert_allclose(numerical_derivatives(*arguments)[2], 1 + 2 * np.eye(300))
+
+
+def test_many_restarts_are_not_compared_in_pairs():
+    model = mixture(n_init=4000)
+    assert peak_megabytes(lambda: model.fit(VALUES)) < 50  # In pairs: 256 for each array.
 
 
 def test_importing_loads_no_optional_package():

@@ -10,6 +10,7 @@ import pytest
 from astropy.table import Table
 from helpers import contaminated, groups, mixture, mixture_log_density, regressor
 from scipy import stats
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
@@ -67,6 +68,19 @@ def test_an_astropy_table_with_a_masked_row():
     table = Table({"x": np.ma.array(x[:, 0], mask=np.arange(50) == 9)})
     display = plotting.RegressionDisplay.from_estimator(regressor().fit(table, y), table, y)
     np.testing.assert_allclose(display.scatter_.get_offsets()[:, 1], np.delete(y, 9))
+
+
+def test_frozen_estimators():
+    x, y = contaminated(50, 1, 5)
+    model = regressor("em").fit(x, y, x_err=0.05)
+    display = plotting.RegressionDisplay.from_estimator(FrozenEstimator(model), x, y)
+    np.testing.assert_allclose(display.scatter_.get_array(), model.outlier_proba_)
+    np.testing.assert_allclose(display.x_err, 0.05)
+    table = pd.DataFrame({"speed": VALUES[:, 0]})
+    frozen = FrozenEstimator(make_pipeline(StandardScaler(), mixture()).fit(table))
+    with np.errstate(all="raise"):
+        assert plotting.MixtureDisplay.from_estimator(frozen, table).label == "speed"
+        assert "means[1]" in plotting.TraceDisplay.from_estimator(frozen).draws
 
 
 def test_several_columns_give_residuals():

@@ -15,6 +15,7 @@ from helpers import (
 from scipy import optimize, special, stats
 from sklearn.exceptions import ConvergenceWarning
 
+from skmix._frozen import Measure, read_prior
 from skmix.inference._newton import numerical_derivatives
 from skmix.inference._parallel import Runner
 from skmix.regression import _setup
@@ -174,7 +175,9 @@ def test_analytic_derivatives_match_finite_differences(background):
     X[:4] += 6
     known = np.where(np.arange(80) % 9 == 0, 0.2, np.nan)
     rows = Rows(X, y, np.linspace(1, 2, 80), np.linspace(0.1, 0.4, 80), known)
-    options = _setup.ModelOptions(background, True, True, {"coef": stats.t(3, 0, 2)})
+    options = _setup.ModelOptions(
+        background, True, True, {"coef": read_prior("coef", stats.t(3, 0, 2), Measure([None] * 2))}
+    )
     generator = np.random.default_rng(0)
     problem = _setup.set_up(rows, LinearForm(True), options, 5, generator, Runner())
     position = _setup.find_modes(problem, 5, 100, 1e-8, generator, Runner())[0].position + 0.05

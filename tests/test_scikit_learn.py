@@ -1,18 +1,30 @@
 """The estimators inside scikit-learn's checks, pipelines and searches."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from helpers import MIXTURE_BACKENDS, REGRESSION_BACKENDS, contaminated, groups, mixture, regressor
+from helpers import (
+    MIXTURE_BACKENDS,
+    REGRESSION_BACKENDS,
+    contaminated,
+    groups,
+    mixture,
+    mixture_log_density,
+    regressor,
+)
+from scipy import sparse
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import StackingRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardScaler
 from sklearn.utils import estimator_checks
 
 from skmix import EXPECTED_FAILED_CHECKS, OutlierRobustCurveRegressor, log_predictive_scorer
@@ -201,6 +213,75 @@ def test_mixture_in_a_pipeline_and_a_search(routing):
         memberships = search.fit(frame).transform(frame)
     assert list(memberships.columns) == [f"mass_component{k}" for k in range(3)]
     assert np.mean(search.predict(frame) == np.arange(300) // 100) > 0.98
+
+
+@pytest.mark.filterwarnings("ignore:(Some components|A component|The posterior has)")
+def test_a_search_scores_a_mixture_with_its_one_error(routing):
+    values = groups([150, 150], [0, 6], [0.9, 0.9])
+    search = GridSearchCV(mixture(), {"n_components": [1, 2]}, cv=FOLDS).fit(values, x_err=0.9)
+    assert search.best_params_ == {"n_components": 2}
+    model = search.best_estimator_
+    for error, given in ((0.9, {}), (0, {"x_err": 0})):
+        stds = np.hypot(model.stds_, error)
+        expected = mixture_log_density(values, model.weights_, model.means_, stds)
+        assert model.score(values, **given) == pytest.approx(expected.mean())
+    np.testing.assert_allclose(model.score_samples(values), expected)  # Exact, as documented.
+
+
+def test_a_mixtures_score_asks_for_errors_that_were_per_row():
+    values, x_err = groups([100, 100], [0, 6], [1, 1]), np.linspace(0.1, 0.8, 200)
+    model = mixture().fit(values, x_err=x_err)
+    with pytest.warns(UserWarning, match=r"Pass x_err=.*enable_metadata_routing") as caught:
+        assert model.score(values) == model.score(values, x_err=0)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("fit_scatter", ["auto", True])
+def test_errors_that_a_target_transformer_left_behind_warn(fit_scatter):
+    inner = regressor(fit_scatter=fit_scatter)
+    model = TransformedTargetRegressor(inner, transformer=StandardScaler())
+    with pytest.warns(UserWarning, match=r"y_err are .* as large.*TransformedTarget") as caught:
+        model.fit(X, 10 * Y, y_err=5)
+    stated = float(re.search(r"about (\d+) times", str(caught[0].message))[1])
+    assert stated == pytest.approx(np.std(10 * Y), rel=0.35)
+    model.fit(X, 10 * Y, y_err=5 / np.std(10 * Y))
+    assert model.regressor_.outliers_[:9].all()
+
+
+@pytest.mark.parametrize("model", [regressor("em"), mixture(1)])
+def test_x_errors_that_a_scaler_left_behind_warn(model):
+    with sklearn.config_context(enable_metadata_routing=True), pytest.warns(UserWarning) as caught:
+        make_pipeline(StandardScaler(), model).fit(100 * X, Y, x_err=10)
+    assert any("x_err are about" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("n_rows", [5, 12, 60])
+def test_honest_error_bars_are_seldom_called_too_large(n_rows):
+    generator = np.random.default_rng(0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for _ in range(100):
+            x = generator.normal(size=(n_rows, 2))
+            regressor("em", n_draws=10).fit(x, generator.normal(x[:, 0]), y_err=1)
+    assert sum("as large as" in str(warning.message) for warning in caught) <= 1
+
+
+def test_one_hot_columns_may_be_sparse():
+    labels = np.arange(90)[:, None] % 3
+    y = Y - 2 * X[:, 0] + np.array([0, 4, -3])[labels[:, 0]]
+    pipeline = make_pipeline(OneHotEncoder(), regressor()).fit(labels, y)
+    expected = [y[9:][labels[9:, 0] == label].mean() for label in range(3)]
+    np.testing.assert_allclose(pipeline.predict([[0], [1], [2]]), expected, atol=0.05)
+    proba = pipeline.predict_proba(labels, y=y)[:, 1]
+    np.testing.assert_allclose(proba, pipeline[-1].outlier_proba_)
+    with pytest.raises(ValueError, match=r"sparse.*limit of 50,000,000 cells"):
+        regressor().fit(sparse.eye(10**5, 1000, format="csr"), np.zeros(10**5))
+
+
+def test_the_scorer_looks_through_frozen_and_nested_pipelines():
+    inner = make_pipeline("passthrough", regressor("em"))
+    pipeline = make_pipeline(StandardScaler(), inner).fit(X, Y)
+    expected = regressor("em").fit(X, Y).log_predictive_density(X, Y).mean()
+    assert log_predictive_scorer(FrozenEstimator(pipeline), X, Y) == pytest.approx(expected)
 
 
 def test_routing_carries_the_mixtures_errors():

@@ -37,6 +37,7 @@ def cases():
     ):
         calls = [(name, (data,), {}) for name in ("predict_proba", "score_samples", "cdf", "bic")]
         yield model.fit(data), [*calls, ("ppf", ([0.1, 0.9],), {})]
+    yield mixture(**short).fit(values, x_err=0.5), [("score", (values,), {})]
 
 
 if __name__ == "__main__":

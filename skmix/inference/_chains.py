@@ -12,6 +12,8 @@ from ._parallel import Runner
 
 _SEGMENT_SECONDS = 0.5  # Control returns to Python this often, for Ctrl-C and the progress bar.
 _GROWTH = 3
+# Warm-up only tunes the proposal, so about this many draws a chain, or numbers in all, will do.
+_WARMUP_DRAWS, _WARMUP_NUMBERS = 2_000, 10_000_000
 _LONGEST_EXTENSION_SECONDS = 120  # As estimated, not timed, so that results stay reproducible.
 
 
@@ -64,10 +66,12 @@ def run_chains(
     thin = sampler.base_thin if isinstance(plan.thin, str) else plan.thin
     runner.expect(plan.n_chains * (plan.n_warmup + n_kept * thin))
 
+    affordable = _WARMUP_NUMBERS // (plan.n_chains * max(states[0].position.size, 1))
+    most_kept = min(max(affordable, 1), _WARMUP_DRAWS)
     for stage in range(sampler.warmup_stages):
         length = (plan.n_warmup + stage) // sampler.warmup_stages
         if length:
-            spacing = max(1, length // 2000)
+            spacing = max(1, length // most_kept)
             states, kept, _ = _advance(sampler, tuning, states, length // spacing, spacing, runner)
             runner.expect(-plan.n_chains * (length % spacing))
             if sampler.retune is not None:

@@ -1,9 +1,17 @@
-"""Decorators for compiled code."""
+"""Decorators for compiled code.
+
+It must also run as plain Python, under NUMBA_DISABLE_JIT. So it calls NumPy's log, exp and sqrt,
+which give infinities where the math module's raise, and never relies on an integer widening.
+"""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+
+from ._cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,11 +29,25 @@ _UNCOUNTED: dict[str, Any] = {**_INLINED, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk if any folder allows."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    """Compile a function that Python calls, and cache it on disk if the disk allows.
+
+    The result is a plain function, which reaches a worker by name and finds the cache there.
+    numba's dispatcher would be pickled by value, and compiled again.
+    """
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    compiled._cache = KernelCache(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return compiled(*arguments)
+
+    @wraps(function)
+    def interpret(*arguments: Any) -> Any:
+        with np.errstate(all="ignore"):  # Compiled arithmetic overflows in silence too.
+            return function(*arguments)
+
+    # With NUMBA_DISABLE_JIT, numba hands the function back.
+    return cast(Function, interpret if compiled is function else call)
 
 
 def helper(function: Function) -> Function:

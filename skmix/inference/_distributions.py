@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from .._typing import Array
 from ._compile import helper, kernel
@@ -20,9 +19,11 @@ BETA = 5
 LAPLACE = 6
 FOREIGN = 7  # Anything else: SciPy evaluates it.
 
+_VAGUEST = 1e150  # A stand-in is no wider or further out, so that its square is finite.
+
 FAMILY, SHAPE_A, SHAPE_B, LOCATION, SCALE, LOW, HIGH, CENTER, WIDTH = range(9)
 
-_FAMILIES: dict[str, Any] = {
+FAMILIES: dict[str, Any] = {
     "beta": lambda a, b: (BETA, a, b),
     "cauchy": lambda: (STUDENT, 1, 0),
     "expon": lambda: (POWER, 1, 1),
@@ -39,7 +40,7 @@ _FAMILIES: dict[str, Any] = {
     "truncnorm": lambda a, b: (NORMAL, 0, 0),
     "uniform": lambda: (FLAT, 0, 0),
 }
-COMPILED_FAMILIES = ", ".join(_FAMILIES)
+COMPILED_FAMILIES = ", ".join(FAMILIES)
 
 
 class Prior(NamedTuple):
@@ -54,17 +55,19 @@ class Prior(NamedTuple):
     high: float = math.inf
     center: float = 0.0  # The centre and width of a rough normal stand-in.
     width: float = 1.0
-    foreign: Any = None  # For FOREIGN: the generic distribution and its shapes.
+    foreign: Any = None  # For FOREIGN: the log-density of z.
 
     def standardised(self, origin: float, unit: float) -> "Prior":
         """Return the prior of (x - origin) / unit."""
+        with np.errstate(over="ignore"):
+            center, width = np.array([self.center - origin, self.width]) / unit
         return self._replace(
             location=(self.location - origin) / unit,
             scale=self.scale / unit,
             low=(self.low - origin) / unit,
             high=(self.high - origin) / unit,
-            center=(self.center - origin) / unit,
-            width=self.width / unit,
+            center=min(max(center, -_VAGUEST), _VAGUEST),
+            width=min(width, _VAGUEST),
         )
 
     def truncated(self, name: str, low: float, high: float) -> "Prior":
@@ -84,45 +87,6 @@ def normal(center: float, width: float) -> Prior:
     return Prior(NORMAL, location=center, scale=width, center=center, width=width)
 
 
-def read_prior(name: str, frozen: Any, size: int) -> list[Prior]:
-    """Split a frozen, possibly array-valued distribution into ``size`` priors."""
-    generic = getattr(frozen, "dist", None)
-    if not isinstance(generic, stats.rv_continuous):
-        raise ValueError(
-            f"priors[{name!r}] is {frozen!r}, not a frozen continuous distribution of one "
-            "variable. Pass one such as scipy.stats.norm(0, 1), with its arguments."
-        )
-    names = [*(generic.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, frozen.args, strict=False)), **frozen.kwds}
-    try:
-        columns = [np.broadcast_to(np.asarray(given[key], dtype=float), size) for key in names]
-    except ValueError:
-        shape = max((np.shape(given[key]) for key in names), key=math.prod)
-        raise ValueError(
-            f"priors[{name!r}] has arguments of shape {shape}, but {name} has {size} value(s). "
-            f"Give each argument as one number or as {size}."
-        ) from None
-    *shapes, location, scale = columns
-    with np.errstate(all="ignore"):
-        low, high = generic.support(*shapes, loc=location, scale=scale)
-        lower, center, upper = generic.ppf([[0.16], [0.5], [0.84]], *shapes, location, scale)
-    if np.isnan(center).any() or not np.isfinite([location, scale]).all():
-        raise ValueError(
-            f"priors[{name!r}] has invalid arguments for scipy.stats.{generic.name}. "
-            "Use finite values and a positive scale."
-        )
-    # A subclass may reuse a name with another density.
-    known = generic.name in _FAMILIES and type(generic) is type(getattr(stats, generic.name))
-    priors = []
-    for index in range(size):
-        own = [shape[index] for shape in shapes]
-        family, shape_a, shape_b = _FAMILIES[generic.name](*own) if known else (FOREIGN, 0, 0)
-        width = (upper[index] - lower[index]) / 2
-        numbers = (location[index], scale[index], low[index], high[index], center[index], width)
-        priors.append(Prior(family, shape_a, shape_b, *numbers, None if known else (generic, own)))
-    return priors
-
-
 class PriorTable:
     """Independent priors, one a row."""
 
@@ -137,8 +101,7 @@ class PriorTable:
         _log_densities(self.table, np.ascontiguousarray(values), result)
         for row in self.foreign:
             prior = self.priors[row]
-            generic, shapes = prior.foreign
-            result[:, row] += generic.logpdf(values[:, row], *shapes, prior.location, prior.scale)
+            result[:, row] += prior.foreign((values[:, row] - prior.location) / prior.scale)
         return result
 
 
@@ -151,19 +114,19 @@ def log_density(table: Array, row: int, x: float) -> float:
     if family == NORMAL:
         return -0.5 * z * z
     if family == STUDENT:
-        return -0.5 * (a + 1.0) * math.log1p(z * z / a)
+        return -0.5 * (a + 1.0) * np.log1p(z * z / a)
     if family == LAPLACE:
         return -abs(z)
     if family == FLAT or family == FOREIGN:  # noqa: SIM109
         return 0.0
     if z <= 0.0 or (family == BETA and z >= 1.0):
         return -math.inf
-    log_z = math.log(z)
+    log_z = np.log(z)
     if family == POWER:
-        return (a - 1.0) * log_z - math.exp(b * log_z)
+        return (a - 1.0) * log_z - np.exp(b * log_z)
     if family == LOGNORMAL:
         return -log_z - 0.5 * log_z * log_z / (a * a)
-    return (a - 1.0) * log_z + (b - 1.0) * math.log1p(-z)
+    return (a - 1.0) * log_z + (b - 1.0) * np.log1p(-z)
 
 
 @kernel

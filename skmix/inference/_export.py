@@ -1,9 +1,9 @@
 """Draws as ArviZ data."""
 
-import warnings
 from typing import Any
 
 from .._typing import Array, Draws
+from .._warnings import warn
 from ._chains import ChainPlan
 
 # A fit keeps its rows for the pointwise log-likelihood only up to these sizes.
@@ -33,11 +33,10 @@ def export_to_arviz(
         ) from error
     groups: dict[str, Any] = {"posterior": draws}
     if observed is None:
-        warnings.warn(
+        warn(
             "This fit was too large to keep its rows, or came from partial_fit, so the result "
             "has no log_likelihood group and arviz.loo cannot use it. Compare models by "
             "cross-validation.",
-            stacklevel=3,
         )
     else:
         assert log_likelihood is not None

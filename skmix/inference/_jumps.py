@@ -13,7 +13,7 @@ import numpy as np
 from .._typing import Array
 from ._compile import helper
 from ._newton import lower_root
-from ._robust import spread_indices
+from ._robust import BLOCK_CELLS, spread_indices
 from ._scalar import draw_gamma, vector_exp
 
 _FREEDOM = 8.0
@@ -110,7 +110,12 @@ def draw_points(
     chosen = np.searchsorted(np.cumsum(jumps.weights[:-1]), generator.random(count))
     noise = generator.standard_normal((count, jumps.centers.shape[1]))
     noise *= np.sqrt(_FREEDOM / generator.chisquare(_FREEDOM, count))[:, None]
-    return jumps.centers[chosen] + np.einsum("pjk,pk->pj", jumps.roots[chosen], noise)
+    points = jumps.centers[chosen]
+    if count * jumps.roots[0].size <= BLOCK_CELLS:
+        return points + np.einsum("pjk,pk->pj", jumps.roots[chosen], noise)
+    for component, root in enumerate(jumps.roots):  # A root for each point would fill the memory.
+        points[chosen == component] += noise[chosen == component] @ root.T
+    return points
 
 
 def refit_jumps(original: Jumps, draws: Array, detailed: bool) -> Jumps:
@@ -180,12 +185,12 @@ def log_jump_density(jumps: Jumps, point: Array) -> float:
                 offset = point[column] - jumps.centers[component, column]
                 whitened += jumps.inverse_roots[component, row, column] * offset
             distance += whitened * whitened
-        decay = 0.5 * (_FREEDOM + size) * math.log(1.0 + distance / _FREEDOM)
+        decay = 0.5 * (_FREEDOM + size) * np.log(1.0 + distance / _FREEDOM)
         term = jumps.log_heights[component] - decay
         ratio = vector_exp(-abs(term - top))
         total = total * ratio + 1.0 if term > top else total + ratio
         top = max(top, term)
-    return top + math.log(total)
+    return top + np.log(total)
 
 
 @helper
@@ -216,6 +221,6 @@ def propose_jump(jumps: Jumps, generator: np.random.Generator, point: Array) -> 
     component = pick_component(jumps, generator)
     for index in range(len(point)):
         point[index] = jumps.centers[component, index]
-    scale = math.sqrt(0.5 * _FREEDOM / draw_gamma(generator, 0.5 * _FREEDOM))
+    scale = np.sqrt(0.5 * _FREEDOM / draw_gamma(generator, 0.5 * _FREEDOM))
     add_noise(jumps.roots, component, scale, generator, point)
     return backward - log_jump_density(jumps, point)

@@ -9,6 +9,8 @@ from .._typing import Array
 
 Derivatives = tuple[float, Array, Array]  # The value, its gradient, and minus its Hessian.
 
+_BATCH_NUMBERS = 1_000_000  # Bounds the memory of the points, whose number grows as size**2.
+
 
 class Mode(NamedTuple):
     position: Array
@@ -82,12 +84,22 @@ def maximise(
 def numerical_derivatives(
     objective: Callable[[Array], Array], steps: Array, position: Array
 ) -> Derivatives:
-    """Differentiate by central differences, in one call of a vectorised ``objective``."""
+    """Differentiate by central differences, in few calls of a vectorised ``objective``."""
     size = len(position)
     first, second = np.triu_indices(size, 1)
-    axes = np.diag(steps)
-    offsets = np.concatenate([axes, axes[first] + axes[second]])
-    values = objective(position + np.concatenate([np.zeros((1, size)), offsets, -offsets]))
+    # Each point is a sum of two rows of this table: the steps, none, and the steps backwards.
+    moves = np.vstack([np.diag(steps), np.zeros(size), -np.diag(steps)])
+    forwards = np.array([[*range(size), *first], [*[size] * size, *second]])
+    pairs = np.hstack(
+        [[[size], [size]], forwards, np.where(forwards < size, forwards + size + 1, size)]
+    )
+    batch = max(_BATCH_NUMBERS // size, 1)
+    values = np.concatenate(
+        [
+            objective(position + moves[pairs[:, start : start + batch]].sum(axis=0))
+            for start in range(0, pairs.shape[1], batch)
+        ]
+    )
     forward, backward = values[1:].reshape(2, -1)
     bend = 2 * values[0] - forward - backward
     information = np.diag(bend[:size])

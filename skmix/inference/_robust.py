@@ -1,15 +1,19 @@
 """Weighted robust statistics, and blocks that bound memory."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._typing import Array
 
 MAD_TO_STD = 1.482602218505602
 BLOCK_CELLS = 32_768
 LANES = 16
+_OVERSTATED = 2.0  # Cautious error bars are common; beyond this factor they hide outliers.
+_FALSE_OVERSTATEMENTS = 1e-4
 
 
 def weighted_median(values: Array, weights: Array | None = None, kind: Any = None) -> Array:
@@ -50,3 +54,18 @@ def padded_indices(length: int) -> Array:
     A compiled loop's scalar tail is slow enough to matter on small data.
     """
     return np.minimum(np.arange(length + -length % LANES), length - 1)
+
+
+def overstatement(residuals: Array, errors: Array, n_fitted: int) -> float | None:
+    """Return how many times too large the error bars are, if they clearly are.
+
+    It goes by the median, so that outliers which hide inside the bars do not excuse them.
+    """
+    sizes = np.abs(residuals[errors > 0]) / errors[errors > 0]
+    sizes = np.sort(sizes)[n_fitted:]  # A fit can bring this many rows to zero.
+    if not len(sizes):
+        return None
+    middle = sizes[len(sizes) // 2]
+    chance = special.bdtrc(len(sizes) // 2, len(sizes), special.erf(middle / math.sqrt(2)))
+    is_clear = MAD_TO_STD * middle < 1 / _OVERSTATED and chance < _FALSE_OVERSTATEMENTS
+    return 1 / max(MAD_TO_STD * middle, 1e-300) if is_clear else None

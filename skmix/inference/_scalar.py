@@ -30,7 +30,7 @@ def vector_exp(x: float) -> float:
     high = 1 / 40320 + r * (1 / 362880) + square * (1 / 3628800 + r * (1 / 39916800))
     fourth = square * square
     series = low + fourth * (middle + fourth * high)
-    return series * np.int64((np.int32(power) + 1023) << 52).view(np.float64)
+    return series * np.int64((np.int64(np.int32(power)) + 1023) << 52).view(np.float64)
 
 
 @helper
@@ -57,14 +57,14 @@ def draw_gamma(generator: np.random.Generator, shape: float) -> float:
         boost = generator.random() ** (1.0 / shape)
         shape += 1.0
     offset = shape - 1.0 / 3.0
-    slope = 1.0 / math.sqrt(9.0 * offset)
+    slope = 1.0 / np.sqrt(9.0 * offset)
     while True:
         normal = generator.standard_normal()
         root = 1.0 + slope * normal
         if root > 0.0:
             cube, square, uniform = root * root * root, normal * normal, generator.random()
-            if uniform < 1.0 - 0.0331 * square * square or math.log(uniform) < (
-                0.5 * square + offset * (1.0 - cube + math.log(cube))
+            if uniform < 1.0 - 0.0331 * square * square or np.log(uniform) < (
+                0.5 * square + offset * (1.0 - cube + np.log(cube))
             ):
                 return boost * offset * cube + 1e-300
 
@@ -98,4 +98,4 @@ def draw_binomial(generator: np.random.Generator, trials: float, chance: float) 
 def accepts(generator: np.random.Generator, log_ratio: float) -> bool:
     """Make a Metropolis-Hastings decision. NaN is a rejection."""
     uniform = generator.random()  # Always drawn, so that a rounding cannot shift the stream.
-    return log_ratio >= 0.0 or math.log(uniform) < log_ratio
+    return log_ratio >= 0.0 or np.log(uniform) < log_ratio

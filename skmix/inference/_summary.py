@@ -63,6 +63,15 @@ def describe_rival_modes(weights: Array, kind: str, sampled: bool) -> str | None
     )
 
 
+def describe_overstatement(name: str, factor: float, compared: str, effect: str) -> str:
+    size = f"about {factor:.2g} times" if factor < 100 else "over 100 times"
+    return (
+        f"The error bars in {name} are {size} as large as {compared}, so {effect}. Check that "
+        f"they are standard deviations in the units that reach the estimator: a scaler or "
+        f"TransformedTargetRegressor changes the data and not {name}."
+    )
+
+
 def _std(draws: Array) -> float:
     """Return the standard deviation without squaring numbers of extreme size."""
     span = np.ptp(draws)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from .._typing import Array
-from ..inference._robust import spread_indices
-from ..inference._summary import describe_rival_modes
+from ..inference._robust import overstatement, spread_indices
+from ..inference._summary import describe_overstatement, describe_rival_modes
+from ._column import Column
 from ._labels import order_components
 from ._model import VARIANCE
 from ._search import Optimum
@@ -35,6 +36,15 @@ def about_components(optimum: Optimum, total_weight: float) -> list[str]:
             "A component holds no rows, so its mean and width say nothing. Lower n_components."
         )
     return found
+
+
+def about_errors(column: Column) -> list[str]:
+    """Notice error bars too large even for one component of no width, at the median of 0."""
+    if column.error_variances is None:
+        return []
+    factor = overstatement(column.values, np.sqrt(column.error_variances), 1)
+    effect = "the spread of the values", "the components merge and their widths vanish"
+    return [] if factor is None else [describe_overstatement("x_err", factor, *effect)]
 
 
 def about_modes(weights: Array, sampled: bool) -> list[str]:

@@ -120,7 +120,7 @@ def _split_place(values: Array, weights: Array, start: int, stop: int) -> int:
             if departure > largest:
                 place, largest = index, departure
     # Kolmogorov's statistic: chance alone takes it over 1.6 in one bin of a hundred.
-    return place if largest * math.sqrt(max(total, length)) > 1.6 else 0
+    return place if largest * np.sqrt(max(total, length)) > 1.6 else 0
 
 
 @kernel

@@ -31,13 +31,13 @@ def log_likelihood(model: Model, components: Array, n_components: int, terms: Ar
         top[i], total[i] = -1e308, 0.0
     for k in range(n_components):
         mean, variance, own = components[MEAN, k], components[VARIANCE, k], terms[k]
-        log_weight = math.log(components[PROPORTION, k])
+        log_weight = np.log(components[PROPORTION, k])
         if model.has_errors:
             for i in range(n_points):
                 offset, whole = points[VALUE, i] - mean, variance + points[ERROR, i]
                 own[i] = log_weight - 0.5 * (vector_log(whole) + offset * offset / whole)
         else:
-            height, half_precision = log_weight - 0.5 * math.log(variance), 0.5 / variance
+            height, half_precision = log_weight - 0.5 * np.log(variance), 0.5 / variance
             for i in range(n_points):
                 offset = points[VALUE, i] - mean
                 own[i] = height - half_precision * (offset * offset + points[SPREAD, i])
@@ -118,20 +118,20 @@ def log_prior(model: Model, components: Array, of_position: bool) -> float:
     for k in range(n_components):
         exponent = model.concentrations[k] - 1.0 + of_position
         if math.isnan(model.fixed[PROPORTION, k]) and exponent != 0.0:
-            total += exponent * math.log(components[PROPORTION, k])
+            total += exponent * np.log(components[PROPORTION, k])
         if model.slots[MEAN, k] >= 0:
             total += log_density(model.priors, k, components[MEAN, k])
         if owns_variance(model, k):
             variance = components[VARIANCE, k]
             if model.beta_rate > 0.0:
-                total -= (model.shape + of_position) * math.log(variance)
+                total -= (model.shape + of_position) * np.log(variance)
                 if is_first or not model.shared_beta:
                     shape, rate = beta_posterior(model, components, n_components, k)
-                    total, is_first = total - shape * math.log(rate), False
+                    total, is_first = total - shape * np.log(rate), False
             else:
                 total += log_density(model.priors, first_variance + k, variance)
             if of_position:
-                total += math.log(max(variance - model.offset, 1e-15 * model.offset))
+                total += np.log(max(variance - model.offset, 1e-15 * model.offset))
     return total
 
 

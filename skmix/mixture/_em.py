@@ -117,7 +117,7 @@ def _step(model: Model, old: Array, new: Array, terms: Array, sums: Array) -> tu
         if model.shared_variance:
             count, squares, owner = pooled_count, pooled_squares, 0
         beta_shape, beta_rate = beta_posterior(model, old, n_components, owner)
-        shape, scale = inverse_gamma_prior(model, owner, beta_shape / beta_rate)
+        shape, scale = inverse_gamma_prior(model, owner, beta_shape / max(beta_rate, 1e-300))
         count += 2.0 * (shape if model.beta_rate > 0.0 else shape + 1.0)
         new[VARIANCE, k] = old[VARIANCE, k]
         if model.slots[VARIANCE, k] >= 0 and count > 1e-100:
@@ -131,14 +131,14 @@ def _extrapolate(model: Model, stages: Array, longest: float) -> float:
     """From three iterates, write the squared step into ``stages[3]``. Return its ideal length."""
     first_norm, second_norm = 0.0, 1e-300
     for final in range(2):
-        length = min(max(math.sqrt(first_norm / second_norm), 1.0), longest)
+        length = min(max(np.sqrt(first_norm / second_norm), 1.0), longest)
         for k in range(stages.shape[2]):
             for row in range(3):
                 start, middle, end = stages[0, row, k], stages[1, row, k], stages[2, row, k]
                 if row == MEAN:
                     first, second, metric = middle - start, end - middle, 1 / stages[2, VARIANCE, k]
                 else:
-                    first, second = math.log(middle / start), math.log(end / middle)
+                    first, second = np.log(middle / start), np.log(end / middle)
                     metric = 0.5 if row == VARIANCE else 1.0
                 second -= first
                 change = length * (2.0 * first + length * second)
@@ -148,10 +148,10 @@ def _extrapolate(model: Model, stages: Array, longest: float) -> float:
                 elif row == MEAN:
                     stages[3, row, k] = start + change
                 else:
-                    stages[3, row, k] = start * math.exp(min(max(change, -20.0), 20.0))
+                    stages[3, row, k] = start * np.exp(min(max(change, -20.0), 20.0))
             if final and model.slots[VARIANCE, k] >= 0:
                 stages[3, VARIANCE, k] = max(stages[3, VARIANCE, k], model.floor)
-    return math.sqrt(first_norm / second_norm)
+    return np.sqrt(first_norm / second_norm)
 
 
 @kernel

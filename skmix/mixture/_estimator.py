@@ -6,9 +6,12 @@ import numpy as np
 from sklearn.base import DensityMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from .._containers import read_values, unbox
 from .._options import MAX_STORED_NUMBERS, check_count, check_storage
 from .._typing import Array, Draws
-from .._validation import read_values, require
+from .._units import DIMENSIONLESS
+from .._validation import require
+from .._warnings import default_errstate, warn
 from ..inference._parallel import root_seed, task_generator
 from ..inference._summary import Summary
 from ._fitting import MixtureFitting
@@ -168,7 +171,12 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         self.random_state = random_state
         self.verbose = verbose
 
+    def _upgrade(self, version: int) -> None:
+        if version < 2 and hasattr(self, "_state"):
+            self._state = {**self._state, "x_err": None}
+
     @property
+    @default_errstate
     def posterior_(self) -> Draws:
         """Draws of shape (n_chains, n_draws, ...): weights, means, stds and thresholds.
 
@@ -198,6 +206,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         )
         return stacked[:, 0] if len(results) == 1 else stacked
 
+    @default_errstate
     def predict_proba(self, X: Any, *, x_err: Any = None) -> Array:
         """Return each value's membership of each component; after sampling, averaged over draws.
 
@@ -216,11 +225,13 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         memberships = self._memberships(X, x_err)
         return memberships[:, 0] if self.n_features_in_ == 1 else memberships
 
+    @default_errstate
     def transform(self, X: Any, *, x_err: Any = None) -> Array:
         """Return :meth:`predict_proba` as features, of shape (n_samples, n_features * K)."""
         memberships = self._memberships(X, x_err)
         return memberships.reshape(len(memberships), -1)
 
+    @default_errstate
     def predict(self, X: Any, *, x_err: Any = None) -> Array:
         """Return each value's most probable component.
 
@@ -281,6 +292,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             [f"{name}_component{k}" for name in names for k in components], dtype=object
         )
 
+    @default_errstate
     def score_samples(self, X: Any, *, x_err: Any = None) -> Array:
         """Return each row's log-density, summed over columns; after sampling, the predictive one.
 
@@ -304,11 +316,41 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             total[table.mask.any(axis=1)] = np.nan
         return total
 
+    @default_errstate
     def score(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, x_err: Any = None
     ) -> float:
-        """Return the weighted mean of :meth:`score_samples` over the rows that are not masked."""
+        """Return the mean log-density of measured values, for choosing between models.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The values. Rows with a masked one are left out.
+        y : ignored
+            Present for pipelines.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row counts.
+        x_err : float or array-like of shape (n_samples, n_features), optional
+            Their errors; 0 for exact values. A single number given to :meth:`fit` is remembered
+            here, since a search does not pass it on. If the fit had errors for each row, leaving
+            these out gives a warning.
+
+        Returns
+        -------
+        float
+            The weighted mean of :meth:`score_samples`.
+        """
         table = self._read(X, x_err, sample_weight)
+        remembered = self._state["x_err"]
+        if x_err is None and isinstance(remembered, str):
+            warn(
+                "The fit had x_err for each row, but score has none and takes these values as "
+                "exact, which favours too few or too wide components. Pass x_err=. In "
+                "cross-validation or a search, call sklearn.set_config("
+                "enable_metadata_routing=True) so that score receives it."
+            )
+        elif x_err is None and remembered is not None:
+            table = table._replace(errors=np.broadcast_to(remembered, table.X.shape))
         densities = self._log_densities(table)
         counted = ~np.isnan(densities)
         return float(
@@ -329,16 +371,19 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         deviances, sizes, totals = np.array(figures).T
         return deviances, sizes, totals
 
+    @default_errstate
     def bic(self, X: Any, sample_weight: Any = None, *, x_err: Any = None) -> float:
         """Return the Bayesian information criterion at the estimates; lower is better."""
         deviances, sizes, totals = self._deviances(self._read(X, x_err, sample_weight))
         return float(deviances.sum() + sizes @ np.log(totals))
 
+    @default_errstate
     def aic(self, X: Any, sample_weight: Any = None, *, x_err: Any = None) -> float:
         """Return Akaike's information criterion at the estimates; lower is better."""
         deviances, sizes, _ = self._deviances(self._read(X, x_err, sample_weight))
         return float(deviances.sum() + 2 * sizes.sum())
 
+    @default_errstate
     def cdf(self, X: Any) -> Array:
         """Return the probability of a true value below each of X.
 
@@ -353,7 +398,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             The distribution function of each column.
         """
         check_is_fitted(self)
-        fits = self._state["fits"]
+        fits, X = self._state["fits"], unbox("X", X)
         if len(fits) == 1 and np.ndim(X) < 2 and not hasattr(X, "to_frame"):
             values = read_values("X", X, self._state["units"])
             result = (
@@ -365,6 +410,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             table, [Predictive.of_density(fit).cdf(table.X[:, i]) for i, fit in enumerate(fits)]
         )
 
+    @default_errstate
     def ppf(self, q: Any) -> Array:
         """Return quantiles: the inverse of :meth:`cdf`.
 
@@ -379,7 +425,8 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             The quantiles; for a single number, without the first axis.
         """
         check_is_fitted(self)
-        fits, levels = self._state["fits"], read_values("q", q).data
+        fits, n_columns = self._state["fits"], len(read_values("q", q).units)
+        levels = read_values("q", q, [DIMENSIONLESS] * n_columns).data
         if levels.ndim > 2 or (levels.ndim == 2 and levels.shape[1] not in (1, len(fits))):
             raise ValueError(
                 f"q has shape {levels.shape}. Pass a flat list, or one column for each of X's."
@@ -400,6 +447,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         )
         return result if levels.ndim else result[0]
 
+    @default_errstate
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
         """Draw new rows; after sampling, from the posterior predictive distribution.
 
@@ -430,6 +478,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             labels.append(drawn)
         return np.column_stack(columns), by_column(labels, 1)
 
+    @default_errstate
     def summary(self) -> Summary:
         """Describe the fit.
 
@@ -443,6 +492,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         check_is_fitted(self)
         return summarise(self._state, self._column_names(), self._state["backend"])
 
+    @default_errstate
     def to_arviz(self) -> Any:
         """Export the draws and the pointwise log-likelihood. Needs the ``arviz`` extra.
 

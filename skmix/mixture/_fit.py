@@ -12,7 +12,13 @@ from ..inference._jumps import mode_weights
 from ..inference._newton import covariance_root
 from ..inference._parallel import Runner, task_generator
 from ..inference._robust import spread_indices
-from ._cautions import COMPRESSION_TOO_COARSE, about_components, about_labels, about_modes
+from ._cautions import (
+    COMPRESSION_TOO_COARSE,
+    about_components,
+    about_errors,
+    about_labels,
+    about_modes,
+)
 from ._column import Column, count_distinct, standardise
 from ._em import climb_by_em
 from ._labels import ORDER_KEYS, find_order, order_components
@@ -79,6 +85,7 @@ class _ColumnFit:
         result["n_free"] = optimum.objective.model.size
         own = self._sample(specification, optimum) if self.is_sampled else self._describe(optimum)
         result = {**own, **result, "failure": result.get("failure") or own["failure"]}
+        result["cautions"] = about_errors(self.column) + result["cautions"]
         for name in ("values", "draws"):  # A round trip through other units would blur these.
             if name in result:
                 fixed = specification.fixed

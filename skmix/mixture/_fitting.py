@@ -1,6 +1,5 @@
 """The mixture estimator's fitting methods."""
 
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -8,12 +7,14 @@ import numpy as np
 from .._base import BayesianEstimator, warn_unconverged_chains, warn_unconverged_optimiser
 from .._options import MAX_STORED_NUMBERS
 from .._validation import require_whole_weights, warn_if_normalised
+from .._warnings import default_errstate, warn
 from ..inference._export import keeps_rows
 from ..inference._parallel import Runner, open_runner
 from ._column import Column, count_distinct
 from ._fit import SAMPLERS, Settings, fit_column
 from ._inputs import Table, read_rows, read_settings
 from ._results import fitted_attributes
+from ._specification import read_specification
 from ._stream import EMPTY_SKETCH, Sketch, add_to_sketch
 
 
@@ -23,6 +24,7 @@ class MixtureFitting(BayesianEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True, "x_err": True}
     __metadata_request__partial_fit: ClassVar = {"sample_weight": True}
 
+    @default_errstate
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, x_err: Any = None) -> Self:
         """Fit one mixture to each column.
 
@@ -52,6 +54,7 @@ class MixtureFitting(BayesianEstimator):
             self._fit_columns(columns, settings, table.units)
             sketches = [fit.pop("sketch", None) for fit in self._state["fits"]]
             self._stream = {"sketches": sketches, "units": table.units}
+            self._state["x_err"] = table.remembered_errors
             if keeps_rows(table.X, settings.plan):
                 weights = np.ones(len(table.X)) if table.weights is None else table.weights.copy()
                 errors = None if table.errors is None else table.errors.copy()
@@ -59,6 +62,7 @@ class MixtureFitting(BayesianEstimator):
             self._warn(settings)
         return self
 
+    @default_errstate
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Add a chunk of rows to those seen so far, and refit, in constant memory.
 
@@ -97,7 +101,7 @@ class MixtureFitting(BayesianEstimator):
             self._stream = {"sketches": [list(each) for each in sketches], "units": table.units}
             columns = [sketch.to_column() for sketch in sketches]
             if shortage := self._shortage(columns, settings, len(table.X)):
-                warnings.warn(f"Nothing is fitted yet. {shortage}", stacklevel=2)
+                warn(f"Nothing is fitted yet. {shortage}")
                 return self
             self._forget_fit(keep=("n_features_in_", "feature_names_in_", "_stream"))
             self._fit_columns(columns, settings, table.units)
@@ -107,7 +111,7 @@ class MixtureFitting(BayesianEstimator):
         return self
 
     def _settings(self, table: Table) -> Settings:
-        settings = read_settings(self, table.units)
+        settings = read_settings(self, len(table.units), table.units[0])
         if settings.backend == "gibbs" and table.weights is not None:
             require_whole_weights(table.weights, '"metropolis", "em" or "lbfgs"')
         if table.weights is not None and settings.specification.preset != "flat":
@@ -142,8 +146,14 @@ class MixtureFitting(BayesianEstimator):
                 fits = [fit_column(columns[0], 0, settings, runner)]
             else:
                 runner.expect(len(columns))
+                # Fixed values and priors with a unit are other numbers in each column's.
+                by_unit, size = {units[0]: settings}, settings.specification.fixed.shape[1]
+                for other in set(units) - by_unit.keys():
+                    specification = read_specification(self, size, other)
+                    by_unit[other] = settings._replace(specification=specification)
                 tasks = [
-                    (column, index, settings, Runner()) for index, column in enumerate(columns)
+                    (column, index, by_unit[units[index]], Runner())
+                    for index, column in enumerate(columns)
                 ]
                 n_values = len(columns[0].values)
                 seconds = 2e-3 + 3e-8 * n_values
@@ -160,6 +170,7 @@ class MixtureFitting(BayesianEstimator):
             "seed": settings.seed,
             "draw_shape": list(settings.plan[:2]),
             "rows": None,
+            "x_err": None,
         }
 
     def _warn(self, settings: Settings) -> None:
@@ -189,4 +200,4 @@ class MixtureFitting(BayesianEstimator):
             for caution in fit["cautions"]:
                 by_kind.setdefault(caution[:16], {})[name] = caution  # Later words hold figures.
         for cautions in by_kind.values():
-            warnings.warn(prefix(list(cautions)) + next(iter(cautions.values())), stacklevel=3)
+            warn(prefix(list(cautions)) + next(iter(cautions.values())))

@@ -96,7 +96,7 @@ def _draw_variance(
     # Most of the mass is under the floor, so what is above falls off as a power.
     power = max(shape - rate / floor, 1.0)
     variance = floor * generator.random() ** (-1.0 / power)
-    log_ratio = (shape - power) * math.log(current / variance) + rate * (1 / current - 1 / variance)
+    log_ratio = (shape - power) * np.log(current / variance) + rate * (1 / current - 1 / variance)
     return variance if accepts(generator, log_ratio) else current
 
 
@@ -144,7 +144,7 @@ def draw_components(
         prior_precision = 1.0 / (model.priors[k, SCALE] * model.priors[k, SCALE])
         precision += prior_precision
         pull += prior_precision * (model.priors[k, LOCATION] - mean)
-        components[MEAN, k] += pull / precision + generator.standard_normal() / math.sqrt(precision)
+        components[MEAN, k] += pull / precision + generator.standard_normal() / np.sqrt(precision)
 
     for k in range(n_components):
         if not owns_variance(model, k):
@@ -167,9 +167,9 @@ def draw_components(
                     change = (
                         (8.0 if step == 1 else 3.0)
                         * generator.standard_normal()
-                        / math.sqrt(count + 2 * shape)
+                        / np.sqrt(count + 2 * shape)
                     )
-                    trial = variance * math.exp(change)
+                    trial = variance * np.exp(change)
                     log_factor = scale * (1.0 / variance - 1.0 / trial) - shape * change
                 trial_value = _log_conditional(model, components, taken, k, last, trial)
                 if trial > model.floor and accepts(generator, trial_value - value + log_factor):

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._options import (
     check_between,
@@ -13,7 +14,7 @@ from .._options import (
     read_run_options,
 )
 from .._typing import Array
-from .._validation import read_per_row, read_table, read_weights, require_errors
+from .._validation import read_per_row, read_table, read_weights, remember_error, require_errors
 from ..inference._parallel import root_seed
 from ._column import Column, sort_column
 from ._fit import SAMPLERS, Settings
@@ -21,6 +22,7 @@ from ._labels import ORDER_KEYS
 from ._specification import NAMES, read_specification
 
 MAX_COMPONENTS = 200
+_MOST_RESTARTED_COMPONENTS = 500_000  # Each keeps a path of up to 2.4 kB.
 
 
 class Table(NamedTuple):
@@ -29,6 +31,7 @@ class Table(NamedTuple):
     weights: Array | None
     errors: Array | None
     units: list[str | None]
+    remembered_errors: Array | str | None = None
 
     def values(self, index: int) -> tuple[Array, Array | None]:
         return self.X[:, index], None if self.errors is None else self.errors[:, index]
@@ -52,22 +55,28 @@ class Table(NamedTuple):
 def read_rows(
     estimator: Any, X: Any, sample_weight: Any, x_err: Any, *, reset: bool, units: Any = None
 ) -> Table:
+    if sparse.issparse(X):
+        raise TypeError("X is sparse, but a mixture needs dense data. Pass X.toarray().")
     table = read_table(estimator, X, reset=reset, units=units)
     shape, units, masks = table.data.shape, units or table.units, [table.mask]
     weights, errors = read_weights(sample_weight, shape[0]), None
+    remembered = None
     if weights is not None and weights.mask is not None:
         masks.append(np.broadcast_to(weights.mask[:, None], shape))
     if x_err is not None:
-        read = read_per_row("x_err", x_err, shape, units)
+        read = read_per_row("x_err", x_err, shape, units, column_names=table.names)
         require_errors("x_err", read.data)
         errors = read.data if read.data.any() else None
+        remembered = None if errors is None else remember_error(read)
         masks.append(read.mask)
     found = [mask for mask in masks if mask is not None]
     mask = np.logical_or.reduce(found) if found else None
-    return Table(table.data, mask, None if weights is None else weights.data, errors, units)
+    counts = None if weights is None else weights.data
+    return Table(table.data, mask, counts, errors, units, remembered)
 
 
-def read_settings(estimator: Any, units: list[str | None]) -> Settings:
+def read_settings(estimator: Any, n_columns: int, unit: str | None) -> Settings:
+    """Read the constructor's arguments for a column in ``unit``."""
     check_count("n_components", estimator.n_components, 1, MAX_COMPONENTS, auto=True)
     check_count("max_components", estimator.max_components, 1, MAX_COMPONENTS)
     check_choice("backend", estimator.backend, ("em", "lbfgs", *SAMPLERS))
@@ -86,9 +95,14 @@ def read_settings(estimator: Any, units: list[str | None]) -> Settings:
     if is_auto:
         _check_auto(estimator)
     size = int(estimator.max_components if is_auto else estimator.n_components)
-    check_storage(plan, 3 * size * (len(units) if estimator.backend in SAMPLERS else 1))
+    check_storage(plan, 3 * size * (n_columns if estimator.backend in SAMPLERS else 1))
+    if estimator.n_init * size > _MOST_RESTARTED_COMPONENTS:
+        raise ValueError(
+            f"n_init={estimator.n_init:,} times {size} components is over the memory limit of "
+            f"{_MOST_RESTARTED_COMPONENTS:,}. Lower n_init."
+        )
     return Settings(
-        read_specification(estimator, 1 if is_auto else size, units[:1]),
+        read_specification(estimator, 1 if is_auto else size, unit),
         size if is_auto else None,
         estimator.backend,
         estimator.order_by,

@@ -54,7 +54,7 @@ def propose_sorted(
     if is_jump:
         log_factor = propose_jump(jumps, generator, position)
     else:
-        scale = 2.4 / math.sqrt(max(len(position), 1)) * math.exp(-1.5 * generator.random())
+        scale = 2.4 / np.sqrt(max(len(position), 1)) * np.exp(-1.5 * generator.random())
         add_noise(jumps.roots, pick_component(jumps, generator), scale, generator, position)
     unpack(model, position, ordered)
     for k in range(n_components):
@@ -81,9 +81,9 @@ def _propose_one(
     if model.slots[row, k] >= 0:
         # A step's size must not depend on the coordinate that it changes.
         count = total_weight * (1.0 if row == PROPORTION else components[PROPORTION, k]) + 1.0
-        width = math.sqrt((components[VARIANCE, k] if row == MEAN else 2.0) / count)
+        width = np.sqrt((components[VARIANCE, k] if row == MEAN else 2.0) / count)
         uniform = generator.random()
-        width *= 2.0 * math.exp(3.0 * uniform * uniform)
+        width *= 2.0 * np.exp(3.0 * uniform * uniform)
         position[model.slots[row, k]] += width * generator.standard_normal()
     unpack(model, position, trial)
 

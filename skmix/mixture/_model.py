@@ -49,11 +49,11 @@ def unpack(model: Model, position: Array, components: Array) -> None:
             components[row, k] = fixed[row, k] if slot < 0 else position[slot]
         if math.isnan(fixed[PROPORTION, k]):
             ratio = components[PROPORTION, k] if slots[PROPORTION, k] >= 0 else 0.0
-            components[PROPORTION, k] = math.exp(min(max(ratio, -300.0), 300.0))
+            components[PROPORTION, k] = np.exp(min(max(ratio, -300.0), 300.0))
             total += components[PROPORTION, k]
         if slots[VARIANCE, k] >= 0:
             log_variance = min(max(components[VARIANCE, k], -400.0), 400.0)
-            components[VARIANCE, k] = model.offset + math.exp(log_variance)
+            components[VARIANCE, k] = model.offset + np.exp(log_variance)
     for k in range(components.shape[1]):
         if math.isnan(fixed[PROPORTION, k]):
             components[PROPORTION, k] *= model.free_weight / total
@@ -67,12 +67,12 @@ def pack(model: Model, components: Array, position: Array) -> None:
             reference = components[PROPORTION, k]
     for k in range(components.shape[1]):
         if slots[PROPORTION, k] >= 0:
-            position[slots[PROPORTION, k]] = math.log(components[PROPORTION, k] / reference)
+            position[slots[PROPORTION, k]] = np.log(components[PROPORTION, k] / reference)
         if slots[MEAN, k] >= 0:
             position[slots[MEAN, k]] = components[MEAN, k]
         if slots[VARIANCE, k] >= 0:
             excess = max(components[VARIANCE, k] - model.offset, 1e-15 * model.offset)
-            position[slots[VARIANCE, k]] = math.log(excess)
+            position[slots[VARIANCE, k]] = np.log(excess)
 
 
 @kernel

@@ -151,7 +151,13 @@ def _distinct(model: Model, climbs: list[Climb], margin: float) -> list[Climb]:
         return climbs
     ordered = order_components(np.array([climb.components for climb in climbs]), model.groups, MEAN)
     weights, means, stds = ordered[:, PROPORTION], ordered[:, MEAN], np.sqrt(ordered[:, VARIANCE])
-    gaps = np.abs(means - means[:, None]) + np.abs(stds - stds[:, None])
-    apart = (gaps / np.minimum(stds, stds[:, None]) + 3 * np.abs(weights - weights[:, None])) > 0.3
-    is_first = (apart.any(axis=2) | ~np.tri(len(climbs), k=-1, dtype=bool)).all(axis=1)
-    return [climb for climb, keep in zip(climbs, is_first, strict=True) if keep][:6]
+    kept: list[Climb] = []
+    is_new = np.ones(len(climbs), dtype=bool)
+    while is_new.any() and len(kept) < 6:
+        best = is_new.argmax()
+        gaps = (np.abs(means - means[best]) + np.abs(stds - stds[best])) / np.minimum(
+            stds, stds[best]
+        )
+        is_new &= (gaps + 3 * np.abs(weights - weights[best]) > 0.3).any(axis=1)
+        kept.append(climbs[best])
+    return kept

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._containers import read_values
+from .._frozen import PROBABILITY, Measure, read_prior
 from .._typing import Array
-from .._validation import read_values
+from .._units import DIMENSIONLESS, product_label
 from ..inference._distributions import (
     COMPILED_FAMILIES,
     FLAT,
@@ -15,7 +17,6 @@ from ..inference._distributions import (
     Prior,
     PriorTable,
     normal,
-    read_prior,
 )
 from ._column import Column, local_width, measure_resolution
 from ._model import MEAN, PROPORTION, VARIANCE, Model
@@ -57,11 +58,9 @@ class Specification(NamedTuple):
         )
 
 
-def read_specification(estimator: Any, n_components: int, units: Any) -> Specification:
+def read_specification(estimator: Any, n_components: int, unit: str | None) -> Specification:
     fixed, start = (
-        np.array(
-            [_read_vector(estimator, form.format(name), n_components, units) for name in NAMES]
-        )
+        np.array([_read_vector(estimator, form.format(name), n_components, unit) for name in NAMES])
         for form in ("fixed_{}", "{}_init")
     )
     _check_weights("fixed_weights", fixed[PROPORTION])
@@ -77,11 +76,13 @@ def read_specification(estimator: Any, n_components: int, units: Any) -> Specifi
 
     preset = estimator.priors if isinstance(estimator.priors, str) else None
     given = {} if preset else estimator.priors or {}
-    means = read_prior("means", given["means"], n_components) if "means" in given else None
-    variances = None
+    means = variances = None
+    if "means" in given:
+        means = read_prior("means", given["means"], Measure([unit] * n_components))
     if "variances" in given:
         count = 1 if estimator.equal_variance else n_components
-        own = read_prior("variances", given["variances"], count) * (n_components // count)
+        squared = Measure([product_label((unit, 2))] * count, is_difference=True)
+        own = read_prior("variances", given["variances"], squared) * (n_components // count)
         variances = [prior.truncated("variances", 0.0, math.inf) for prior in own]
     concentrations = np.ones(n_components)
     if "weights" in given:
@@ -101,11 +102,12 @@ def read_specification(estimator: Any, n_components: int, units: Any) -> Specifi
     return specification
 
 
-def _read_vector(estimator: Any, name: str, n_components: int, units: Any) -> Array:
+def _read_vector(estimator: Any, name: str, n_components: int, unit: str | None) -> Array:
     given = getattr(estimator, name)
     if given is None:
         return np.full(n_components, np.nan)
-    values = read_values(name, given, None if "weights" in name else units).data
+    units = [DIMENSIONLESS if "weights" in name else unit]
+    values = read_values(name, given, units, is_difference="stds" in name).data
     if values.shape != (n_components,):
         raise ValueError(
             f"{name} has shape {values.shape}, but n_components={n_components}. Give one value a "
@@ -139,7 +141,7 @@ def _check_weights(name: str, weights: Array) -> None:
 def _read_concentrations(frozen: Any, n_components: int) -> Array:
     concentrations: Any = getattr(frozen, "alpha", None)
     if getattr(getattr(frozen, "dist", None), "name", None) == "beta":
-        (prior,) = read_prior("weights", frozen, 1)
+        (prior,) = read_prior("weights", frozen, PROBABILITY)
         concentrations = [prior.shape_a, prior.shape_b] if prior[5:7] == (0, 1) else None
     if np.shape(concentrations) != (n_components,):
         raise ValueError(

@@ -28,13 +28,13 @@ def _log_prior(model: Model, mean: float, variance: float, beta: float) -> float
     width = model.priors[0, SCALE]
     z = (mean - model.priors[0, LOCATION]) / width
     shape, scale = inverse_gamma_prior(model, 0, beta)
-    total = -0.5 * z * z - math.log(width) - LOG_ROOT_TWO_PI
-    total -= math.lgamma(shape) + (shape + 1.0) * math.log(variance)
+    total = -0.5 * z * z - np.log(width) - LOG_ROOT_TWO_PI
+    total -= math.lgamma(shape) + (shape + 1.0) * np.log(variance)
     if model.shared_beta or model.beta_rate == 0.0:
-        return total + shape * math.log(scale) - scale / variance
+        return total + shape * np.log(scale) - scale / variance
     both, rate = shape + model.beta_shape, model.beta_rate
     total += math.lgamma(both) - math.lgamma(model.beta_shape)
-    return total + model.beta_shape * math.log(rate) - both * math.log(rate + 1.0 / variance)
+    return total + model.beta_shape * np.log(rate) - both * np.log(rate + 1.0 / variance)
 
 
 @helper
@@ -64,13 +64,11 @@ def propose_split_or_merge(
         share = generator.random()
         separation = _SEPARATION_STD * generator.standard_normal()
         ratio = _RATIO_STD * generator.standard_normal()
-        reach = separation * math.sqrt(variance / (share * (1.0 - share)))
-        within = (
-            (1.0 - separation * separation) * variance / (share * math.exp(ratio) + 1.0 - share)
-        )
+        reach = separation * np.sqrt(variance / (share * (1.0 - share)))
+        within = (1.0 - separation * separation) * variance / (share * np.exp(ratio) + 1.0 - share)
         trial[PROPORTION, first], trial[PROPORTION, second] = weight * share, weight * (1.0 - share)
         trial[MEAN, first], trial[MEAN, second] = mean - (1.0 - share) * reach, mean + share * reach
-        trial[VARIANCE, first], trial[VARIANCE, second] = within * math.exp(ratio), within
+        trial[VARIANCE, first], trial[VARIANCE, second] = within * np.exp(ratio), within
     else:
         second, parts = int((n_components - 1) * generator.random()), components
         second += second >= first
@@ -79,8 +77,8 @@ def propose_split_or_merge(
         mean = parts[MEAN, first] + (1.0 - share) * reach
         variance = share * parts[VARIANCE, first] + (1.0 - share) * parts[VARIANCE, second]
         variance += share * (1.0 - share) * reach * reach
-        separation = reach * math.sqrt(share * (1.0 - share) / variance)
-        ratio = math.log(parts[VARIANCE, first] / parts[VARIANCE, second])
+        separation = reach * np.sqrt(share * (1.0 - share) / variance)
+        ratio = np.log(parts[VARIANCE, first] / parts[VARIANCE, second])
         trial[PROPORTION, first], trial[MEAN, first], trial[VARIANCE, first] = (
             weight,
             mean,
@@ -98,10 +96,10 @@ def propose_split_or_merge(
     log_split += _log_prior(model, parts[MEAN, second], right, betas[0])
     log_split -= _log_prior(model, mean, variance, betas[0])
     log_split += 0.5 * ((separation / _SEPARATION_STD) ** 2.0 + (ratio / _RATIO_STD) ** 2.0)
-    jacobian = weight * (left / variance) * right * math.sqrt(variance / (share * (1.0 - share)))
+    jacobian = weight * (left / variance) * right * np.sqrt(variance / (share * (1.0 - share)))
     jacobian /= 1.0 - separation * separation
     smaller = n_components if is_split else n_components - 1
-    log_split += math.log(smaller * jacobian * 2 * math.pi * _SEPARATION_STD * _RATIO_STD)
+    log_split += np.log(smaller * jacobian * 2 * math.pi * _SEPARATION_STD * _RATIO_STD)
     if not math.isfinite(log_split):
         return n_components, -math.inf
     return (smaller + 1, log_split) if is_split else (smaller, -log_split)

@@ -144,7 +144,7 @@ def _find_excess(model: Model, components: Array, added: Array) -> None:
     log_likelihood(model, components, n_components, terms)
     total, narrowest, best = 0.0, 1.0, -1.0
     for i in range(n_points):
-        terms[0, i] = terms[n_components, i] + math.log(terms[n_components + 1, i])
+        terms[0, i] = terms[n_components, i] + np.log(terms[n_components + 1, i])
         total += points[WEIGHT, i]
     for k in range(n_components):
         narrowest = min(narrowest, components[VARIANCE, k])
@@ -162,8 +162,8 @@ def _find_excess(model: Model, components: Array, added: Array) -> None:
             variance += model.floor + narrowest / max(count, 1.0) ** 4.0
             # A normal fitted to the run, against the fit so far. An evenly filled run scores
             # -0.18 by this measure, which ranks the runs if none is a real excess.
-            log_ratio = math.log(count / total) - 0.5 * (1.0 + math.log(variance)) - fitted / count
-            excess = 1.0 - math.exp(-max(log_ratio, 0.0))
+            log_ratio = np.log(count / total) - 0.5 * (1.0 + np.log(variance)) - fitted / count
+            excess = 1.0 - np.exp(-max(log_ratio, 0.0))
             score = count * (max(log_ratio, 0.0) - excess + 1e-4 * max(log_ratio + 0.18, 0.0))
             if score > best:
                 best = score

@@ -1,11 +1,13 @@
 """What the displays share: optional imports, colours and finding the estimator."""
 
 import importlib
+from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import unwrap
+from .._base import transformed, unwrap
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -34,24 +36,24 @@ def label_axes(ax: Any, x_label: str, y_label: str) -> None:
 
 def find_estimator(estimator: Any, X: Any, kind: Any, wanted: str) -> tuple[Any, Any]:
     """Return the fitted estimator inside any pipeline or search, and X as it receives it."""
-    inner, X = unwrap(estimator, X)
+    inner, transformers = unwrap(estimator)
     if not isinstance(inner, kind):
         raise TypeError(
             f"estimator is a {type(inner).__name__}, which this display cannot draw. Pass a fitted "
             f"{wanted}, alone or at the end of a Pipeline."
         )
     check_is_fitted(inner)
-    return inner, X
+    return inner, None if X is None else transformed(transformers, X)
 
 
 def column_names(estimator: Any, inner: Any) -> list[str]:
     """Name the inner estimator's columns, asking the pipeline if it passed on a bare array."""
-    estimator = getattr(estimator, "best_estimator_", estimator)
-    if not hasattr(inner, "feature_names_in_") and len(getattr(estimator, "steps", ())) > 1:
-        try:
-            return list(estimator[:-1].get_feature_names_out())
-        except AttributeError:
-            pass
+    names, (_, transformers) = None, unwrap(estimator)
+    if transformers and not hasattr(inner, "feature_names_in_"):
+        with suppress(AttributeError):
+            for transformer in transformers:
+                names = transformer.get_feature_names_out(names)
+            return list(np.asarray(names))
     return inner._column_names()
 
 

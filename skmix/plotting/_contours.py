@@ -7,6 +7,7 @@ import numpy as np
 
 from .._options import check_count
 from .._typing import Array
+from .._warnings import default_errstate
 from ..inference._robust import blocks
 from ..mixture._posterior import Predictive
 from ._common import COLORS, get_axes, label_axes
@@ -46,6 +47,7 @@ class LikelihoodContourDisplay:
     labels: tuple[str, str] = ("means[0]", "means[1]")
 
     @classmethod
+    @default_errstate
     def from_estimator(
         cls,
         estimator: Any,
@@ -119,6 +121,7 @@ class LikelihoodContourDisplay:
             grid=grid, log_likelihood=surface.reshape(_GRID_SIZE, -1), path=path, labels=labels
         ).plot(ax)
 
+    @default_errstate
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
         ax = get_axes(ax)

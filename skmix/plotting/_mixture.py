@@ -8,6 +8,7 @@ import numpy as np
 
 from .._options import check_between
 from .._typing import Array
+from .._warnings import default_errstate
 from ..inference._robust import spread_indices
 from ..mixture._estimator import BayesianGaussianMixture1D
 from ..mixture._posterior import Predictive
@@ -74,6 +75,7 @@ class MixtureDisplay:
     label: str = "x"
 
     @classmethod
+    @default_errstate
     def from_estimator(
         cls,
         estimator: Any,
@@ -137,6 +139,7 @@ class MixtureDisplay:
             label=name,
         ).plot(ax)
 
+    @default_errstate
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
         ax = get_axes(ax)

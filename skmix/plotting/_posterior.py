@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base import BayesianEstimator
 from .._typing import Array, Draws
+from .._warnings import default_errstate
 from ._common import (
     COLORS,
     PLAIN,
@@ -72,6 +73,7 @@ class CornerDisplay:
     draws: Draws
 
     @classmethod
+    @default_errstate
     def from_estimator(
         cls, estimator: Any, *, parameters: Sequence[str] | None = None, ax: Any = None
     ) -> Self:
@@ -93,6 +95,7 @@ class CornerDisplay:
         """
         return cls(draws=_labelled_draws(estimator, parameters)).plot(ax)
 
+    @default_errstate
     def plot(self, ax: Any = None) -> Self:
         """Draw on the grid ``ax``, or on a new figure, and return the display."""
         require("matplotlib.pyplot")
@@ -136,6 +139,7 @@ class TraceDisplay:
     draws: Draws
 
     @classmethod
+    @default_errstate
     def from_estimator(
         cls, estimator: Any, *, parameters: Sequence[str] | None = None, ax: Any = None
     ) -> Self:
@@ -157,6 +161,7 @@ class TraceDisplay:
         """
         return cls(draws=_labelled_draws(estimator, parameters)).plot(ax)
 
+    @default_errstate
     def plot(self, ax: Any = None) -> Self:
         """Draw on the axes ``ax``, or on a new figure, and return the display."""
         size = len(self.draws)
@@ -196,6 +201,7 @@ class ComponentCountDisplay:
     proba: Array
 
     @classmethod
+    @default_errstate
     def from_estimator(cls, estimator: Any, *, column: int | str = 0, ax: Any = None) -> Self:
         """Draw ``n_components_proba_``.
 
@@ -222,6 +228,7 @@ class ComponentCountDisplay:
         index = column_index(column_names(estimator, inner), column)
         return cls(proba=np.atleast_2d(inner.n_components_proba_)[index]).plot(ax)
 
+    @default_errstate
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
         ax = get_axes(ax)

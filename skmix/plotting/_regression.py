@@ -5,9 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base import unwrap
+from .._base import transformed, unwrap
+from .._containers import read_values
 from .._typing import Array
-from .._validation import read_values
+from .._warnings import default_errstate
 from ..regression._estimator import RobustRegressor
 from ._common import COLORS, find_estimator, get_axes, label_axes
 
@@ -52,6 +53,7 @@ class RegressionDisplay:
     y_label: str = "y"
 
     @classmethod
+    @default_errstate
     def from_estimator(
         cls,
         estimator: Any,
@@ -99,7 +101,8 @@ class RegressionDisplay:
             "censored": rows.censored,
         }
         X = X.to_frame() if hasattr(X, "to_frame") else X
-        is_direct = inner is getattr(estimator, "best_estimator_", estimator)
+        _, transformers = unwrap(estimator)
+        is_direct = not transformers
         column = _only_column(X, inner._state["x_units"] if is_direct else None)
         if column is None:
             fitted = inner.predict(received)[shown]
@@ -113,12 +116,12 @@ class RegressionDisplay:
         grid = np.linspace(x.min(), x.max(), 300)
         on_grid = (
             type(X)({X.columns[0]: grid})
-            if hasattr(X, "shape") and hasattr(X, "columns")
+            if hasattr(X, "shape") and hasattr(X, "columns") and not isinstance(X, np.ndarray)
             else grid[:, None]
         )
         if column.names and not hasattr(on_grid, "columns"):
             on_grid = grid.view([(column.names[0], float)])
-        on_grid = unwrap(estimator, on_grid)[1]
+        on_grid = transformed(transformers, on_grid)
         return cls(
             x=x,
             y=rows.y,
@@ -132,6 +135,7 @@ class RegressionDisplay:
             **common,
         ).plot(ax)
 
+    @default_errstate
     def plot(self, ax: Any = None) -> Self:
         """Draw on ``ax``, or on a new figure, and return the display."""
         ax = get_axes(ax)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from .._typing import Array, Draws
 from .._validation import require_whole_weights
 from ..inference._chains import ChainPlan, ChainState, Sample, run_chains
 from ..inference._diagnostics import Diagnosis, diagnose, independent
-from ..inference._distributions import COMPILED_FAMILIES
+from ..inference._distributions import COMPILED_FAMILIES, FOREIGN
 from ..inference._jumps import (
     Jumps,
     draw_points,
@@ -22,7 +22,10 @@ from ..inference._parallel import Runner, task_generator
 from ._em import is_plain_line, laplace_draws
 from ._gibbs import gibbs_sampler
 from ._posterior import Posterior
+from ._rows import Rows
 
+MAX_ENSEMBLE_NUMBERS = 10_000_000  # Chains times walkers times parameters; a run holds ten copies.
+_NUISANCE_SIZE = 4
 LAPLACE_ROWS = 2_000
 _LAPLACE_ROWS_PER_PARAMETER = 20
 _LINE_NAMES = ("coef", "intercept", "params", "scatter")
@@ -50,6 +53,29 @@ def choose_backend(requested: str, posterior: Posterior) -> str:
     if posterior.flat or (posterior.total_weight >= enough and not _is_bounded(posterior)):
         return "em"
     return "emcee" if obstacle or (weight != np.round(weight)).any() else "gibbs"
+
+
+def check_ensemble(requested: str, rows: Rows, n_terms: int, given: Any, plan: ChainPlan) -> None:
+    """Before any work, refuse a request that would need ensembles too large to hold."""
+    weight, size = rows.weight, n_terms + _NUISANCE_SIZE
+    if rows.x_err is not None:
+        size += rows.X.shape[1] * (rows.X.shape[1] + 3) // 2
+    if requested == "auto" and given is not None:
+        is_foreign = any(prior.family == FOREIGN for priors in given.values() for prior in priors)
+        is_plain = rows.x_err is None and rows.censored is None and not is_foreign
+        is_small = weight.sum() < max(LAPLACE_ROWS, _LAPLACE_ROWS_PER_PARAMETER * size)
+        if is_small and not (is_plain and (weight == np.round(weight)).all()):
+            requested = "emcee"
+    if requested == "emcee" and plan.n_chains * ensemble_size(size) * size > MAX_ENSEMBLE_NUMBERS:
+        raise ValueError(
+            f'backend="emcee" needs {ensemble_size(size):,} walkers for {size:,} parameters, and '
+            f"n_chains={plan.n_chains:,} such ensembles are over the memory limit of "
+            f'{MAX_ENSEMBLE_NUMBERS:,} numbers. Use backend="em", fewer columns or fewer chains.'
+        )
+
+
+def ensemble_size(n_parameters: int) -> int:
+    return max(50, 2 * n_parameters + 10)
 
 
 def _is_bounded(posterior: Posterior) -> bool:
@@ -87,9 +113,10 @@ def run_backend(
     if backend == "gibbs":
         sampler, n_walkers = gibbs_sampler(posterior, jumps, centers[0]), 1
     else:
-        from ._emcee import emcee_sampler, ensemble_size  # Importing emcee takes a while.
+        from ._emcee import emcee_sampler  # Importing emcee takes a while.
 
-        sampler, n_walkers = emcee_sampler(posterior, jumps), ensemble_size(posterior)
+        n_walkers = ensemble_size(posterior.size)
+        sampler = emcee_sampler(posterior, jumps, n_walkers)
     states = []
     for chain in range(plan.n_chains):
         generator = task_generator(seed, 1, chain)

@@ -1,7 +1,5 @@
 """The plain line's row formula in compiled form, for the loops where speed matters."""
 
-import math
-
 import numpy as np
 
 from .._typing import Array
@@ -33,12 +31,12 @@ def fill_inverse_stds(
     for component in range(2):
         extra = scatter * scatter + component * outlier_std * outlier_std
         if equal_errors:
-            inverse = 1.0 / math.sqrt(rows[VARIANCE, 0] + extra)
+            inverse = 1.0 / np.sqrt(rows[VARIANCE, 0] + extra)
             for row in range(rows.shape[1]):
                 inverses[component, row] = inverse
         else:
             for row in range(rows.shape[1]):
-                inverses[component, row] = 1.0 / math.sqrt(rows[VARIANCE, row] + extra)
+                inverses[component, row] = 1.0 / np.sqrt(rows[VARIANCE, row] + extra)
 
 
 @helper

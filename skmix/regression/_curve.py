@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from .._validation import read_values, require_finite
+from .._containers import Units, Values, read_values
+from .._frozen import Measure
+from .._validation import require_finite
 from ._curve_form import Curve, CurveForm
 from ._estimator import RobustRegressor
 from ._forms import Form
+from ._inputs import Inputs
 from ._likelihood import Relation
-from ._rows import Rows, Scaling
+from ._rows import Scaling
 
 
 class OutlierRobustCurveRegressor(RobustRegressor):
@@ -101,23 +104,33 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _form(self, rows: Rows) -> Form:
-        if rows.x_err is not None:
+    def _line_measure(self, name: str, x_units: Units, y_unit: str | None) -> Measure:
+        return Measure([guess.units[0] for guess in self._read_guesses()])
+
+    def _read_guesses(self) -> list[Values]:
+        """Read p0 value by value, since each may have a unit of its own."""
+        is_list = isinstance(self.p0, list | tuple)
+        items = self.p0 if is_list else np.atleast_1d(np.asanyarray(self.p0))
+        guesses = [read_values("p0", item) for item in items]
+        if not guesses or any(guess.data.ndim for guess in guesses):
+            raise ValueError(f"p0={self.p0!r} is not a flat list. Pass one guess a parameter.")
+        return guesses
+
+    def _form(self, inputs: Inputs) -> Form:
+        if inputs.rows.x_err is not None:
             raise ValueError(
                 "x_err has an exact likelihood only for a straight line. Use "
                 "OutlierRobustRegressor, or for small errors add (slope * x_err)**2 to y_err**2."
             )
         if not callable(self.model):
             raise ValueError(f"model={self.model!r} is not callable. Pass model(X, *params).")
-        guess = read_values("p0", self.p0)
-        require_finite("p0", guess)
-        p0 = np.array(guess.data, ndmin=1)
-        if p0.ndim != 1 or not len(p0):
-            raise ValueError(f"p0 has shape {p0.shape}. Pass a flat list, one guess a parameter.")
-        return CurveForm(self.model, p0, _parameter_names(self.model, len(p0)))
+        p0 = np.array([guess.data for guess in self._read_guesses()])
+        require_finite("p0", Values(p0, None, [None]))
+        return CurveForm(self.model, p0, _parameter_names(self.model, len(p0)), *inputs.y_unit)
 
     def _relation(self, scaling: Scaling) -> Relation:
-        return Curve(self._state["model"], scaling.y_center, scaling.y_scale)
+        state = self._state
+        return Curve(state["model"], scaling.y_center, scaling.y_scale, *state["y_unit"])
 
     def _line_labels(self) -> list[str]:
         return self._state["parameter_names"]

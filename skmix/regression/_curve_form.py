@@ -9,7 +9,8 @@ import numpy as np
 from scipy import optimize
 
 from .._typing import Array, Draws
-from ..inference._distributions import normal, read_prior
+from .._units import convert, unit_of
+from ..inference._distributions import normal
 from ..inference._newton import triangle
 from ..inference._parallel import Runner
 from ..inference._robust import MAD_TO_STD, weighted_median
@@ -29,6 +30,7 @@ class Curve:
     model: Callable[..., Any]
     y_center: float
     y_scale: float
+    y_unit: str | None
 
     def __call__(self, X: Array, lines: Array) -> Array:
         X = X.view()
@@ -39,8 +41,14 @@ class Curve:
                 values = np.array([self._call_once(X, line) for line in lines])
             return (values - self.y_center) / self.y_scale
 
+    def _call(self, X: Array, parameters: Array) -> Array:
+        values = self.model(X, *parameters)
+        if self.y_unit is not None and (unit := unit_of(values)) is not None:
+            return convert("The model's result", np.asarray(values), unit, self.y_unit, False)
+        return np.asarray(values, dtype=float)
+
     def _call_once(self, X: Array, line: Array) -> Array:
-        values = np.asarray(self.model(X, *line), dtype=float)
+        values = self._call(X, line)
         if values.shape not in ((len(X),), (len(X), 1)):
             raise ValueError(
                 f"model returned shape {values.shape} for X of shape {X.shape}. Return one value "
@@ -52,7 +60,7 @@ class Curve:
         """Evaluate all lines in one call, if the model gives the right answer that way."""
         for trailing in ((1,), (1, 1)):
             try:
-                values = np.asarray(self.model(X, *lines.T.reshape(-1, len(lines), *trailing)))
+                values = self._call(X, lines.T.reshape(-1, len(lines), *trailing))
             except Exception:  # Any failure only means that the model does not broadcast.
                 continue
             if values.shape == (len(lines), len(X), *trailing[1:]):
@@ -69,11 +77,13 @@ class CurveForm:
     is_linear = False
     centered = True
 
-    def __init__(self, model: Callable[..., Any], p0: Array, names: list[str]) -> None:
-        self.model, self.p0, self.names = model, p0, names
+    def __init__(
+        self, model: Callable[..., Any], p0: Array, names: list[str], y_unit: str | None
+    ) -> None:
+        self.model, self.p0, self.names, self.y_unit = model, p0, names, y_unit
 
     def relation(self, scaling: Scaling) -> Relation:
-        return Curve(self.model, scaling.y_center, scaling.y_scale)
+        return Curve(self.model, scaling.y_center, scaling.y_scale, self.y_unit)
 
     def search(
         self,
@@ -152,9 +162,7 @@ class CurveForm:
                 basis, np.vstack([root, 1e-8 * np.eye(size)]), np.empty((0, size)), []
             )
         if "params" in given:
-            return LinePriors(
-                basis, root, np.eye(size), read_prior("params", given["params"], size)
-            )
+            return LinePriors(basis, root, np.eye(size), given["params"])
         # The change in each parameter that moves the curve by y's spread, the others following.
         leeway = self.scales * np.linalg.norm(np.linalg.pinv(root, 1e-6), axis=1) * max(noise, 1.0)
         sizes = np.max([np.abs(self.p0), np.abs(pilot.lines[0] - self.p0), leeway, self.scales], 0)

@@ -200,7 +200,7 @@ def _row_derivatives(
         narrow = 1.0 / (rows[VARIANCE, row] + scatter * scatter)
         wide = 1.0 / (rows[VARIANCE, row] + scatter * scatter + outlier_std * outlier_std)
         inlier, outlier, shift = row_terms(
-            residual, other, math.sqrt(narrow), math.sqrt(wide), rate, floor
+            residual, other, np.sqrt(narrow), np.sqrt(wide), rate, floor
         )
         density = inlier + outlier + floor
         value += weight * (vector_log(density) - shift - LOG_ROOT_TWO_PI)

@@ -14,12 +14,8 @@ from ._posterior import Posterior
 _JUMP_SHARE = 0.75
 
 
-def ensemble_size(posterior: Posterior) -> int:
-    return max(50, 2 * posterior.size + 10)
-
-
-def emcee_sampler(posterior: Posterior, jumps: Jumps) -> Sampler:
-    seconds = 3e-4 + ensemble_size(posterior) * posterior.seconds_per_point()
+def emcee_sampler(posterior: Posterior, jumps: Jumps, n_walkers: int) -> Sampler:
+    seconds = 3e-4 + n_walkers * posterior.seconds_per_point()
     return Sampler(
         partial(_advance, posterior),
         jumps,

@@ -1,24 +1,29 @@
 """The methods that the linear and the curve estimator share."""
 
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BayesianEstimator, warn_unconverged_chains, warn_unconverged_optimiser
+from .._containers import Units
+from .._frozen import PROBABILITY, Measure, read_prior
 from .._options import check_between, check_choice, check_priors, check_storage, read_run_options
 from .._typing import Array
 from .._validation import read_table, require, warn_if_normalised
+from .._warnings import default_errstate, warn
+from ..inference._distributions import Prior
 from ..inference._export import export_to_arviz, keeps_rows
 from ..inference._parallel import open_runner, root_seed
 from ..inference._summary import Summary
+from ._backends import check_ensemble
 from ._fit import Fit, RunOptions, fit_regression
 from ._forms import Form
-from ._inputs import Inputs, read_inputs, recall_errors, remember_errors
+from ._inputs import Inputs, read_inputs, recall_errors
 from ._likelihood import Likelihood, Relation
 from ._predictor import Predictor
 from ._priors import NUISANCE_NAMES
@@ -40,7 +45,10 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
     _backends: ClassVar[tuple[str, ...]]
     _line_names: ClassVar[tuple[str, ...]]
 
-    def _form(self, rows: Rows) -> Form:
+    def _form(self, inputs: Inputs) -> Form:
+        raise NotImplementedError
+
+    def _line_measure(self, name: str, x_units: Units, y_unit: str | None) -> Measure:
         raise NotImplementedError
 
     def _relation(self, scaling: Scaling) -> Relation:
@@ -49,6 +57,12 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
     def _line_labels(self) -> list[str]:
         raise NotImplementedError
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @default_errstate
     def fit(
         self,
         X: Any,
@@ -65,7 +79,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : array-like or sparse matrix of shape (n_samples, n_features)
             Rows that are masked, here or in another argument, are left out.
         y : array-like of shape (n_samples,)
             The measured values.
@@ -108,16 +122,18 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
                 censored=censored,
                 **errors,
             )
-            model = self._model_options(inputs.rows)
-            form = self._form(inputs.rows)
-            check_storage(run.plan, self.n_features_in_ if form.is_linear else 1)
+            form = self._form(inputs)
+            model = self._model_options(inputs, table.units)
+            n_terms = self.n_features_in_ + 1 if form.is_linear else 1
+            check_storage(run.plan, n_terms)
+            check_ensemble(run.backend, inputs.rows, n_terms, model.priors, run.plan)
             with open_runner(self.n_jobs, self.verbose, "step") as runner:
                 fit = fit_regression(inputs.rows, form, model, run, runner)
             self._state = {
                 "background": model.background,
                 "x_units": table.units,
                 "y_unit": inputs.y_unit,
-                "errors": remember_errors(errors, inputs.rows),
+                "errors": inputs.remembered_errors,
                 **form.state(),
             }
             self._store(fit, inputs, run)
@@ -139,7 +155,22 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         plan, seed = read_run_options(self), root_seed(self.random_state)
         return RunOptions(self.backend, self.n_init, self.max_iter, self.tol, plan, seed)
 
-    def _model_options(self, rows: Rows) -> ModelOptions:
+    def _read_priors(self, x_units: Units, y_unit: str | None) -> dict[str, list[Prior]]:
+        measures = {
+            "scatter": Measure([y_unit], is_difference=True),
+            "outlier_fraction": PROBABILITY,
+            "outlier_mean": Measure([y_unit], is_difference=self.outlier_model != "background"),
+            "outlier_std": Measure([y_unit], is_difference=True),
+        }
+        return {
+            name: read_prior(
+                name, given, measures.get(name) or self._line_measure(name, x_units, y_unit)
+            )
+            for name, given in (self.priors or {}).items()
+        }
+
+    def _model_options(self, inputs: Inputs, x_units: Units) -> ModelOptions:
+        rows = inputs.rows
         counted = rows.weight > 0
         if not counted.any():
             raise ValueError("Every row is masked or has zero sample_weight. Leave some to fit.")
@@ -152,7 +183,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         fit_scatter = not has_error.all() if self.fit_scatter == "auto" else bool(self.fit_scatter)
         if not fit_scatter:
             _require_width(rows, counted, "Pass a positive y_err, or set fit_scatter=True.")
-        priors = None if self.priors == "flat" else dict(self.priors or {})
+        priors = None if self.priors == "flat" else self._read_priors(x_units, *inputs.y_unit)
         if priors is not None:
             warn_if_normalised(rows.weight)
         if priors and "scatter" in priors and not fit_scatter:
@@ -197,7 +228,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         elif fit.backend != "em" and fit.diagnosis.failure:
             warn_unconverged_chains(fit.diagnosis.failure)
         for caution in self._state["cautions"]:
-            warnings.warn(caution, stacklevel=3)
+            warn(caution)
 
     def _predictor(self) -> Predictor:
         check_is_fitted(self)
@@ -219,6 +250,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             )
         return inputs
 
+    @default_errstate
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Predict the inliers' relation.
 
@@ -241,6 +273,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         return (mean, inputs.unmask(predictor.std(inputs.rows))) if return_std else mean
 
     @available_if(lambda self: self.membership)
+    @default_errstate
     def predict_proba(
         self,
         X: Any,
@@ -269,12 +302,17 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             The columns are inlier and outlier.
         """
         if y is None:
+            if sparse.issparse(X):
+                # scikit-learn takes a predict_proba(X) that works on sparse X for a classifier's.
+                raise ValueError(
+                    "predict_proba needs y to judge the rows of a sparse X: pass y=. For the prior "
+                    "rates alone, pass X.toarray()."
+                )
             inputs = self._read(X, outlier_prior=outlier_prior)
-            warnings.warn(
+            warn(
                 "Without y, predict_proba can only return the prior rates. To judge rows, call "
                 "predict_proba(X, y=y), after a search on its best_estimator_. The training "
                 "rows' probabilities are in outlier_proba_.",
-                stacklevel=2,
             )
             outlier = self._predictor().prior_rates(inputs.rows)
         else:
@@ -283,6 +321,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             outlier = self._predictor().memberships(inputs.rows)[:, 0]
         return inputs.unmask(np.column_stack([1 - outlier, outlier]))
 
+    @default_errstate
     def predict_interval(
         self,
         X: Any,
@@ -323,6 +362,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             ends = self._predictor().prediction_interval(inputs.rows, levels)
         return inputs.unmask(ends.reshape(-1, 2))
 
+    @default_errstate
     def log_predictive_density(
         self,
         X: Any,
@@ -356,6 +396,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         inputs = self._read(X, y, outlier_prior=outlier_prior, censored=censored, **errors)
         return inputs.unmask(self._predictor().log_predictive_density(inputs.rows))
 
+    @default_errstate
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Return R². Outliers rule it: to choose a model, use ``skmix.log_predictive_scorer``.
 
@@ -377,6 +418,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         predicted = self._predictor().mean(rows, plug_in=self.backend_ == "em")
         return float(r2_score(rows.y, predicted, sample_weight=rows.weight))
 
+    @default_errstate
     def summary(self) -> Summary:
         """Describe the fit.
 
@@ -389,6 +431,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         check_is_fitted(self)
         return summarise(self)
 
+    @default_errstate
     def to_arviz(self) -> Any:
         """Export the draws and the pointwise log-likelihood. Needs the ``arviz`` extra.
 

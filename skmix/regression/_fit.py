@@ -14,7 +14,7 @@ from ._forms import Form
 from ._likelihood import Parameters
 from ._predictor import Predictor
 from ._rows import Rows, merge_equal_rows
-from ._setup import ModelOptions, Problem, excess_scatter, find_modes, set_up
+from ._setup import ModelOptions, Problem, excess_scatter, find_modes, overstated_errors, set_up
 
 _MOST_ROWS_MERGED = 50_000
 
@@ -41,6 +41,7 @@ class Fit(NamedTuple):
     optimiser_converged: bool
     line_weights: Array
     excess_scatter: float | None
+    overstated_errors: dict[str, float]
 
 
 def fit_regression(
@@ -105,6 +106,7 @@ def fit_regression(
         modes[0].converged,
         line_weights,
         excess_scatter(problem, modes[0]),
+        overstated_errors(problem),
     )
     n_gross = float(given.weight @ gross_proba)
     return (

@@ -130,10 +130,10 @@ def _evaluate(
             coordinate = position[model.slots[slot]]
             if abs(coordinate) > 150.0:
                 return -math.inf
-            growth, span = math.exp(coordinate), table[slot, HIGH] - table[slot, LOW]
+            growth, span = np.exp(coordinate), table[slot, HIGH] - table[slot, LOW]
             if span < math.inf:
                 scales[slot] = table[slot, LOW] + span * growth / (1.0 + growth)
-                total -= 2.0 * math.log(1.0 + growth)
+                total -= 2.0 * np.log(1.0 + growth)
             else:
                 scales[slot] = table[slot, LOW] + model.noise * growth
             total += log_density(table, slot, scales[slot]) + coordinate
@@ -196,7 +196,7 @@ def _draw_flags_and_rates(
         log_ratio = log_density(table, slot, rate) - log_density(table, slot, scales[slot])
         if table[slot, LOW] < rate < table[slot, HIGH] and accepts(generator, log_ratio):
             odds = (rate - table[slot, LOW]) / (table[slot, HIGH] - rate)
-            position[model.slots[slot]] = math.log(odds)
+            position[model.slots[slot]] = np.log(odds)
 
 
 @helper
@@ -249,7 +249,7 @@ def _draw_linear_block(
                 rest -= system[i, k] * system[j, k]
             if i == j and not rest > 0.0:
                 return
-            system[i, j] = math.sqrt(rest) if i == j else rest / system[j, j]
+            system[i, j] = np.sqrt(rest) if i == j else rest / system[j, j]
     for i in range(size - 1, -1, -1):
         center, noise = system[size, i], generator.standard_normal()
         for k in range(i + 1, size):
@@ -263,7 +263,7 @@ def _draw_linear_block(
 
     # Elliptical slice sampling (Murray, Adams & MacKay 2010) corrects for the stand-in.
     table, prior_map = model.linear_priors, model.prior_map
-    level = _log_linear_prior(table, prior_map, position, 1.0) + math.log(generator.random())
+    level = _log_linear_prior(table, prior_map, position, 1.0) + np.log(generator.random())
     for i in range(size):
         work[2, i] = position[i] - work[0, i]
     angle = 2 * math.pi * generator.random()

@@ -1,20 +1,22 @@
 """Reading and checking the per-row arguments of a regression."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
+from .._containers import Values
 from .._typing import Array
+from .._units import DIMENSIONLESS
 from .._validation import (
-    Values,
     read_per_row,
     read_weights,
+    remember_error,
     require,
     require_errors,
     require_finite,
 )
+from .._warnings import warn
 from ._rows import Rows
 
 
@@ -22,6 +24,8 @@ class Inputs(NamedTuple):
     rows: Rows  # Without the masked rows.
     mask: Array | None
     y_unit: list[str | None]
+    # Each kind of error: None if absent, its value in one row if one number, or "per row".
+    remembered_errors: dict[str, Any]
 
     def unmask(self, results: Array, fill: Any = np.nan) -> Array:
         """Give per-row results the input's length again."""
@@ -49,12 +53,15 @@ def read_inputs(
     X = table.data
     shape = (len(X),)
     masks = [table.mask]
+    remembered: dict[str, Any] = dict.fromkeys(("y_err", "x_err", "xy_corr"))
 
     def read(name: str, given: Any, shape: tuple[int, ...], *units: Any, **options: Any) -> Any:
         if given is None:
             return None
         values = read_per_row(name, given, shape, *units, **options)
         masks.append(values.mask)
+        if name in remembered:
+            remembered[name] = remember_error(values)
         return values.data
 
     target: Array = np.broadcast_to(0.0, shape)
@@ -62,7 +69,7 @@ def read_inputs(
         values = read_per_row("y", y, shape, y_unit, scalar=False)
         if values.given_ndim == 2:
             message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
-            warnings.warn(message, DataConversionWarning, stacklevel=4)
+            warn(message, DataConversionWarning)
         target, y_unit = values.data, y_unit or values.units
         masks.append(values.mask)
 
@@ -80,6 +87,7 @@ def read_inputs(
     errors: Array = np.zeros(1)
     if y_err is not None:
         values = read_per_row("y_err", y_err, shape, y_unit, finite=False)
+        remembered["y_err"] = remember_error(values)
         errors, missing = values.data, values.mask
         if limits is not None:  # A limit needs no error bar.
             errors = np.where(np.isnan(errors) & (limits != 0), 0.0, errors)
@@ -91,20 +99,21 @@ def read_inputs(
 
     rates = None
     if outlier_prior is not None:
-        values = read_per_row("outlier_prior", outlier_prior, shape, finite=False)
+        values = read_per_row("outlier_prior", outlier_prior, shape, [DIMENSIONLESS], finite=False)
         rates = values.data if values.mask is None else np.where(values.mask, np.nan, values.data)
         fix = "Use probabilities from 0 to 1, or NaN for the fitted rate."
         require("outlier_prior", rates, ~((rates < 0) | (rates > 1)), "is out of range", fix)
 
-    x_errors = read("x_err", x_err, X.shape, x_units)
-    correlations = read("xy_corr", xy_corr, X.shape)
+    x_errors = read("x_err", x_err, X.shape, x_units, column_names=table.names)
+    plain = [DIMENSIONLESS] * X.shape[1]
+    correlations = read("xy_corr", xy_corr, X.shape, plain, column_names=table.names)
     _check_x_errors(x_errors, correlations, y_err is not None)
 
     weight = np.broadcast_to(1.0, shape) if weights is None else weights.data
     rows = Rows(X, target, weight, errors, rates, limits, x_errors, correlations)
     found = [mask.reshape(len(X), -1).any(axis=1) for mask in masks if mask is not None]
     mask = np.logical_or.reduce(found) if found else None
-    return Inputs(rows if mask is None else rows.take(~mask), mask, y_unit)
+    return Inputs(rows if mask is None else rows.take(~mask), mask, y_unit, remembered)
 
 
 def _check_x_errors(x_err: Array | None, xy_corr: Array | None, has_y_err: bool) -> None:
@@ -120,16 +129,6 @@ def _check_x_errors(x_err: Array | None, xy_corr: Array | None, has_y_err: bool)
     problem = "gives an impossible error covariance, with a sum of squares of 1 or more"
     fix = "The columns' errors are independent, so keep each row's sum of xy_corr**2 under 1."
     require("xy_corr", total, total < 1, problem, fix)
-
-
-def remember_errors(given: dict[str, Any], rows: Rows) -> dict[str, Any]:
-    """Note each kind of error: None if absent, its first row if one number, or "per row"."""
-    return {
-        name: None
-        if value is None
-        else ("per row" if np.asarray(value).ndim else np.array(getattr(rows, name)[0]))
-        for name, value in given.items()
-    }
 
 
 def recall_errors(

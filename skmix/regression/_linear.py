@@ -2,15 +2,20 @@
 
 from typing import Any
 
+from .._containers import Units
+from .._frozen import Measure
 from .._options import check_choice
+from .._units import product_label
 from ._estimator import RobustRegressor
 from ._forms import Form
+from ._inputs import Inputs
 from ._likelihood import Relation, straight_line
 from ._linear_form import LinearForm
-from ._rows import Rows, Scaling
+from ._rows import Scaling
 
 MAX_COLUMNS = 2_000
 MAX_COLUMNS_WITH_ERRORS = 30
+_WIDE_WITH_ERRORS, _MOST_WIDE_ROWS = 20, 200  # The time grows as rows times columns**6.
 
 
 class OutlierRobustRegressor(RobustRegressor):
@@ -157,18 +162,33 @@ class OutlierRobustRegressor(RobustRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _form(self, rows: Rows) -> Form:
+    def _line_measure(self, name: str, x_units: Units, y_unit: str | None) -> Measure:
+        if name == "intercept":
+            return Measure([y_unit])
+        units = [product_label((y_unit, 1), (x_unit, -1)) for x_unit in x_units]
+        return Measure(units, is_difference=True, is_certain=None not in (y_unit, *x_units))
+
+    def _form(self, inputs: Inputs) -> Form:
+        rows = inputs.rows
         check_choice("fit_intercept", self.fit_intercept, (True, False))
         if not self.fit_intercept and isinstance(self.priors, dict) and "intercept" in self.priors:
             raise ValueError(
                 "priors has 'intercept', but none is fitted. Set fit_intercept=True, or remove it."
             )
+        n_rows, n_columns = rows.X.shape
         limit = MAX_COLUMNS if rows.x_err is None else MAX_COLUMNS_WITH_ERRORS
-        if rows.X.shape[1] > limit:
+        if n_columns > limit:
             raise ValueError(
-                f"X has {rows.X.shape[1]:,} columns, over the limit of {limit:,}"
+                f"X has {n_columns:,} columns, over the limit of {limit:,}"
                 f"{'' if rows.x_err is None else ' with x_err'}, which guards memory and time. "
                 "Select or combine columns first."
+            )
+        if rows.x_err is not None and n_columns > _WIDE_WITH_ERRORS and n_rows > _MOST_WIDE_ROWS:
+            raise ValueError(
+                f"X has {n_columns} columns and {n_rows:,} rows. With x_err, over "
+                f"{_WIDE_WITH_ERRORS} columns have a limit of {_MOST_WIDE_ROWS} rows, because each "
+                "pair of columns adds a parameter and the fit would take days. Select or combine "
+                "columns first."
             )
         return LinearForm(bool(self.fit_intercept))
 

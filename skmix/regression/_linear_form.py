@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._typing import Array, Draws
-from ..inference._distributions import normal, read_prior
+from ..inference._distributions import normal
 from ..inference._newton import triangle
 from ..inference._parallel import Runner
 from ..inference._robust import blocks
@@ -102,12 +102,11 @@ class LinearForm:
             basis, self.underdetermined = np.hstack([basis, self.unseen]), False
             root = np.eye(len(root), basis.shape[1])
             functions = [np.eye(n_terms)[1:]]
-            own = read_prior("coef", given["coef"], n_terms - 1)
-            units = scaling.y_scale / scaling.x_scale
+            own, units = given["coef"], scaling.y_scale / scaling.x_scale
             priors = [prior.standardised(0.0, unit) for prior, unit in zip(own, units, strict=True)]
         if "intercept" in given:
             functions.append(np.append(1.0, -scaling.x_center / scaling.x_scale)[None])
-            (prior,) = read_prior("intercept", given["intercept"], 1)
+            (prior,) = given["intercept"]
             priors.append(prior.standardised(scaling.y_center, scaling.y_scale))
         elif self.centered:
             functions.append(np.append(1.0, self.x_mean)[None])

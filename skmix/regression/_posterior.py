@@ -117,7 +117,7 @@ class Posterior:
         else:
             along = np.linalg.lstsq(self._line_basis / lengths, offsets, rcond=None)[0].T / lengths
         shares = (np.array(parameters[2:6])[self.free].T - self._low) / self._span
-        shares = np.where(shares > 0, shares, 0.02)
+        shares = np.where(shares > 0, shares, np.minimum(0.02, self.noise / self._span))
         scales = np.where(self._bounded, special.logit(np.minimum(shares, 0.98)), np.log(shares))
         parts = [along @ self._line_root.T, parameters.outlier_mean / self.mean_unit, scales]
         if self.n_columns:
@@ -197,7 +197,7 @@ class Posterior:
 
     def seconds_per_point(self) -> float:
         """Estimate the cost of one evaluation, to size the segments of a run."""
-        return len(self.rows.y) * (2e-8 + 1e-8 * self.n_columns**2) + 5e-6
+        return len(self.rows.y) * (2e-8 + 1e-8 * self.n_columns**2) + 5e-6 + 2e-10 * self.size**2
 
 
 def _log_population_prior(mean: Array, log_diagonal: Array, below: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Array
-from ..inference._distributions import FLAT, POWER, STUDENT, Prior, normal, read_prior
+from ..inference._distributions import FLAT, POWER, STUDENT, Prior, normal
 from ._rows import Scaling
 
 NUISANCE_NAMES = ("scatter", "outlier_fraction", "outlier_mean", "outlier_std")
@@ -71,7 +71,7 @@ def nuisance_priors(
     def choose(name: str, default: Prior, origin: float, unit: float, *support: float) -> Prior:
         if name not in given:
             return default
-        (prior,) = read_prior(name, given[name], 1)
+        (prior,) = given[name]
         return (prior.truncated(name, *support) if support else prior).standardised(origin, unit)
 
     return NuisancePriors(

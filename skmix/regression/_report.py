@@ -4,8 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from ..inference._summary import Summary, SummaryRow, describe_rival_modes, format_summary
+from ..inference._summary import (
+    Summary,
+    SummaryRow,
+    describe_overstatement,
+    describe_rival_modes,
+    format_summary,
+)
 from ._fit import Fit
+
+_OVERSTATEMENTS = {
+    "y_err": ("the residuals", "outliers go unflagged and intervals are too wide"),
+    "x_err": ("the spread of X itself", "the slopes are overcorrected"),
+}
 
 
 def cautions(fit: Fit) -> list[str]:
@@ -16,6 +27,8 @@ def cautions(fit: Fit) -> list[str]:
             "allow, so good rows may be flagged and intervals are too narrow. Check y_err, or "
             "set fit_scatter=True."
         )
+    for name, factor in fit.overstated_errors.items():
+        found.append(describe_overstatement(name, factor, *_OVERSTATEMENTS[name]))
     if rivals := describe_rival_modes(fit.line_weights, "relation", fit.backend != "em"):
         found.append(f"{rivals} To choose one, mark trusted rows with outlier_prior.")
     return found

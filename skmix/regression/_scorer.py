@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._base import unwrap
+from .._base import transformed, unwrap
 from .._validation import read_weights
+from .._warnings import default_errstate
 
 _METADATA = ("sample_weight", "y_err", "outlier_prior", "x_err", "xy_corr", "censored")
 
@@ -19,16 +20,17 @@ class LogPredictiveScorer:
     for ``sample_weight``, ``y_err``, ``outlier_prior``, ``x_err``, ``xy_corr`` and ``censored``.
     """
 
+    @default_errstate
     def __call__(
         self, estimator: Any, X: Any, y: Any, sample_weight: Any = None, **per_row: Any
     ) -> float:
-        estimator, X = unwrap(estimator, X)
+        estimator, transformers = unwrap(estimator)
         if not hasattr(estimator, "log_predictive_density"):
             raise TypeError(
                 f"log_predictive_scorer cannot score {type(estimator).__name__}, which has no "
                 "log_predictive_density. Use a skmix regressor, alone or at a Pipeline's end."
             )
-        densities = estimator.log_predictive_density(X, y, **per_row)
+        densities = estimator.log_predictive_density(transformed(transformers, X), y, **per_row)
         weights = read_weights(sample_weight, len(densities))
         counted = ~np.isnan(densities)
         return float(

@@ -8,7 +8,7 @@ import numpy as np
 from .._typing import Array
 from ..inference._newton import Mode
 from ..inference._parallel import Runner
-from ..inference._robust import typical_deviation
+from ..inference._robust import overstatement, typical_deviation
 from ._em import find_mode, is_plain_line
 from ._forms import Form, Pilot
 from ._leverage import Guard, fit_guard
@@ -160,6 +160,24 @@ def excess_scatter(problem: Problem, best: Mode) -> float | None:
     variance = float(np.median(moments.inlier_variance))
     ratio = math.sqrt(1 + fitted.scatter[0] ** 2 / variance)
     return ratio if gain > 3.0 and ratio > 1.3 else None
+
+
+def overstated_errors(problem: Problem) -> dict[str, float]:
+    """Return the factor by which y_err, or a column's x_err, is clearly too large for the data."""
+    rows, posterior = problem.sample, problem.posterior
+    factors = []
+    measured = slice(None) if rows.censored is None else rows.censored == 0
+    # The rows that escape heavy censoring are the ones that lie together in a tail.
+    if rows.y_err.any() and 2 * len(rows.y[measured]) > len(rows.y):
+        residuals = rows.y - posterior.likelihood.relation(rows.X, problem.pilot.lines[:1])[0]
+        errors = np.broadcast_to(rows.y_err, len(rows.y))
+        factors += [
+            ("y_err", overstatement(residuals[measured], errors[measured], posterior.n_line))
+        ]
+    if rows.x_err is not None:
+        columns = zip((rows.X - np.median(rows.X, axis=0)).T, rows.x_err.T, strict=True)
+        factors += [("x_err", overstatement(values, errors, 1)) for values, errors in columns]
+    return {name: factor for name, factor in factors if factor is not None}
 
 
 def find_modes(

@@ -81,11 +81,14 @@ def _guess_nuisance(
     target = rows.y if posterior.likelihood.background else residuals
     # One imaginary outlier from the prior's bulk keeps these finite when no row is rejected.
     std_prior, mean_prior = posterior.nuisance.outlier_std, posterior.nuisance.outlier_mean
-    mean = ((weights * target).sum(axis=1) + 0.1 * mean_prior.center) / (counts + 0.1)
+    # A vague prior has its bulk where no row could be, and no slope there to climb back by.
+    furthest = GROSS_DISTANCE * max(noise, 1.0)
+    prior_mean, prior_std = np.clip([mean_prior.center, std_prior.center], -furthest, furthest)
+    mean = ((weights * target).sum(axis=1) + 0.1 * prior_mean) / (counts + 0.1)
     if not posterior.flat:  # A fill value must not take the start where its prior is nil.
         mean = mean.clip(*(mean_prior.center + np.array([-3, 3]) * mean_prior.width))
     squares = (weights * (target - mean[:, None]) ** 2).sum(axis=1)
-    std = np.sqrt((squares + max(std_prior.center, noise) ** 2) / (counts + 1))
+    std = np.sqrt((squares + max(prior_std, noise) ** 2) / (counts + 1))
 
     far = np.zeros(len(rows.y), dtype=bool) if rows.far is None else rows.far
     rates = [(weights @ part + 1) / (rows.weight @ part + 2) for part in (~far, far)]

@@ -1,0 +1,50 @@
+"""Compiling ahead of the first fit."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ._warnings import warn
+from .inference._cache import KernelCache, cache_folder
+from .mixture._estimator import BayesianGaussianMixture1D
+from .regression._linear import OutlierRobustRegressor
+
+_LONG_COLUMN = 60_000  # Long enough to be sorted and binned by compiled code.
+
+
+def precompile() -> Path | None:
+    """Compile the code of every estimator and backend now, so that no later fit waits for it.
+
+    Call it when building an image, or once on each machine of a cluster. It takes about a minute.
+    Set ``NUMBA_CACHE_DIR`` if another user will run the fits. The result suits processors of
+    this machine's kind; others compile their own.
+
+    Returns
+    -------
+    pathlib.Path or None
+        The folder that holds the compiled code; None, with a warning, if it could not be saved.
+    """
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(_LONG_COLUMN, 1))
+    X[::2] += 6
+    few, y = X[:100], generator.normal(X[:100, 0])
+    short = {"n_chains": 1, "n_draws": 10, "n_warmup": 10, "random_state": 0}
+    mixtures = [
+        BayesianGaussianMixture1D(backend="gibbs"),
+        BayesianGaussianMixture1D("auto", backend="gibbs", max_components=2),
+        BayesianGaussianMixture1D(backend="metropolis"),
+        BayesianGaussianMixture1D(backend="metropolis", step_size=0.1),
+    ]
+    with warnings.catch_warnings(action="ignore"):  # These runs are too short to converge.
+        OutlierRobustRegressor(backend="gibbs").set_params(**short).fit(few, y)
+        BayesianGaussianMixture1D(random_state=0).fit(X)
+        for mixture in mixtures:
+            mixture.set_params(**short).fit(few)
+    if KernelCache.last_failure is None:
+        return cache_folder()
+    warn(
+        f"The compiled code could not be saved ({KernelCache.last_failure}), so other processes "
+        "will compile it again. Set NUMBA_CACHE_DIR to a folder that can be written.",
+    )
+    return None
