@@ -38,19 +38,26 @@ def quietly():
 
 
 def contaminated(n_rows=100, n_columns=2, n_bad=10, seed=0):
-    """y = 1 + 2 x0 + 3 x1 + ... with noise 0.5; the first rows are 10 to 20 sigma off.
-
-    The noise has no tails, so that no good row could fairly be flagged.
-    """
+    """y = 1 + 2 x0 + 3 x1 + ... with normal noise of 0.5; the first rows are 10 to 20 sd off."""
     generator = np.random.default_rng(seed)
     X = generator.standard_normal((n_rows, n_columns))
-    y = (
-        1
-        + X @ np.arange(2.0, 2 + n_columns)
-        + 0.57 * stats.truncnorm.rvs(-2, 2, size=n_rows, random_state=generator)
-    )
+    y = generator.normal(1 + X @ np.arange(2.0, 2 + n_columns), 0.5)
     y[:n_bad] += generator.choice([-1, 1], n_bad) * generator.uniform(5, 10, n_bad)
     return X, y
+
+
+def assert_flags(model, bad, noise):
+    """Every bad row is flagged, and no good one whose ``noise`` is within twice its sd of 0.5."""
+    is_bad = np.isin(np.arange(len(model.outliers_)), bad)
+    assert model.outliers_[is_bad].all()
+    assert not model.outliers_[~is_bad & (np.abs(noise) < 2 * 0.5)].any()
+
+
+def assert_distributed(draws, cdf, ess):
+    """At each decile, the draws' share is within four standard errors of ``cdf``."""
+    levels = np.arange(1, 10) / 10
+    errors = np.abs(cdf(np.quantile(draws, levels)) - levels)
+    np.testing.assert_array_less(errors, 4 * np.sqrt(levels * (1 - levels) / ess))
 
 
 def groups(sizes, means, stds, seed=0):

@@ -15,6 +15,7 @@ from helpers import (
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
+from sklearn.base import clone
 
 from skmix.mixture._sorting import sort_values
 
@@ -115,6 +116,18 @@ def test_a_histogram_is_its_repeated_centers(backend):
     assert weighted.bic(centers, counts) == pytest.approx(
         repeated.bic(centers.repeat(counts, axis=0))
     )
+
+
+@every_backend
+def test_weights_are_repeats(backend):
+    weights = np.arange(200) % 4
+    values = X.repeat(weights, axis=0)
+    values += 1e-9 * np.arange(len(values))[:, None]  # Or they would be merged into weights.
+    priors = {"means": stats.norm(0, 10), "variances": stats.invgamma(2)}
+    model = mixture(2, backend, priors=priors, n_draws=2000)
+    weighted, repeated = clone(model).fit(X, sample_weight=weights), model.fit(values)
+    assert_same_posterior(weighted, repeated, ["weights", "means", "stds"])
+    assert weighted.log_likelihood_ == pytest.approx(repeated.log_likelihood_, abs=0.05)
 
 
 HARD = {

@@ -6,6 +6,7 @@ from helpers import (
     MIXTURE_BACKENDS,
     MIXTURE_SAMPLERS,
     assert_calibrated,
+    assert_distributed,
     assert_same_posterior,
     groups,
     mixture,
@@ -140,6 +141,19 @@ def test_simulation_based_calibration(backend, kind):
             }
         )
     assert_calibrated(ranks)
+
+
+@pytest.mark.parametrize("backend", MIXTURE_SAMPLERS)
+def test_without_information_the_draws_follow_the_documented_default_priors(backend):
+    values = np.linspace(0, 1, 21)[:, None]
+    with quietly():
+        model = mixture(1, backend, n_draws=5000).fit(values, x_err=1e6)
+    draws, ess = model.posterior_, model.ess_
+    assert_distributed(draws["means"], stats.norm(0.5, 1).cdf, ess["means"])
+    # A gamma precision with a gamma rate makes the variance beta prime. Tenths of these rows
+    # span 0.1, which makes the typical width w = 1 / 6.3.
+    exact = stats.betaprime(1.5, 1.5, scale=1 / 6.3**2)
+    assert_distributed(draws["stds"] ** 2, exact.cdf, ess["stds"])
 
 
 def test_the_samplers_agree_on_counts_against_the_rounding_floor():

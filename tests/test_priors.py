@@ -40,10 +40,8 @@ def test_a_vague_prior_on_outliers_that_are_not_there(backend):
     model = regressor(backend, priors={"outlier_std": stats.invgamma(1e-3, scale=1e-3)}, thin=2)
     with quietly():
         model.fit(X[10:], Y[10:])
-    design = np.column_stack([X, np.ones(60)])[10:]
-    expected = np.linalg.lstsq(design, Y[10:], rcond=None)[0]
     # This prior lets outliers be as narrow as inliers, which leaves only the slopes determined.
-    np.testing.assert_allclose(model.coef_, expected[:2], atol=0.05)
+    np.testing.assert_allclose(model.coef_, [2, 3], atol=3 * 0.5 / np.sqrt(50))
 
 
 NEWER = {

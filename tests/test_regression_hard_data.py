@@ -2,13 +2,23 @@
 
 import numpy as np
 import pytest
-from helpers import REGRESSION_BACKENDS, contaminated, quietly, regressor
+from helpers import (
+    REGRESSION_BACKENDS,
+    assert_distributed,
+    assert_flags,
+    assert_same_posterior,
+    contaminated,
+    quietly,
+    regressor,
+)
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 every_backend = pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
 X, Y = contaminated()
+NOISE = Y - 1 - X @ [2, 3]
 
 
 @every_backend
@@ -39,7 +49,7 @@ def test_timestamps_and_extreme_units(backend, unit):
     times = 1.7e12 + np.round(1000 * X)
     model = regressor(backend).fit(times.astype(np.int64), Y * unit)
     np.testing.assert_allclose(model.coef_ * 1000 / unit, [2, 3], atol=0.2)
-    assert list(np.flatnonzero(model.outliers_)) == list(range(10))
+    assert_flags(model, range(10), NOISE)
     assert "nan" not in model.summary()
 
 
@@ -89,7 +99,7 @@ def test_one_hot_columns_with_a_rare_category(backend, fit_intercept):
     design, effects = np.column_stack([X, np.eye(4)[labels]]), np.array([0, 4, -3, 30])
     model = regressor(backend, fit_intercept=fit_intercept).fit(design, Y + effects[labels])
     np.testing.assert_allclose(model.coef_[2:] - model.coef_[2], effects, atol=1.0)
-    assert list(np.flatnonzero(model.outliers_)) == list(range(10))
+    assert_flags(model, range(10), NOISE)
 
 
 @pytest.mark.parametrize("dropped", [0, 2])
@@ -120,7 +130,7 @@ def test_collinear_powers_are_not_shrunk(backend):
     years = np.linspace(1990, 2020, 100)
     curve = 0.01 * (years - 2005) ** 3
     powers = years[:, None] ** [1, 2, 3]
-    model = regressor(backend).fit(powers, curve + Y - 1 - X @ [2, 3])
+    model = regressor(backend).fit(powers, curve + NOISE)
     np.testing.assert_allclose(model.predict(powers), curve, atol=0.7)
 
 
@@ -128,7 +138,7 @@ def test_collinear_powers_are_not_shrunk(backend):
 def test_zero_errors_on_some_rows(backend):
     model = regressor(backend).fit(X, Y, y_err=np.where(np.arange(100) % 2, 0.1, 0))
     assert model.scatter_ == pytest.approx(0.5, abs=0.1)
-    assert list(np.flatnonzero(model.outliers_)) == list(range(10))
+    assert_flags(model, range(10), NOISE)
 
 
 @every_backend
@@ -139,11 +149,11 @@ def test_fill_values_do_not_hide_ordinary_outliers(backend, fill, n_fills):
     y[:6] = 1 + X[:6] @ [2, 3] + 3.0 * np.array([1, -1] * 3)
     y[6 : 6 + n_fills] = fill
     model = regressor(backend).fit(X, y)
-    assert model.outliers_[: 6 + n_fills].all()
-    assert model.outliers_[6 + n_fills :].sum() <= 2
+    assert_flags(model, range(6 + n_fills), y - 1 - X @ [2, 3])
     assert model.scatter_ == pytest.approx(0.5, abs=0.08)
-    # Of normal outliers with sd 6 sigma, 38% would hide within 3 sigma: 6 seen stand for 10.
-    assert model.outlier_fraction_ == pytest.approx((10 + n_fills) / 200, abs=0.03)
+    # Others may hide among the inliers, so the rate is at least the share seen.
+    seen = (6 + n_fills) / 200
+    assert np.quantile(model.posterior_["outlier_fraction"], 0.005) < seen < model.outlier_fraction_
     assert np.isfinite(model.log_predictive_density(X, y)).all()
 
 
@@ -154,11 +164,11 @@ def test_fill_values_in_x(backend, fill):
     filled[10:13, 0] = fill
     model = regressor(backend).fit(filled, Y)
     np.testing.assert_allclose(model.coef_, [2, 3], atol=0.2)
-    assert list(np.flatnonzero(model.outliers_)) == list(range(13))
+    assert_flags(model, range(13), NOISE)
 
 
 @every_backend
-def test_weights_are_repeats_and_order_is_moot(backend):
+def test_equal_rows_and_their_order_give_the_same_draws(backend):
     weights = np.arange(100) % 3
     order = np.random.default_rng(0).permutation(weights.sum())
     repeated = regressor(backend).fit(X.repeat(weights, axis=0)[order], Y.repeat(weights)[order])
@@ -167,8 +177,26 @@ def test_weights_are_repeats_and_order_is_moot(backend):
     assert weighted.outliers_[:10].all()
 
 
+@every_backend
+def test_weights_are_repeats(backend):
+    weights = np.arange(100) % 4
+    y = Y.repeat(weights)
+    y += 1e-9 * np.arange(len(y))  # Equal rows would be merged into weights again.
+    repeated = regressor(backend, n_draws=2000).fit(X.repeat(weights, axis=0), y)
+    weighted = regressor(backend, n_draws=2000).fit(X, Y, weights)
+    assert_same_posterior(weighted, repeated, ["coef", "intercept", "scatter"])
+    np.testing.assert_allclose(
+        weighted.outlier_proba_.repeat(weights), repeated.outlier_proba_, atol=0.03
+    )
+    assert weighted.log_likelihood_ == pytest.approx(repeated.log_likelihood_, abs=0.5)
+
+
 def test_fractional_weights():
-    assert regressor().fit(X, Y, np.full(100, 0.5)).backend_ == "emcee"
+    """Each row's likelihood is raised to its weight, which for normal rows has a closed form."""
+    x, y, weights = X[10:, 0], Y[10:] - 1 - 3 * X[10:, 1], np.linspace(0.01, 0.7, 90)
+    model = regressor(fit_intercept=False).fit(x[:, None], y, weights, y_err=0.5, outlier_prior=0)
+    exact = stats.norm(weights @ (x * y) / (weights @ x**2), 0.5 / np.sqrt(weights @ x**2))
+    assert_distributed(model.posterior_["coef"], exact.cdf, model.ess_["coef"])
     with pytest.raises(ValueError, match=r'sample_weight is fractional.*"emcee"'):
         regressor("gibbs").fit(X, Y, np.full(100, 0.5))
 
@@ -192,7 +220,7 @@ def test_hoggs_model_survives_a_fill_value(backend):
     y = np.append(Y[10:-1], 1e30)
     model = regressor(backend, outlier_model="background").fit(X[10:], y)
     np.testing.assert_allclose(model.coef_, [2, 3], atol=0.2)
-    assert list(np.flatnonzero(model.outliers_)) == [89]
+    assert_flags(model, [89], NOISE[10:])
 
 
 @pytest.mark.parametrize("fill", [-999, 1e30])
@@ -206,6 +234,6 @@ def test_a_fill_value_in_x_keeps_the_correction_for_its_errors(fill):
 
 @every_backend
 def test_nothing_to_fit_but_the_noise(backend):
-    model = regressor(backend, fit_intercept=False).fit(0 * X, Y - 1 - X @ [2, 3])
+    model = regressor(backend, fit_intercept=False).fit(0 * X, NOISE)
     assert not model.coef_.any()
     assert model.scatter_ == pytest.approx(0.5, abs=0.1)

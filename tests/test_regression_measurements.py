@@ -72,6 +72,42 @@ def test_a_limit_is_the_integral_of_the_density(side):
     assert np.exp(limit[0]) == pytest.approx(abs(integrate.simpson(density, x=grid)), rel=1e-4)
 
 
+def measured_with_errors(n_rows):
+    """Two correlated columns, in units far from 1 and from each other."""
+    generator = np.random.default_rng(0)
+    mean, covariance = np.array([500, -0.02]), np.array([[900, 0.18], [0.18, 1e-4]])
+    truth, x_err = generator.multivariate_normal(mean, covariance, n_rows), np.array([15, 0.004])
+    y = generator.normal(truth @ [0.1, 200], 1)
+    return generator.normal(truth, x_err), y, np.tile(x_err, (n_rows, 1))
+
+
+def test_the_population_of_x_is_reported_in_its_units():
+    X, y, x_err = measured_with_errors(3000)
+    draws = regressor().fit(X, y, x_err=x_err).posterior_
+    errors = X.std(axis=0) / np.sqrt(len(X))
+    assert np.all(np.abs(draws["x_mean"].mean(axis=(0, 1)) - X.mean(axis=0)) < 0.2 * errors)
+    np.testing.assert_allclose(draws["x_mean"].std(axis=(0, 1)), errors, rtol=0.1)
+    expected = np.cov(X.T) - np.diag(x_err[0] ** 2)
+    np.testing.assert_allclose(draws["x_covariance"].mean(axis=(0, 1)), expected, rtol=0.01)
+
+
+def test_intervals_with_x_errors_condition_the_joint_normal():
+    X, y, x_err = measured_with_errors(100)
+    errors = {"x_err": x_err, "y_err": 0.5, "xy_corr": 0.4}
+    model = regressor("em", fit_scatter=True, n_draws=50).fit(X, y, **errors)
+    ends = model.predict_interval(X[:5], 0.8, x_err=x_err[:5])
+    masses = []
+    for index in np.ndindex(4, 50):
+        draw = {name: values[index] for name, values in model.posterior_.items()}
+        coef, population = draw["coef"], draw["x_covariance"]
+        with_y = population @ coef + 0.4 * 0.5 * x_err[0]
+        gain = np.linalg.solve(population + np.diag(x_err[0] ** 2), with_y)
+        mean = draw["intercept"] + draw["x_mean"] @ coef + (X[:5] - draw["x_mean"]) @ gain
+        variance = coef @ population @ coef + draw["scatter"] ** 2 + 0.5**2 - gain @ with_y
+        masses.append(stats.norm.cdf(ends, mean[:, None], np.sqrt(variance)))
+    np.testing.assert_allclose(np.mean(masses, axis=0), [[0.1, 0.9]] * 5)
+
+
 def test_negligible_x_errors_change_nothing():
     X, y = contaminated(60)
     plain, with_errors = regressor().fit(X, y), regressor().fit(X, y, x_err=1e-8)

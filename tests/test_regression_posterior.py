@@ -7,6 +7,7 @@ import pytest
 from helpers import (
     REGRESSION_BACKENDS,
     assert_calibrated,
+    assert_distributed,
     assert_same_posterior,
     contaminated,
     quietly,
@@ -34,10 +35,15 @@ PRIORS = {
 
 
 @pytest.mark.parametrize(
-    ("backend", "outlier_model", "n_sets"),
-    [("gibbs", "residual", 250), ("gibbs", "background", 250), ("emcee", "residual", 100)],
+    ("backend", "outlier_model", "extra", "n_sets"),
+    [
+        ("gibbs", "residual", None, 250),
+        ("gibbs", "background", None, 250),
+        ("emcee", "residual", "censored", 100),
+        ("emcee", "residual", "x_err", 100),
+    ],
 )
-def test_simulation_based_calibration(backend, outlier_model, n_sets):
+def test_simulation_based_calibration(backend, outlier_model, extra, n_sets):
     generator, ranks = np.random.default_rng(0), []
     options = {"n_chains": 1, "n_draws": 200, "n_warmup": 60, "thin": 4, "n_init": 3}
     for seed in range(n_sets):
@@ -60,8 +66,15 @@ def test_simulation_based_calibration(backend, outlier_model, n_sets):
             random_state=seed,
             **options,
         )
+        per_row = {"y_err": y_err}
+        if extra == "x_err":
+            per_row["x_err"] = generator.uniform(0.3, 0.7, 20)
+            x = generator.normal(x, per_row["x_err"])
+        if extra == "censored":  # Half the rows are seen only within a window.
+            seen = np.where(np.arange(20) < 10, np.clip(y, 0, 2), y)
+            y, per_row["censored"] = seen, np.sign(y - seen)
         with quietly():
-            model.fit(x[:, None], y, y_err=y_err)
+            model.fit(x[:, None], y, **per_row)
         ranks.append({name: np.mean(model.posterior_[name] < truth[name]) for name in truth})
     assert_calibrated(ranks)
 
@@ -81,6 +94,59 @@ def test_samplers_agree_under_the_default_priors(outlier_model):
     )
     assert_same_posterior(gibbs, emcee, gibbs.posterior_)
     np.testing.assert_allclose(gibbs.outlier_proba_, emcee.outlier_proba_, atol=0.02)
+
+
+@pytest.mark.parametrize("backend", ["gibbs", "emcee"])
+def test_a_heavy_tailed_prior_against_quadrature(backend):
+    """Gibbs draws under a normal stand-in for this prior, and must correct for that."""
+    x, prior = np.linspace(0.5, 1.5, 8), stats.t(2, scale=0.4)
+    y, grid = 2.5 * x + np.tile([3, -3], 4), np.linspace(-15, 15, 6001)
+    log_density = prior.logpdf(grid) + stats.norm.logpdf(y, np.outer(grid, x), 3).sum(axis=1)
+    cumulative = special.softmax(log_density).cumsum()
+    model = regressor(backend, fit_intercept=False, priors={"coef": prior}, n_draws=5000)
+    draws = model.fit(x[:, None], y, y_err=3, outlier_prior=0).posterior_["coef"]
+    assert_distributed(draws, lambda at: np.interp(at, grid, cumulative), model.ess_["coef"])
+
+
+@pytest.mark.parametrize("outlier_model", ["residual", "background"])
+def test_without_information_the_draws_follow_the_documented_default_priors(outlier_model):
+    """Trusted rows say nothing of outliers. These lie closer than y_err, so noise is y_err = 2."""
+    x = np.linspace(-1, 1, 12)
+    y = 30 * x + np.tile([1.3, -1.3], 6)
+    model = regressor("gibbs", outlier_model=outlier_model, n_draws=5000)
+    model.fit(x[:, None], y, y_err=2, outlier_prior=0)
+    spread = stats.median_abs_deviation(y, scale="normal")
+    mean, variance, top = stats.norm(0, 20), stats.invgamma(1, scale=8**2), 200
+    if outlier_model == "background":
+        mean = stats.norm(np.median(y), 3 * spread)
+        variance, top = stats.invgamma(1, scale=(spread / 2) ** 2), np.inf
+    for name, cdf in {
+        "outlier_fraction": stats.uniform(0, 0.5).cdf,
+        "outlier_mean": mean.cdf,
+        "outlier_std": lambda std: variance.cdf(std**2) / variance.cdf(top**2),
+    }.items():
+        assert_distributed(model.posterior_[name], cdf, model.ess_[name])
+
+
+def test_the_default_scatter_prior_has_its_documented_shape():
+    """With four trusted rows about a level, the variance is inverse gamma of shape 0.5 + 3 / 2."""
+    model = regressor("gibbs", n_draws=20_000)
+    model.fit(np.zeros((4, 1)), [-1.0, -0.4, 0.3, 1.1], outlier_prior=0)
+    precisions = model.posterior_["scatter"] ** -2.0
+    exact = stats.gamma(2, scale=precisions.mean() / 2)
+    assert_distributed(precisions, exact.cdf, model.ess_["scatter"])
+
+
+@pytest.mark.parametrize("backend", ["gibbs", "emcee"])
+def test_far_rows_have_a_rate_of_their_own(backend):
+    X, y = contaminated(100, 1, 0)
+    X[:8, 0] = np.linspace(20, 30, 8)
+    y[:8] = 1 + 2 * X[:8, 0] + np.append(np.linspace(40, 90, 6), [0, 0])
+    priors = {"outlier_mean": stats.norm(65, 5), "outlier_std": stats.uniform(10, 5)}
+    model = regressor(backend, priors=priors).fit(X, y)
+    # Six outliers of eight far rows, and none of the other 92, under uniform priors.
+    for name, exact in {"leverage_outlier_fraction": (7, 3), "outlier_fraction": (1, 93)}.items():
+        assert_distributed(model.posterior_[name], stats.beta(*exact).cdf, model.ess_[name])
 
 
 def two_lines():
