@@ -1,7 +1,6 @@
 """astropy units. A fit remembers them as text, so that its pickle does not need astropy."""
 
 from contextlib import suppress
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ def unit_of(given: Any) -> Any:
     return unit if hasattr(unit, "to_string") else None
 
 
-@lru_cache(maxsize=256)
 def label_of(unit: Any) -> str:
     """Return text that reads back as ``unit``: its name, or for a user's own unit its size."""
     if _parse(unit.to_string()) == unit:
