@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.frozen import FrozenEstimator
 
+from ._pickling import FORMAT_VERSION, from_plain, to_plain
 from ._warnings import warn
-
-FORMAT_VERSION = 2
 
 
 class BayesianEstimator(BaseEstimator):
-    """Base class. Fitted state is arrays, numbers, strings, lists and dicts only."""
+    """Base class. A pickle holds only arrays, numbers, strings, lists and dicts."""
 
-    _state: dict[str, Any]
+    _typed_state: ClassVar[dict[str, Any]]  # The private fitted attributes, and their types.
+
+    @staticmethod
+    def _upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
+        """Return the plain state of an earlier format in the present one."""
+        raise NotImplementedError
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
@@ -31,7 +34,7 @@ class BayesianEstimator(BaseEstimator):
 
     def _forget_fit(self, keep: tuple[str, ...] = ()) -> None:
         for name in vars(self).keys() - keep:
-            if name.endswith("_") or name in ("_state", "_stream"):
+            if name.endswith("_") or name in self._typed_state:
                 delattr(self, name)
 
     def _column_names(self) -> list[str]:
@@ -39,10 +42,12 @@ class BayesianEstimator(BaseEstimator):
         return list(getattr(self, "feature_names_in_", default))
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "_state" in vars(self)
+        return "_result" in vars(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
+        state = super().__getstate__()
+        plain = {name: to_plain(state[name]) for name in self._typed_state if name in state}
+        return {**state, **plain, "_format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
@@ -52,11 +57,10 @@ class BayesianEstimator(BaseEstimator):
                 f"This estimator was saved in format {version} by a newer skmix; this one reads "
                 f"formats up to {FORMAT_VERSION}. Upgrade skmix."
             )
+        state = self._upgrade(state, version)
+        for name in self._typed_state.keys() & state.keys():
+            state[name] = from_plain(self._typed_state[name], state[name])
         super().__setstate__(state)
-        self._upgrade(version)
-
-    def _upgrade(self, version: int) -> None:
-        """Bring the state of an estimator saved in an earlier format up to date."""
 
 
 def warn_unconverged_chains(failure: str, prefix: str = "", also: str = "") -> None:
@@ -72,24 +76,3 @@ def warn_unconverged_optimiser(max_iter: int, prefix: str = "") -> None:
         "Raise max_iter or tol.",
         ConvergenceWarning,
     )
-
-
-def unwrap(estimator: Any) -> tuple[Any, list[Any]]:
-    """Return the estimator inside any searches, pipelines and freezers, and the steps before it."""
-    transformers = []
-    while True:
-        if isinstance(estimator, FrozenEstimator):
-            estimator = estimator.estimator
-        elif hasattr(estimator, "best_estimator_"):
-            estimator = estimator.best_estimator_
-        elif hasattr(estimator, "steps"):
-            *before, estimator = (step for _, step in estimator.steps)
-            transformers += [step for step in before if hasattr(step, "transform")]
-        else:
-            return estimator, transformers
-
-
-def transformed(transformers: list[Any], X: Any) -> Any:
-    for transformer in transformers:
-        X = transformer.transform(X)
-    return X

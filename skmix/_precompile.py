@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ._numerics._cache import KernelCache, cache_folder
 from ._warnings import warn
-from .inference._cache import KernelCache, cache_folder
 from .mixture._estimator import BayesianGaussianMixture1D
 from .regression._linear import OutlierRobustRegressor
 
@@ -37,14 +37,16 @@ def precompile() -> Path | None:
         BayesianGaussianMixture1D(backend="metropolis", step_size=0.1),
     ]
     with warnings.catch_warnings(action="ignore"):  # These runs are too short to converge.
-        OutlierRobustRegressor(backend="gibbs").set_params(**short).fit(few, y)
-        BayesianGaussianMixture1D(random_state=0).fit(X)
+        OutlierRobustRegressor(backend="gibbs").set_params(**short).fit(few, y).predict_interval(
+            few
+        )
+        BayesianGaussianMixture1D(random_state=0).fit(X).predict(few)
         for mixture in mixtures:
             mixture.set_params(**short).fit(few)
     if KernelCache.last_failure is None:
         return cache_folder()
     warn(
         f"The compiled code could not be saved ({KernelCache.last_failure}), so other processes "
-        "will compile it again. Set NUMBA_CACHE_DIR to a folder that can be written.",
+        "will compile it again. Set NUMBA_CACHE_DIR to a folder that can be written."
     )
     return None

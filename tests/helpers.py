@@ -5,11 +5,13 @@ import subprocess
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from scipy import special, stats
 
 from skmix import BayesianGaussianMixture1D, OutlierRobustRegressor
+from skmix.regression import _fit
 
 DATA = Path(__file__).parent / "data"
 REGRESSION_BACKENDS = ["em", "gibbs", "emcee"]
@@ -30,6 +32,14 @@ def mixture(n_components=2, backend="em", **options):
     return BayesianGaussianMixture1D(
         n_components, **{"backend": backend, "random_state": 0, **options}
     )
+
+
+def posterior_and_mode(model, *data, **per_row):
+    """Fit a regressor, and return the posterior and the best mode that its backend was given."""
+    with mock.patch.object(_fit, "run_backend", wraps=_fit.run_backend) as spy:
+        model.fit(*data, **per_row)
+    posterior, modes, *_ = spy.call_args.args
+    return posterior, modes[0]
 
 
 def quietly():

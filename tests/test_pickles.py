@@ -10,7 +10,7 @@ from helpers import DATA, quietly
 from write_pickles import cases
 
 import skmix
-from skmix._base import FORMAT_VERSION
+from skmix._pickling import FORMAT_VERSION
 
 
 class PublicNamesOnly(pickle.Unpickler):

@@ -17,8 +17,8 @@ from sklearn.model_selection import GridSearchCV
 
 import skmix
 from skmix.inference import _parallel
-from skmix.inference._jumps import draw_points, make_jumps
 from skmix.inference._newton import numerical_derivatives
+from skmix.inference.moves._jump import draw_points, make_jumps
 
 X, Y = contaminated(60)
 VALUES = groups([60, 40], [0, 6], [1, 1])

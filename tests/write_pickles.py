@@ -9,7 +9,7 @@ import numpy as np
 from helpers import DATA, contaminated, groups, mixture, quietly, regressor, slope_and_level
 
 from skmix import OutlierRobustCurveRegressor
-from skmix._base import FORMAT_VERSION
+from skmix._pickling import FORMAT_VERSION
 
 
 def cases():

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._typing import Array, Draws
+from .._typing import Array, Draws, Generator
 from ._diagnostics import MIN_ESS, Diagnosis
 from ._parallel import Runner
 
 _SEGMENT_SECONDS = 0.5  # Control returns to Python this often, for Ctrl-C and the progress bar.
-_GROWTH = 3
+_GROWTH = 3  # So that the runs thrown away cost half as much as the last, at most.
 # Warm-up only tunes the proposal, so about this many draws a chain, or numbers in all, will do.
 _WARMUP_DRAWS, _WARMUP_NUMBERS = 2_000, 10_000_000
 _LONGEST_EXTENSION_SECONDS = 120  # As estimated, not timed, so that results stay reproducible.
@@ -23,10 +23,25 @@ class ChainPlan(NamedTuple):
     n_warmup: int
     thin: int | str
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_chains, self.n_draws
+
+
+class RunOptions(NamedTuple):
+    """The arguments that all estimators share."""
+
+    backend: str
+    n_init: int
+    max_iter: int
+    tol: float
+    plan: ChainPlan
+    seed: int
+
 
 class ChainState(NamedTuple):
     position: Array  # (n_parameters,), or (n_walkers, n_parameters) for an ensemble
-    generator: np.random.Generator
+    generator: Generator
 
 
 class Sampler(NamedTuple):
@@ -50,6 +65,10 @@ class Sample(NamedTuple):
     diagnosis: Diagnosis
     acceptance_rate: float
     n_sweeps: int
+
+
+def by_chain(draws: Draws, plan: ChainPlan) -> Draws:
+    return {name: each.reshape(*plan.shape, *each.shape[1:]) for name, each in draws.items()}
 
 
 def run_chains(
@@ -113,7 +132,7 @@ def _advance(
             compiled=sampler.compiled,
             ticks=(stop - start) * thin,
         )
-        states = [result[0] for result in results]
+        states = [state for state, _, _ in results]
         for chain, (_, positions, rate) in enumerate(results):
             kept[chain, start:stop] = positions
             accepted += rate * (stop - start)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, special
 
+from .._numerics._blocks import blocks
 from .._typing import Array, Draws
-from ._robust import blocks
 
 MAX_RHAT, MIN_ESS = 1.01, 400
 MAX_NUISANCE_RHAT, MIN_NUISANCE_ESS = 1.05, 100

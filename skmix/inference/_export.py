@@ -36,7 +36,7 @@ def export_to_arviz(
         warn(
             "This fit was too large to keep its rows, or came from partial_fit, so the result "
             "has no log_likelihood group and arviz.loo cannot use it. Compare models by "
-            "cross-validation.",
+            "cross-validation."
         )
     else:
         assert log_likelihood is not None

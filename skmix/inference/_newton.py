@@ -1,15 +1,24 @@
-"""Maximisation by safeguarded Newton steps, and the normal approximation at the top."""
+"""Maximisation by safeguarded Newton steps."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics._matrices import covariance_root
 from .._typing import Array
 
-Derivatives = tuple[float, Array, Array]  # The value, its gradient, and minus its Hessian.
-
 _BATCH_NUMBERS = 1_000_000  # Bounds the memory of the points, whose number grows as size**2.
+_SHRINK, _MOST_SHRINKS = 3.0, 20  # A failed step is cut until rounding would hide any gain.
+# A step is taken on trust if it promises less than this, and is this share of the longest.
+_SURE_PROMISE, _SURE_LENGTH = 0.5, 0.01
+_HARMLESS_PROMISE = 0.1  # Getting stuck this close to the top is no failure.
+
+
+class Derivatives(NamedTuple):
+    value: float
+    gradient: Array
+    information: Array  # Minus the Hessian.
 
 
 class Mode(NamedTuple):
@@ -18,27 +27,6 @@ class Mode(NamedTuple):
     information: Array
     n_iter: int
     converged: bool
-
-
-def covariance_root(information: Array, smallest: float = 1e-12) -> Array:
-    """Return F with F F' the inverse of ``information``, made positive definite if need be."""
-    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
-    return vectors / np.sqrt(np.maximum(np.abs(values), smallest)) / scale[:, None]
-
-
-def triangle(matrices: Array) -> Array:
-    """Return the R of a QR factorisation with a positive diagonal.
-
-    Being unique, it gives the same draws in any units.
-    """
-    upper: Any = np.linalg.qr(matrices, mode="r")
-    return upper * np.where(upper.diagonal(axis1=-2, axis2=-1) < 0, -1.0, 1.0)[..., None]
-
-
-def lower_root(roots: Array) -> Array:
-    """Return the Cholesky factors of F F'."""
-    return triangle(roots.swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
 def maximise(
@@ -62,19 +50,21 @@ def maximise(
         if promise < tol:
             return Mode(position, value, information, iteration, True)
         length = np.abs(step / longest_step).max(initial=0)
-        if promise < min(np.sqrt(tol * n_observations), 0.5) and length < 0.01:
+        if promise < min(np.sqrt(tol * n_observations), _SURE_PROMISE) and length < _SURE_LENGTH:
             # Convergence is quadratic by now, so checking this last step would waste a pass.
             return Mode(position + step, value + promise, information, iteration, True)
         step /= max(1.0, length)
         trial = derivatives(position + step)
-        if not trial[0] > value:
-            for _ in range(20):
-                step /= 3
+        if not trial.value > value:
+            for _ in range(_MOST_SHRINKS):
+                step /= _SHRINK
                 if objective((position + step)[None])[0] > value:
                     break
             else:
                 # Rounding, or a kink in a prior, hides any further gain.
-                return Mode(position, value, information, iteration, bool(promise < 0.1))
+                return Mode(
+                    position, value, information, iteration, bool(promise < _HARMLESS_PROMISE)
+                )
             trial = derivatives(position + step)
         position = position + step
         value, gradient, information = trial
@@ -106,4 +96,4 @@ def numerical_derivatives(
     mixed = (bend[size:] - bend[first] - bend[second]) / 2
     information[first, second] = information[second, first] = mixed
     gradient = (forward[:size] - backward[:size]) / (2 * steps)
-    return float(values[0]), gradient, information / steps / steps[:, None]
+    return Derivatives(float(values[0]), gradient, information / steps / steps[:, None])

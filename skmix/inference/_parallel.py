@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from enum import IntEnum
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -9,9 +10,20 @@ import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import ThreadingBackend, get_active_backend
 
+from .._typing import Generator
+
 # Below these estimates of the total work, in seconds, starting workers costs more than it saves.
 _WORTH_THREADS = 0.05
 _WORTH_PROCESSES = 1.0
+
+
+class Stream(IntEnum):
+    """What a generator is for. Stored estimators rely on these numbers."""
+
+    SEARCH = 0
+    CHAINS = 1
+    EXTRA = 2
+    LAPLACE = 3
 
 
 def root_seed(random_state: Any) -> int:
@@ -28,7 +40,7 @@ def root_seed(random_state: Any) -> int:
     )
 
 
-def task_generator(seed: int, *key: int) -> np.random.Generator:
+def task_generator(seed: int, *key: int) -> Generator:
     """Return the independent generator that ``key`` names under ``seed``."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._typing import Array
 
+_RIVAL_WEIGHT = 0.2  # A lighter mode leaves the posterior mean near the heavier one.
+
 
 class Summary(str):
     """Text that a notebook or prompt shows as it is printed."""
@@ -49,7 +51,7 @@ def format_summary(
 
 
 def describe_rival_modes(weights: Array, kind: str, sampled: bool) -> str | None:
-    rivals = weights[weights > 0.2]
+    rivals = weights[weights > _RIVAL_WEIGHT]
     if len(rivals) < 2:
         return None
     effect = (

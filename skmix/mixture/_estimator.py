@@ -1,26 +1,35 @@
-"""The mixture estimator and its predictions."""
+"""The mixture estimator."""
 
-from typing import Any, ClassVar
+import copy
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import DensityMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._containers import read_values, unbox
-from .._options import MAX_STORED_NUMBERS, check_count, check_storage
+from .._base import BayesianEstimator
+from .._inputs._containers import read_values, unbox
+from .._inputs._options import MAX_STORED_NUMBERS, check_count, check_storage
+from .._inputs._per_row import require, require_whole_weights, warn_if_normalised
+from .._inputs._units import DIMENSIONLESS
 from .._typing import Array, Draws
-from .._units import DIMENSIONLESS
-from .._validation import require
 from .._warnings import default_errstate, warn
-from ..inference._parallel import root_seed, task_generator
+from ..inference._export import keeps_rows
+from ..inference._parallel import open_runner, root_seed, task_generator
 from ..inference._summary import Summary
-from ._fitting import MixtureFitting
-from ._inputs import Table, read_rows
-from ._posterior import Predictive
-from ._results import by_column, export, gather_posterior, summarise
+from ._fit import fit_columns
+from .data._column import Column, count_distinct
+from .data._options import Options, read_options
+from .data._reading import Table, read_rows
+from .data._stream import EMPTY_SKETCH, Sketch, add_to_sketch
+from .results._attributes import by_column, fitted_attributes, gather_posterior
+from .results._predictor import Predictor
+from .results._result import KeptRows, Result, Streamed
+from .results._summary import export, summarise, warn_of
+from .results._upgrade import upgrade_mixture
 
 
-class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
+class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, BayesianEstimator):
     """A Bayesian mixture of Gaussians for one variable, or one for each column.
 
     The density is ``sum(weights[k] * N(x; means[k], stds[k]**2))``. The shapes below are for
@@ -115,10 +124,16 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
     array([2.02, 4.27])
     """
 
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "x_err": True}
+    __metadata_request__partial_fit: ClassVar = {"sample_weight": True}
     __metadata_request__predict: ClassVar = {"x_err": True}
     __metadata_request__predict_proba: ClassVar = {"x_err": True}
     __metadata_request__transform: ClassVar = {"x_err": True}
     __metadata_request__score: ClassVar = {"sample_weight": True, "x_err": True}
+
+    _typed_state: ClassVar = {"_result": Result, "_stream": Streamed}
+    _upgrade = staticmethod(upgrade_mixture)
+    _result: Result
 
     def __init__(
         self,
@@ -171,9 +186,123 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _upgrade(self, version: int) -> None:
-        if version < 2 and hasattr(self, "_state"):
-            self._state = {**self._state, "x_err": None}
+    @default_errstate
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, x_err: Any = None) -> Self:
+        """Fit one mixture to each column.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            A Series is one column. Masked values are left out.
+        y : ignored
+            Present for pipelines.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row counts: a histogram's counts, with its centers as X.
+        x_err : float or array-like of shape (n_samples, n_features), optional
+            Standard deviations of known measurement errors. ``stds_`` are then the true widths.
+
+        Returns
+        -------
+        self
+            The fitted estimator. If the fit fails, the estimator is left as it was.
+        """
+        with self._all_or_nothing():
+            self._forget_fit()
+            table = read_rows(self, X, sample_weight, x_err, reset=True)
+            options = self._options(table)
+            columns = [table.column(index) for index in range(self.n_features_in_)]
+            if shortage := self._shortage(columns, options, len(table.X)):
+                raise ValueError(shortage)
+            self._stream = Streamed(self._fit_columns(columns, options, table.units), table.units)
+            self._result = self._result._replace(x_err=table.remembered_errors)
+            if keeps_rows(table.X, options[0].run.plan):
+                weights = np.ones(len(table.X)) if table.weights is None else table.weights
+                rows = KeptRows(
+                    table.blank(table.X.copy()), weights.copy(), copy.copy(table.errors)
+                )
+                self._result = self._result._replace(rows=rows)
+        return self
+
+    @default_errstate
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Add a chunk of rows to those seen so far, and refit, in constant memory.
+
+        The result does not depend on the order of the chunks. Until each column has as many
+        distinct values as components, the estimator only collects them, and warns.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The next rows.
+        y : ignored
+            Present for pipelines.
+        sample_weight : array-like of shape (n_samples,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+            The estimator, fitted to every row so far, those of an earlier ``fit`` included.
+        """
+        with self._all_or_nothing():
+            stream = vars(self).get("_stream")
+            table = read_rows(
+                self, X, sample_weight, None, reset=not stream, units=stream and stream.units
+            )
+            options = self._options(table)
+            earlier = stream.sketches if stream else [EMPTY_SKETCH] * self.n_features_in_
+            if earlier[0] is None:
+                raise ValueError(
+                    "partial_fit cannot continue a fit with x_err, as rows with different errors "
+                    "cannot be merged. Call fit with all the rows."
+                )
+            sketches = [add_to_sketch(old, table.column(i)) for i, old in enumerate(earlier)]
+            self._stream = Streamed([*sketches], table.units)
+            columns = [sketch.to_column() for sketch in sketches]
+            if shortage := self._shortage(columns, options, len(table.X)):
+                warn(f"Nothing is fitted yet. {shortage}")
+                return self
+            self._forget_fit(keep=("n_features_in_", "feature_names_in_", "_stream"))
+            self._fit_columns(columns, options, table.units)
+        return self
+
+    def _options(self, table: Table) -> list[Options]:
+        """Read the options for each column: a fixed value with a unit is another number in each."""
+        by_unit = {
+            unit: read_options(self, len(table.units), unit) for unit in dict.fromkeys(table.units)
+        }
+        options = [by_unit[unit]._replace(run=by_unit[table.units[0]].run) for unit in table.units]
+        if self.backend == "gibbs" and table.weights is not None:
+            require_whole_weights(table.weights, '"metropolis", "em" or "lbfgs"')
+        if table.weights is not None and self.priors != "flat":
+            warn_if_normalised(table.weights)
+        return options
+
+    def _shortage(self, columns: list[Column], options: list[Options], n_rows: int) -> str | None:
+        needed = options[0].specification.fixed.shape[1]
+        for name, column in zip(self._column_names(), columns, strict=True):
+            if (found := count_distinct(column.values)) < needed:
+                return (
+                    f"X column {name!r} has {found} distinct value(s) in {n_rows} sample(s), fewer "
+                    f"than n_components={self.n_components!r} needs. Lower n_components, or "
+                    "pass more data."
+                )
+        return None
+
+    def _fit_columns(
+        self, columns: list[Column], options: list[Options], units: Any
+    ) -> list[Sketch | None]:
+        run, task = options[0].run, "sweep" if options[0].is_sampled else "restart"
+        with open_runner(
+            self.n_jobs, self.verbose, "column" if len(columns) > 1 else task
+        ) as runner:
+            fits, traces, sketches = map(
+                list, zip(*fit_columns(columns, options, runner), strict=True)
+            )
+        self._result = Result(fits, run.backend, units, run.seed, *run.plan.shape)
+        self.__dict__.update(fitted_attributes(self._result, traces))
+        warn_of(self._result, self._column_names(), options[0])
+        return sketches
 
     @property
     @default_errstate
@@ -185,19 +314,19 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         under ``n_components``.
         """
         check_is_fitted(self)
-        check_storage(self._state["draw_shape"], 3 * self.means_.size)
-        return gather_posterior(self._state)
+        check_storage(self._result.n_chains, self._result.n_draws, 3 * self.means_.size)
+        return gather_posterior(self._result)
 
     def _read(self, X: Any, x_err: Any = None, sample_weight: Any = None) -> Table:
         check_is_fitted(self)
-        return read_rows(self, X, sample_weight, x_err, reset=False, units=self._state["units"])
+        return read_rows(self, X, sample_weight, x_err, reset=False, units=self._result.units)
 
     def _memberships(self, X: Any, x_err: Any) -> Array:
         table = self._read(X, x_err)
         result = np.zeros((*table.X.shape, self.means_.shape[-1]))
-        for index, fit in enumerate(self._state["fits"]):
-            own = result[:, index, : fit["values"].shape[1]]
-            Predictive.of_components(fit).fill_memberships(*table.values(index), own)
+        for index, fit in enumerate(self._result.fits):
+            own = result[:, index, : fit.values.shape[1]]
+            Predictor.of_components(fit).fill_memberships(*table.values(index), own)
         return table.blank(result)
 
     def _by_cell(self, table: Table, results: list[Array]) -> Array:
@@ -246,9 +375,9 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             Integers; or if X has masked values, floats with NaN for those.
         """
         table = self._read(X, x_err)
-        fits = enumerate(self._state["fits"])
+        fits = enumerate(self._result.fits)
         return self._by_cell(
-            table, [Predictive.of_components(fit).labels(*table.values(i)) for i, fit in fits]
+            table, [Predictor.of_components(fit).labels(*table.values(i)) for i, fit in fits]
         )
 
     def fit_predict(
@@ -310,8 +439,8 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
 
     def _log_densities(self, table: Table) -> Array:
         total = np.zeros(len(table.X))
-        for index, fit in enumerate(self._state["fits"]):
-            total += Predictive.of_density(fit).log_density(*table.values(index))
+        for index, fit in enumerate(self._result.fits):
+            total += Predictor.of_density(fit).log_density(*table.values(index))
         if table.mask is not None:
             total[table.mask.any(axis=1)] = np.nan
         return total
@@ -341,7 +470,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             The weighted mean of :meth:`score_samples`.
         """
         table = self._read(X, x_err, sample_weight)
-        remembered = self._state["x_err"]
+        remembered = self._result.x_err
         if x_err is None and isinstance(remembered, str):
             warn(
                 "The fit had x_err for each row, but score has none and takes these values as "
@@ -363,11 +492,11 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
     def _deviances(self, table: Table) -> tuple[Array, Array, Array]:
         """Return each column's deviance at the estimates, its free parameters and its rows."""
         figures = []
-        for index, fit in enumerate(self._state["fits"]):
+        for index, fit in enumerate(self._result.fits):
             weights = np.ones(len(table.X)) if table.weights is None else table.weights
             weights = weights if table.mask is None else weights * ~table.mask[:, index]
-            densities = Predictive(fit["values"][None]).log_density(*table.values(index))
-            figures.append((-2 * weights @ densities, fit["n_free"], weights.sum()))
+            densities = Predictor(fit.values[None]).log_density(*table.values(index))
+            figures.append((-2 * weights @ densities, fit.n_free, weights.sum()))
         deviances, sizes, totals = np.array(figures).T
         return deviances, sizes, totals
 
@@ -398,16 +527,16 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             The distribution function of each column.
         """
         check_is_fitted(self)
-        fits, X = self._state["fits"], unbox("X", X)
+        fits, X = self._result.fits, unbox("X", X)
         if len(fits) == 1 and np.ndim(X) < 2 and not hasattr(X, "to_frame"):
-            values = read_values("X", X, self._state["units"])
+            values = read_values("X", X, self._result.units)
             result = (
-                Predictive.of_density(fits[0]).cdf(values.data.ravel()).reshape(values.data.shape)
+                Predictor.of_density(fits[0]).cdf(values.data.ravel()).reshape(values.data.shape)
             )
             return result[()] if values.mask is None else np.where(values.mask, np.nan, result)
         table = self._read(X)
         return self._by_cell(
-            table, [Predictive.of_density(fit).cdf(table.X[:, i]) for i, fit in enumerate(fits)]
+            table, [Predictor.of_density(fit).cdf(table.X[:, i]) for i, fit in enumerate(fits)]
         )
 
     @default_errstate
@@ -425,7 +554,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             The quantiles; for a single number, without the first axis.
         """
         check_is_fitted(self)
-        fits, n_columns = self._state["fits"], len(read_values("q", q).units)
+        fits, n_columns = self._result.fits, len(read_values("q", q).units)
         levels = read_values("q", q, [DIMENSIONLESS] * n_columns).data
         if levels.ndim > 2 or (levels.ndim == 2 and levels.shape[1] not in (1, len(fits))):
             raise ValueError(
@@ -443,7 +572,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             "Pass values from 0 to 1.",
         )
         result = by_column(
-            [Predictive.of_density(fit).ppf(table[:, i]) for i, fit in enumerate(fits)], 1
+            [Predictor.of_density(fit).ppf(table[:, i]) for i, fit in enumerate(fits)], 1
         )
         return result if levels.ndim else result[0]
 
@@ -466,11 +595,11 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
         check_is_fitted(self)
         check_count("n_samples", n_samples, 1, MAX_STORED_NUMBERS // self.n_features_in_)
         generator, columns, labels = task_generator(root_seed(self.random_state)), [], []
-        for fit in self._state["fits"]:
-            values, drawn = Predictive.of_density(fit).sample(n_samples, generator)
-            if "density_draws" in fit:  # Its components are not the ones reported.
-                chances = np.empty((n_samples, fit["values"].shape[1]))
-                Predictive.of_components(fit).fill_memberships(values, None, chances)
+        for fit in self._result.fits:
+            values, drawn = Predictor.of_density(fit).sample(n_samples, generator)
+            if fit.sizes is not None:  # Its components are not the ones reported.
+                chances = np.empty((n_samples, fit.values.shape[1]))
+                Predictor.of_components(fit).fill_memberships(values, None, chances)
                 drawn = (chances.cumsum(axis=1)[:, :-1] < generator.random((n_samples, 1))).sum(
                     axis=1
                 )
@@ -490,7 +619,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             deviations are standard errors from the observed information.
         """
         check_is_fitted(self)
-        return summarise(self._state, self._column_names(), self._state["backend"])
+        return summarise(self._result, self._column_names())
 
     @default_errstate
     def to_arviz(self) -> Any:
@@ -503,4 +632,4 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, MixtureFitting):
             over columns and times the row's weight; fits of over 10,000 rows leave it out.
         """
         check_is_fitted(self)
-        return export(self._state, self._column_names())
+        return export(self._result, self._column_names())

@@ -5,12 +5,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._options import check_count
+from .._inputs._options import check_count
+from .._numerics._blocks import blocks
 from .._typing import Array
 from .._warnings import default_errstate
-from ..inference._robust import blocks
-from ..mixture._posterior import Predictive
-from ._common import COLORS, get_axes, label_axes
+from ..mixture.data._scaling import MEAN
+from ..mixture.results._predictor import Predictor
+from ._common import COLORS, MARGIN, get_axes, label_axes
 from ._mixture import read_column
 
 _GRID_SIZE = 70
@@ -87,16 +88,16 @@ class LikelihoodContourDisplay:
         inner, index, _, (values, weights, errors) = read_column(
             estimator, X, column, sample_weight, x_err
         )
-        fit, pair = inner._state["fits"][index], list(components)
-        size = fit["values"].shape[1]
+        fit, pair = inner._result.fits[index], list(components)
+        size = fit.values.shape[1]
         if len(set(pair) & set(range(size))) != 2 or len(pair) != 2:
             raise ValueError(
                 f"components={components!r} is not two of the {size} fitted. "
                 "Pass two different positions."
             )
-        if "draws" in fit:
-            check_count("chain", chain, 0, len(fit["draws"]) - 1)
-            path = fit["draws"][chain, :, 1]
+        if fit.sampled:
+            check_count("chain", chain, 0, len(fit.sampled.draws) - 1)
+            path = fit.sampled.draws[chain, :, MEAN]
         else:
             path = inner.trace_["means"].reshape(
                 len(inner.trace_["means"]), inner.n_features_in_, -1
@@ -105,16 +106,16 @@ class LikelihoodContourDisplay:
         ends = np.concatenate(
             [np.quantile(values, [0.01, 0.99]), *np.quantile(path, [0.005, 0.995], axis=0), path[0]]
         )
-        margin = 0.05 * np.ptp(ends)
+        margin = MARGIN * np.ptp(ends)
         grid = np.linspace(ends.min() - margin, ends.max() + margin, _GRID_SIZE)
 
-        candidates = np.tile(fit["values"], (_GRID_SIZE**2, 1, 1))
-        candidates[:, 1, pair] = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
+        candidates = np.tile(fit.values, (_GRID_SIZE**2, 1, 1))
+        candidates[:, MEAN, pair] = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
         surface = np.zeros(len(candidates))
         for block in blocks(len(values), 256):
             own = None if errors is None else errors[block]
             surface += (
-                Predictive(candidates).log_density_by_draw(values[block], own) @ weights[block]
+                Predictor(candidates).log_density_by_draw(values[block], own) @ weights[block]
             )
         labels = f"means[{pair[0]}]", f"means[{pair[1]}]"
         return cls(

@@ -6,14 +6,25 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._options import check_between
+from .._inputs._options import check_between
+from .._numerics._blocks import thinned
 from .._typing import Array
 from .._warnings import default_errstate
-from ..inference._robust import spread_indices
 from ..mixture._estimator import BayesianGaussianMixture1D
-from ..mixture._posterior import Predictive
-from ..mixture._results import column_draws
-from ._common import COLORS, column_index, column_names, find_estimator, get_axes, label_axes
+from ..mixture.results._predictor import Predictor
+from ._common import (
+    COLORS,
+    MARGIN,
+    column_index,
+    column_names,
+    find_estimator,
+    get_axes,
+    label_axes,
+)
+
+_BAND_DRAWS, _GRID_SIZE = 1000, 400  # Enough for smooth lines.
+_NEAR = np.linspace(-4, 4, 41)  # Standard deviations at which a narrow component is drawn.
+_FEWEST_BINS, _MOST_BINS, _FINE_GRID = 25, 100, 5  # With more grid points a bin, no pattern shows.
 
 
 def read_column(
@@ -115,27 +126,24 @@ class MixtureDisplay:
         inner, index, name, (values, weights, _) = read_column(estimator, X, column, sample_weight)
         bins = _default_bins(values) if bins is None else bins
         heights, edges = np.histogram(values, bins, weights=weights, density=True)
-        fit = inner._state["fits"][index]
-        _, means, stds = fit["values"]
-        margin = 0.05 * np.ptp(edges)
-        even = np.linspace(edges[0] - margin, edges[-1] + margin, 400)
-        near = (means + np.linspace(-4, 4, 41)[:, None] * stds).ravel()  # For narrow components.
+        fit = inner._result.fits[index]
+        _, means, stds = fit.values
+        margin = MARGIN * np.ptp(edges)
+        even = np.linspace(edges[0] - margin, edges[-1] + margin, _GRID_SIZE)
+        near = (means + _NEAR[:, None] * stds).ravel()
         grid = np.union1d(even, near[(near > even[0]) & (near < even[-1])])
 
-        draws = fit.get("density_draws")
-        if draws is None:
-            draws = column_draws(inner._state, index).reshape(-1, *fit["values"].shape)
-        densities = np.exp(
-            Predictive(draws[spread_indices(len(draws), 1000)]).log_density_by_draw(grid)
-        )
+        draws = inner._result.draws(index) if fit.sizes is None else fit.sizes.components
+        some = thinned(draws.reshape(-1, *draws.shape[-2:]), _BAND_DRAWS)
+        densities = np.exp(Predictor(some).log_density_by_draw(grid))
         return cls(
             edges=edges,
             heights=heights,
             grid=grid,
-            density=np.exp(Predictive.of_density(fit).log_density(grid)),
+            density=np.exp(Predictor.of_density(fit).log_density(grid)),
             band=np.quantile(densities, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0).T,
-            components=Predictive.of_components(fit).component_densities(grid),
-            thresholds=fit["thresholds"][~np.isnan(fit["thresholds"])],
+            components=Predictor.of_components(fit).component_densities(grid),
+            thresholds=fit.thresholds[~np.isnan(fit.thresholds)],
             label=name,
         ).plot(ax)
 
@@ -164,10 +172,10 @@ class MixtureDisplay:
 
 def _default_bins(values: Array) -> Any:
     """For rounded values, give every bin the same number of grid points."""
-    count = int(np.clip(2 * np.sqrt(len(values)), 25, 100))
+    count = int(np.clip(2 * np.sqrt(len(values)), _FEWEST_BINS, _MOST_BINS))
     distinct = np.unique(values)
     step = np.diff(distinct).min(initial=np.inf)
-    if len(distinct) < 3 or np.ptp(distinct) / step > 5 * count:
+    if len(distinct) < 3 or np.ptp(distinct) / step > _FINE_GRID * count:
         return count
     width = step * max(round(np.ptp(distinct) / step / count), 1)
     return np.arange(distinct[0] - step / 2, distinct[-1] + width, width)

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._base import transformed, unwrap
-from .._containers import read_values
+from .._inputs._containers import read_values
 from .._typing import Array
 from .._warnings import default_errstate
+from .._wrappers import transformed, unwrap
 from ..regression._estimator import RobustRegressor
 from ._common import COLORS, find_estimator, get_axes, label_axes
 
@@ -92,18 +92,20 @@ class RegressionDisplay:
         """
         inner, received = find_estimator(estimator, X, RobustRegressor, "skmix regressor")
         errors = {"y_err": y_err, "x_err": x_err, "xy_corr": xy_corr}
-        inputs = inner._read(received, y, outlier_prior=outlier_prior, censored=censored, **errors)
+        inputs, predictor = inner._read(
+            received, y, outlier_prior=outlier_prior, censored=censored, **errors
+        )
         rows, shown = inputs.rows, slice(None) if inputs.mask is None else ~inputs.mask
         name = getattr(y, "name", None)
         common = {
-            "outlier_proba": inner._predictor().memberships(rows)[:, 0],
+            "outlier_proba": predictor.shares(rows).either(),
             "y_err": np.broadcast_to(rows.y_err, rows.y.shape) if rows.y_err.any() else None,
             "censored": rows.censored,
         }
         X = X.to_frame() if hasattr(X, "to_frame") else X
         _, transformers = unwrap(estimator)
         is_direct = not transformers
-        column = _only_column(X, inner._state["x_units"] if is_direct else None)
+        column = _only_column(X, inputs.x_units if is_direct else None)
         if column is None:
             fitted = inner.predict(received)[shown]
             ends = np.array([fitted.min(), fitted.max()])

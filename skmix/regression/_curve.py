@@ -2,19 +2,18 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._containers import Units, Values, read_values
-from .._frozen import Measure
-from .._validation import require_finite
-from ._curve_form import Curve, CurveForm
+from .._inputs._containers import Values, read_values
+from .._inputs._per_row import require_finite
+from .._inputs._priors import Measure
 from ._estimator import RobustRegressor
-from ._forms import Form
-from ._inputs import Inputs
-from ._likelihood import Relation
-from ._rows import Scaling
+from ._fit import Form
+from .data._reading import Inputs
+from .starts._curve_search import search_curve
 
 
 class OutlierRobustCurveRegressor(RobustRegressor):
@@ -104,9 +103,6 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _line_measure(self, name: str, x_units: Units, y_unit: str | None) -> Measure:
-        return Measure([guess.units[0] for guess in self._read_guesses()])
-
     def _read_guesses(self) -> list[Values]:
         """Read p0 value by value, since each may have a unit of its own."""
         is_list = isinstance(self.p0, list | tuple)
@@ -124,16 +120,14 @@ class OutlierRobustCurveRegressor(RobustRegressor):
             )
         if not callable(self.model):
             raise ValueError(f"model={self.model!r} is not callable. Pass model(X, *params).")
-        p0 = np.array([guess.data for guess in self._read_guesses()])
-        require_finite("p0", Values(p0, None, [None]))
-        return CurveForm(self.model, p0, _parameter_names(self.model, len(p0)), *inputs.y_unit)
-
-    def _relation(self, scaling: Scaling) -> Relation:
-        state = self._state
-        return Curve(state["model"], scaling.y_center, scaling.y_scale, *state["y_unit"])
-
-    def _line_labels(self) -> list[str]:
-        return self._state["parameter_names"]
+        guesses = self._read_guesses()
+        p0, units = np.array([each.data for each in guesses]), [each.units[0] for each in guesses]
+        require_finite("p0", Values(p0, None, units))
+        search, names = (
+            partial(search_curve, self.model, p0, inputs.y_unit[0]),
+            _parameter_names(self.model, len(p0)),
+        )
+        return Form(False, True, len(p0), search, {"params": Measure(units)}, names)
 
 
 def _parameter_names(model: Callable[..., Any], count: int) -> list[str]:

@@ -1,17 +1,15 @@
 """The linear estimator."""
 
+from functools import partial
 from typing import Any
 
-from .._containers import Units
-from .._frozen import Measure
-from .._options import check_choice
-from .._units import product_label
+from .._inputs._options import check_choice
+from .._inputs._priors import Measure
+from .._inputs._units import product_label
 from ._estimator import RobustRegressor
-from ._forms import Form
-from ._inputs import Inputs
-from ._likelihood import Relation, straight_line
-from ._linear_form import LinearForm
-from ._rows import Scaling
+from ._fit import Form
+from .data._reading import Inputs
+from .starts._trimmed import search_line
 
 MAX_COLUMNS = 2_000
 MAX_COLUMNS_WITH_ERRORS = 30
@@ -162,12 +160,6 @@ class OutlierRobustRegressor(RobustRegressor):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _line_measure(self, name: str, x_units: Units, y_unit: str | None) -> Measure:
-        if name == "intercept":
-            return Measure([y_unit])
-        units = [product_label((y_unit, 1), (x_unit, -1)) for x_unit in x_units]
-        return Measure(units, is_difference=True, is_certain=None not in (y_unit, *x_units))
-
     def _form(self, inputs: Inputs) -> Form:
         rows = inputs.rows
         check_choice("fit_intercept", self.fit_intercept, (True, False))
@@ -190,10 +182,10 @@ class OutlierRobustRegressor(RobustRegressor):
                 "pair of columns adds a parameter and the fit would take days. Select or combine "
                 "columns first."
             )
-        return LinearForm(bool(self.fit_intercept))
-
-    def _relation(self, scaling: Scaling) -> Relation:
-        return straight_line
-
-    def _line_labels(self) -> list[str]:
-        return self._column_names()
+        centered, (y_unit,) = bool(self.fit_intercept), inputs.y_unit
+        measures = {"intercept": Measure([y_unit])}
+        if self.priors:
+            slopes = [product_label((y_unit, 1), (x_unit, -1)) for x_unit in inputs.x_units]
+            is_certain = None not in (y_unit, *inputs.x_units)
+            measures["coef"] = Measure(slopes, is_difference=True, is_certain=is_certain)
+        return Form(True, centered, n_columns + 1, partial(search_line, centered), measures)

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._base import transformed, unwrap
-from .._validation import read_weights
+from .._inputs._per_row import read_weights
 from .._warnings import default_errstate
+from .._wrappers import transformed, unwrap
 
 _METADATA = ("sample_weight", "y_err", "outlier_prior", "x_err", "xy_corr", "censored")
 

@@ -1,0 +1,1 @@
+"""Reading what users pass: containers, units, masks, options and priors."""

@@ -1,0 +1,151 @@
+"""X and the per-row arguments: their shapes, names and allowed values."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, validate_data
+
+from .._typing import Array
+from .._warnings import warn
+from ._containers import Values, read_values, unbox
+from ._units import DIMENSIONLESS, unit_of
+
+_NORMALISED_TOTAL, _NORMALISED_MEAN = 2, 0.25  # Weights under both were hardly meant as counts.
+
+
+def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Values:
+    """Read X as (n_rows, n_columns), converted to ``units``, and check its columns' names."""
+    X = unbox("X", X)
+    if hasattr(X, "to_frame") and len(X.shape) == 1:
+        X = X.to_frame()
+    table = read_values("X", X, units)
+    if table.data.ndim < 2:
+        raise ValueError(
+            f"X must be 2D, with one row a sample, but has shape {table.data.shape}. Reshape your "
+            "data with X.reshape(-1, 1) if it is one variable, or X.reshape(1, -1) if one sample."
+        )
+    if table.data.ndim > 2 or 0 in table.data.shape:
+        check_array(table.data, input_name="X", estimator=estimator)
+    is_frame = hasattr(X, "columns") and not (isinstance(X, np.ndarray) or hasattr(X, "colnames"))
+    if table.names is not None and not is_frame:
+        X = table.data
+        _check_names(estimator, table.names, reset)
+        if reset:
+            estimator.n_features_in_ = X.shape[1]
+    else:
+        validate_data(estimator, X if is_frame else table.data, reset=reset, skip_check_array=True)
+    require_finite("X", table)
+    names = table.names or getattr(estimator, "feature_names_in_", None)
+    return table._replace(names=None if names is None else list(names))
+
+
+def _check_names(estimator: Any, names: list[str], reset: bool) -> None:
+    """Do for astropy tables and record arrays what scikit-learn does for data frames."""
+    if reset:
+        estimator.feature_names_in_ = np.array(names, dtype=object)
+        return
+    fitted = list(getattr(estimator, "feature_names_in_", names))
+    if fitted != names or len(names) != estimator.n_features_in_:
+        raise ValueError(
+            f"X has the columns {names}, which are not the {estimator.n_features_in_} seen in "
+            "fit. Pass the same columns in the same order."
+        )
+
+
+def require_finite(name: str, values: Values) -> None:
+    data = values.data
+    if not data.size or (np.isfinite(data.min()) and np.isfinite(data.max())):
+        return
+    place = np.argwhere(~np.isfinite(np.atleast_1d(data)))[0]
+    kind = "NaN (a missing value)" if np.isnan(np.atleast_1d(data)[tuple(place)]) else "infinity"
+    where = f"row {place[0]}"
+    if len(place) == 2:
+        where += f", column {repr(values.names[place[1]]) if values.names else place[1]}"
+    raise ValueError(
+        f"{name} contains {kind}, first in {where} (counting from 0). Drop or impute such rows, "
+        "or mask them with numpy.ma.masked_invalid."
+    )
+
+
+def read_per_row(
+    name: str,
+    given: Any,
+    shape: tuple[int, ...],
+    units: Any = None,
+    *,
+    scalar: bool = True,
+    finite: bool = True,
+    column_names: list[str] | None = None,
+) -> Values:
+    """Read an argument with one value a row, or a cell, and broadcast it to ``shape``."""
+    n_columns = shape[1] if len(shape) == 2 else 1
+    given, is_difference = unbox(name, given), name.endswith("_err")
+    if scalar and n_columns > 1 and unit_of(given) is not None and np.ndim(given) == 0:
+        # One quantity is another number in each column's unit.
+        row = read_per_row(name, [[given] * n_columns], (1, n_columns), units, finite=finite)
+        mask = None if row.mask is None else np.broadcast_to(row.mask, shape)
+        return row._replace(data=np.broadcast_to(row.data, shape), mask=mask, given_ndim=0)
+    values = read_values(name, given, units, is_difference=is_difference, column_names=column_names)
+    found = values.data.shape
+    one_column = n_columns == 1 and found in (shape[:1], (shape[0], 1))
+    if not (found == shape or one_column or (scalar and found == ())):
+        each = "row" if len(shape) == 1 else "cell"
+        raise ValueError(
+            f"{name} has shape {found}, but X has {shape[0]} rows. Pass one value for each {each} "
+            f"of X, in shape {shape}" + (", or a single number." if scalar else ".")
+        )
+    if finite:
+        require_finite(name, values)
+
+    def spread(array: Array) -> Array:
+        return array.reshape(shape) if found else np.broadcast_to(array, shape)
+
+    mask = None if values.mask is None else spread(values.mask)
+    return values._replace(data=spread(values.data), mask=mask, given_ndim=len(found))
+
+
+def remember_error(errors: Values) -> Array | str:
+    """Return what new rows can reuse: one row's errors if they were one number, else "per row"."""
+    return "per row" if errors.given_ndim else np.array(errors.data[0])
+
+
+def require(name: str, values: Array, valid: Array, problem: str, fix: str) -> None:
+    """Raise for the first row that is not ``valid``."""
+    if not valid.all():
+        place = tuple(np.argwhere(~valid)[0])
+        raise ValueError(f"{name} {problem}: {values[place]:g} in row {place[0]}. {fix}")
+
+
+def require_errors(name: str, errors: Array) -> None:
+    fix = "Errors are standard deviations: pass values of 0 or more."
+    require(name, errors, errors >= 0, "is negative", fix)
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Values | None:
+    if sample_weight is None:
+        return None
+    sample_weight = unbox("sample_weight", sample_weight)
+    unit = unit_of(sample_weight)
+    # A histogram's counts may have a unit of their own; only a percentage or the like converts.
+    units = [DIMENSIONLESS] if unit is not None and unit.is_equivalent(DIMENSIONLESS) else None
+    weights = read_per_row("sample_weight", sample_weight, (n_rows,), units)
+    fix = "Weights count repeats of a row: pass values of 0 or more."
+    require("sample_weight", weights.data, weights.data >= 0, "is negative", fix)
+    if not weights.data.any():
+        raise ValueError("sample_weight is zero for every row. Give some row a positive weight.")
+    return weights
+
+
+def warn_if_normalised(weights: Array) -> None:
+    total, n_rows = weights.sum(), np.count_nonzero(weights)
+    if total <= _NORMALISED_TOTAL and total < _NORMALISED_MEAN * n_rows:
+        warn(
+            f"sample_weight sums to {total:.3g}, and weights count repeats, so {n_rows} rows count "
+            f"as {total:.3g} and the priors rule the fit. Pass counts, or scale the weights to sum "
+            "to the number of observations."
+        )
+
+
+def require_whole_weights(weights: Array, alternatives: str) -> None:
+    fix = f'backend="gibbs" needs whole numbers of repeats. Use {alternatives}.'
+    require("sample_weight", weights, weights == np.round(weights), "is fractional", fix)

@@ -1,0 +1,54 @@
+"""Square roots of covariance matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from .._typing import Array, Generator
+from ._compile import helper
+
+
+def covariance_root(information: Array, smallest: float = 1e-12) -> Array:
+    """Return F with F F' the inverse of ``information``, made positive definite if need be."""
+    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    return vectors / np.sqrt(np.maximum(np.abs(values), smallest)) / scale[:, None]
+
+
+def triangle(matrices: Array) -> Array:
+    """Return the R of a QR factorisation with a positive diagonal.
+
+    Being unique, it gives the same draws in any units.
+    """
+    upper: Any = np.linalg.qr(matrices, mode="r")
+    return upper * np.where(upper.diagonal(axis1=-2, axis2=-1) < 0, -1.0, 1.0)[..., None]
+
+
+def lower_root(roots: Array) -> Array:
+    """Return the Cholesky factors of F F'."""
+    return triangle(roots.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+@helper
+def solve_normal(system: Array, generator: Generator, mean: Array, noise: Array) -> bool:
+    """Fill in a normal distribution's mean, and a draw's offset from it. False if it is singular.
+
+    ``system`` holds the lower triangle of the precision, then a row with the precision times the
+    mean. It is overwritten: factorising that row along with the rest also solves for it.
+    """
+    size = len(mean)
+    for i in range(size + 1):
+        for j in range(min(i + 1, size)):
+            rest = system[i, j]
+            for k in range(j):
+                rest -= system[i, k] * system[j, k]
+            if i == j and not rest > 0.0:
+                return False
+            system[i, j] = np.sqrt(rest) if i == j else rest / system[j, j]
+    for i in range(size - 1, -1, -1):
+        center, offset = system[size, i], generator.standard_normal()
+        for k in range(i + 1, size):
+            center -= system[k, i] * mean[k]
+            offset -= system[k, i] * noise[k]
+        mean[i], noise[i] = center / system[i, i], offset / system[i, i]
+    return True

@@ -1,0 +1,67 @@
+"""Weighted robust statistics."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+
+MAD_TO_STD = 1.482602218505602
+_OVERSTATED = 2.0  # Cautious error bars are common; beyond this factor they hide outliers.
+_FALSE_OVERSTATEMENTS = 1e-4  # The chance that honest bars are called too large.
+_TRIMMING_LOSS = 1.03  # Makes up for a normal sample's tails beyond 2.7 to 3 sd.
+
+
+def weighted_median(values: Array, weights: Array | None = None, kind: Any = None) -> Array:
+    """Return the median along the first axis, as if each row were repeated ``weights`` times."""
+    if weights is None or weights.min() == weights.max():
+        ordered = np.sort(values, axis=0, kind=kind)
+        return ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2
+    order = np.argsort(values, axis=0, kind=kind)
+    ordered = np.take_along_axis(values, order, axis=0)
+    cumulative = np.cumsum(weights[order], axis=0)
+    half = cumulative[-1] / 2
+    lower = np.take_along_axis(ordered, (cumulative < half).sum(axis=0)[None], axis=0)
+    upper = np.take_along_axis(ordered, (cumulative <= half).sum(axis=0)[None], axis=0)
+    return lower[0] / 2 + upper[0] / 2
+
+
+def row_quantiles(sizes: Array, weight: Array, levels: Array | float) -> Array:
+    """Return one weighted quantile of each row of ``sizes``, as a column."""
+    n_rows, levels = sizes.shape[1], np.broadcast_to(levels, len(sizes))
+    if weight.min() == weight.max():
+        ordered, rank = np.sort(sizes, axis=1), (levels * n_rows).astype(int)
+    else:
+        order = np.argsort(sizes, axis=1)
+        ordered = np.take_along_axis(sizes, order, axis=1)
+        rank = (np.cumsum(weight[order], axis=1) <= levels[:, None] * weight.sum()).sum(axis=1)
+    return np.take_along_axis(ordered, np.minimum(rank, n_rows - 1)[:, None], axis=1)
+
+
+def trimmed_std(residuals: Array, weight: Array, kept: Array, n_fitted: int) -> float:
+    """Return the standard deviation of normal residuals, from those ``kept`` in their core."""
+    variance = np.average(residuals[kept] ** 2, weights=weight[kept])
+    return _TRIMMING_LOSS * math.sqrt(variance * kept.sum() / max(kept.sum() - n_fitted, 1))
+
+
+def typical_deviation(deviations: Array) -> float:
+    """Return the median size of the deviations that are not zero, or 0 if all are."""
+    sizes = np.abs(deviations[deviations != 0])
+    return float(np.median(sizes)) if len(sizes) else 0.0
+
+
+def overstatement(residuals: Array, errors: Array, n_fitted: int) -> float | None:
+    """Return how many times too large the error bars are, if they clearly are.
+
+    It goes by the median, so that outliers which hide inside the bars do not excuse them.
+    """
+    sizes = np.abs(residuals[errors > 0]) / errors[errors > 0]
+    sizes = np.sort(sizes)[n_fitted:]  # A fit can bring this many rows to zero.
+    if not len(sizes):
+        return None
+    middle = sizes[len(sizes) // 2]
+    chance = special.bdtrc(len(sizes) // 2, len(sizes), special.erf(middle / math.sqrt(2)))
+    is_clear = MAD_TO_STD * middle < 1 / _OVERSTATED and chance < _FALSE_OVERSTATEMENTS
+    return 1 / max(MAD_TO_STD * middle, 1e-300) if is_clear else None

@@ -1,0 +1,28 @@
+"""Typed results to plain data and back, so that a pickle names no private class."""
+
+import types
+import typing
+from typing import Any
+
+FORMAT_VERSION = 2
+
+
+def to_plain(value: Any) -> Any:
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return {name: to_plain(field) for name, field in value._asdict().items()}
+    return [to_plain(item) for item in value] if isinstance(value, list) else value
+
+
+def from_plain(kind: Any, value: Any) -> Any:
+    """Rebuild what the annotation ``kind`` describes. Missing fields get their defaults."""
+    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if value is None:
+        return None
+    if origin in (typing.Union, types.UnionType):  # Of one class, with None.
+        return from_plain(arguments[0], value)
+    if origin is list:
+        return [from_plain(arguments[0], item) for item in value]
+    if not hasattr(kind, "_fields"):
+        return value
+    hints = typing.get_type_hints(kind)
+    return kind(**{name: from_plain(hints[name], field) for name, field in value.items()})

@@ -1,0 +1,27 @@
+"""Averaging predictions over draws."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._typing import Array
+
+
+class Budget(NamedTuple):
+    """The more rows a fit had, the tighter its posterior, and the fewer draws an average needs."""
+
+    cells: int  # Draws times training rows.
+    fewest: int
+    most: float = math.inf
+
+    def count(self, n_rows: int) -> int:
+        return int(min(max(self.cells // n_rows, self.fewest), self.most))
+
+
+def log_mean_exp(log_densities: Array) -> Array:
+    """Return the log of the mean density, from logs of shape (n_draws, n_rows)."""
+    if len(log_densities) == 1:
+        return log_densities[0]
+    return special.logsumexp(log_densities, axis=0) - np.log(len(log_densities))

@@ -1,0 +1,1 @@
+"""Transitions that samplers are put together from."""

@@ -1,0 +1,76 @@
+"""Drawing the linear coordinates given a normal likelihood for them, under any priors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics._compile import allocator, helper, method
+from ..._numerics._matrices import solve_normal
+from ..._typing import Array, Generator
+from .._layout import Layout, Tables, linear_argument
+from .._priors import log_prior_density
+from ._elliptical_slice import elliptical_slice
+
+_WIDENING = 2.0  # A stand-in wider than the prior's bulk lets the slice reach into its tails.
+
+
+class StandIn(NamedTuple):
+    """A normal prior in place of the linear coordinates' own."""
+
+    tables: Tables
+    centers: Array
+    widths: Array
+    system: Array  # Its precision, then a row with that times its mean.
+    is_exact: bool
+
+    @method
+    def log_density(self, position: Array) -> float:
+        """Return the log of the true prior over the stand-in."""
+        total = 0.0
+        for row, prior in enumerate(self.tables.linear_priors):
+            argument = linear_argument(self.tables, row, position)
+            z = (argument - self.centers[row]) / self.widths[row]
+            total += log_prior_density(prior, argument) + 0.5 * z * z
+        return total
+
+
+class LinearRoom(NamedTuple):
+    system: Array  # The likelihood's, as ``solve_normal`` takes it.
+    mean: Array
+    noise: Array
+    offset: Array
+
+
+def find_stand_in(layout: Layout, best: Array) -> StandIn:
+    """A stand-in sits at the mode, because a heavy-tailed prior may be far from its own center."""
+    priors = layout.linear_priors
+    is_normal = np.array([prior.is_normal for prior in priors.priors])
+    centers = np.where(
+        is_normal, priors.records["center"], priors.arguments(best[: layout.n_linear])
+    )
+    widths = np.where(is_normal, 1.0, _WIDENING) * priors.records["width"]
+    scaled = priors.functions / widths[:, None]
+    system = np.vstack([scaled.T @ scaled, (centers - priors.offset) / widths @ scaled])
+    return StandIn(
+        layout.tables, centers, widths, np.ascontiguousarray(system), bool(is_normal.all())
+    )
+
+
+@allocator
+def new_linear_room(size: int) -> LinearRoom:
+    return LinearRoom(np.zeros((size + 1, size)), np.empty(size), np.empty(size), np.empty(size))
+
+
+@helper
+def draw_linear(stand_in: StandIn, room: LinearRoom, generator: Generator, position: Array) -> None:
+    size = len(room.mean)
+    for i in range(size + 1):
+        for j in range(min(i + 1, size)):
+            room.system[i, j] += stand_in.system[i, j]
+    if not solve_normal(room.system, generator, room.mean, room.noise):
+        return
+    if stand_in.is_exact:
+        for i in range(size):
+            position[i] = room.mean[i] + room.noise[i]
+    else:
+        elliptical_slice(stand_in, room.mean, room.noise, generator, position, room.offset)

@@ -1,0 +1,154 @@
+"""Setting up the backend that was asked for, and running a sampler from the modes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics._blocks import thinned
+from ..._typing import Array, Draws, Generator
+from ...inference._chains import ChainState, Sample, Sampler, advance_compiled, run_chains
+from ...inference._diagnostics import Diagnosis, diagnose
+from ...inference._laplace import Peaks
+from ...inference._parallel import Runner
+from ...inference.moves._jump import Jumps
+from ...inference.moves._jump_fit import MOST_FITTED_DRAWS, refit_jumps
+from ..data._options import ORDER_KEYS, Options
+from ..data._preparation import EXACT_EFFORT, MANY_ROWS, Data
+from ..data._scaling import MEAN, Scaling, by_name
+from ..model._labels import order_components
+from ..model._layout import Model, to_components, to_positions
+from ..model._objective import Objective
+from ..starts._guesses import constrain
+from ..starts._modes import ROUGH_TOL, Optimiser, Optimum
+from ..starts._peaks import find_peaks, with_crossings
+from ._em import climb_by_em
+from ._gibbs import gibbs_sweeps
+from ._lbfgs import climb_by_gradient
+from ._metropolis import adaptive_sweeps, random_walk_sweeps
+
+# Rivals of an optimiser's mode matter only if they could outweigh it. A sampler must know every
+# mode to jump to, however it starts.
+_OPTIMISER_MARGIN, _SAMPLER_MARGIN, _SAMPLER_RESTARTS = 2.0, 12.0, 10
+_SWEEP_SECONDS, _TERM_SECONDS, _MOVES_PER_SWEEP = 1e-6, 2e-9, 4  # Rough costs.
+# Bins will do if, at so many chains' last draws, their error varies this little and is this small.
+_CHECKED_CHAINS, _ERROR_RANGE, _LARGEST_ERROR = 8, 0.1, 0.5
+
+
+class Run(NamedTuple):
+    sample: Sample  # Its one entry of draws, "values", is (chain, draw, 3, K) in the user's units.
+    mode_weights: Array
+    is_faithful: bool  # Whether the points that it ran on reproduce the likelihood.
+
+
+def choose_optimiser(options: Options, rough: bool) -> Optimiser:
+    run = options.run
+    climb = (
+        climb_by_em
+        if run.backend != "lbfgs" and options.specification.is_conjugate
+        else climb_by_gradient
+    )
+    tol = max(run.tol, ROUGH_TOL) if rough or options.is_sampled else run.tol
+    optimiser = Optimiser(
+        climb, climb_by_em, climb_by_gradient, run.n_init, run.max_iter, tol, _OPTIMISER_MARGIN
+    )
+    if options.is_sampled:
+        return optimiser._replace(n_init=max(run.n_init, _SAMPLER_RESTARTS), margin=_SAMPLER_MARGIN)
+    return optimiser
+
+
+def run_sampler(
+    data: Data,
+    optimum: Optimum,
+    given: Array,
+    options: Options,
+    generators: Callable[[], list[Generator]],
+    runner: Runner,
+) -> Run:
+    """Sample on bins, and again on finer ones if they prove too coarse. "gibbs" needs every row."""
+    objective, fits = optimum.objective, [climb.components for climb in optimum.climbs]
+    model = objective.model._replace(offset=objective.model.floor)
+    density, start = Objective(model, objective.priors, of_position=True), None
+    peaks = find_peaks(density, fits)
+    if not np.isnan(given).all():
+        start = constrain(model, np.where(np.isnan(given), fits[0], given))
+        if not np.isfinite(density.parts(to_positions(model, start)).value):
+            raise ValueError(
+                "means_init or stds_init lies where the priors are zero. Move it inside them."
+            )
+    # Sampling on every one of very many rows would take hours.
+    efforts = range(EXACT_EFFORT + (len(data.column.values) < MANY_ROWS))
+    for effort in [EXACT_EFFORT] if options.run.backend == "gibbs" else efforts:
+        bins = data.final_bins(fits[:2], effort)
+        density = density.on(data.points(bins))
+        sample = _run_chains(density, peaks, start, data.scaling, options, generators(), runner)
+        if (
+            is_faithful := bins is None
+            or bool(sample.diagnosis.failure)
+            or _bins_hold(data, density, sample)
+        ):
+            break
+    positions = _sorted_positions(model, sample.positions) if len(peaks.values) > 1 else None
+    return Run(sample, peaks.weights(positions), is_faithful)
+
+
+def _run_chains(
+    density: Objective,
+    peaks: Peaks,
+    start: Array | None,
+    scaling: Scaling,
+    options: Options,
+    generators: list[Generator],
+    runner: Runner,
+) -> Sample:
+    model, jumps = density.model, with_crossings(density, peaks).jumps()
+    seconds = _SWEEP_SECONDS + _TERM_SECONDS * model.points.shape[1] * (len(model.groups) + 1)
+    if options.step_size is not None:
+        steps = np.full(model.size, options.step_size)
+        steps[model.mean_slots] /= scaling.scale
+        sampler = Sampler(
+            partial(advance_compiled, random_walk_sweeps, model), steps, None, seconds, max_sweeps=0
+        )
+    else:
+        advance = partial(
+            advance_compiled,
+            gibbs_sweeps if options.run.backend == "gibbs" else adaptive_sweeps,
+            model,
+        )
+        sampler = Sampler(advance, jumps, partial(_refit, model, jumps), _MOVES_PER_SWEEP * seconds)
+
+    def assess(states: Array) -> tuple[Draws, Diagnosis]:
+        components = states.reshape(*options.run.plan.shape, *model.fixed.shape)
+        values = scaling.in_user_units(
+            order_components(components, model.groups, ORDER_KEYS[options.order_by])
+        )
+        return {"values": values}, diagnose(by_name(values))
+
+    states = []
+    for generator in generators:
+        first = (
+            to_components(model, peaks.scatter(density.values, jumps, 1, generator))
+            if start is None
+            else start
+        )
+        states.append(ChainState(first.ravel(), generator))
+    return run_chains(sampler, states, options.run.plan, assess, runner)
+
+
+def _sorted_positions(model: Model, states: Array) -> Array:
+    components = thinned(states.reshape(-1, *model.fixed.shape), MOST_FITTED_DRAWS)
+    return to_positions(model, order_components(components, model.groups, MEAN))
+
+
+def _refit(model: Model, jumps: Jumps, states: Array, detailed: bool) -> Jumps:
+    return refit_jumps(jumps, _sorted_positions(model, states), detailed)
+
+
+def _bins_hold(data: Data, density: Objective, sample: Sample) -> bool:
+    last = sample.positions[:_CHECKED_CHAINS, -1].reshape(-1, *density.model.fixed.shape)
+    errors = []
+    for position in to_positions(density.model, last):
+        exact, _ = density.exact(data.column, position)
+        errors.append(exact - density.parts(position).likelihood)
+    return bool(np.ptp(errors) < _ERROR_RANGE and np.abs(errors).max() < _LARGEST_ERROR)

@@ -1,0 +1,91 @@
+"""The "metropolis" backend: jumps and random steps, with the allocations summed out."""
+
+import math
+
+import numpy as np
+
+from ..._numerics._compile import helper, kernel
+from ..._typing import Array, Generator
+from ...inference.moves._decision import accepts
+from ...inference.moves._jump import Jumps
+from ..data._column import WEIGHT
+from ..data._scaling import MEAN, PROPORTION, VARIANCE
+from ..model._density import new_terms
+from ..model._layout import Model, pack, unpack
+from ..model.moves._sorted import log_posterior, new_room, propose_sorted, restore, store
+
+_JOINT, _SINGLE, _N_MOVES = 1, 3, 4  # The other moves of a sweep are jumps.
+# A single step is mostly this many conditional sd, and seldom up to this log factor longer.
+_SHORTEST_STEP, _LOG_RANGE = 2.0, 3.0
+
+
+@helper
+def _propose_one(
+    model: Model,
+    components: Array,
+    total_weight: float,
+    generator: Generator,
+    position: Array,
+    trial: Array,
+) -> None:
+    """Step in one coordinate, at a random scale. This lets means cross and empty ones roam."""
+    row, k = int(3 * generator.random()), int(components.shape[1] * generator.random())
+    pack(model, components, position)
+    if model.slots[row, k] >= 0:
+        # A step's size must not depend on the coordinate that it changes.
+        count = total_weight * (1.0 if row == PROPORTION else components[PROPORTION, k]) + 1.0
+        width = np.sqrt((components[VARIANCE, k] if row == MEAN else 2.0) / count)
+        uniform = generator.random()
+        width *= _SHORTEST_STEP * np.exp(_LOG_RANGE * uniform * uniform)
+        position[model.slots[row, k]] += width * generator.standard_normal()
+    unpack(model, position, trial)
+
+
+@kernel
+def adaptive_sweeps(
+    model: Model, jumps: Jumps, state: Array, generator: Generator, thin: int, kept: Array
+) -> float:
+    n_components = len(model.groups)
+    components, trial = restore(state, n_components), restore(state, n_components)
+    terms, room = new_terms(model.points, n_components), new_room(model, len(jumps.steps))
+    total_weight, n_accepted = 0.0, 0
+    for weight in model.points[WEIGHT]:
+        total_weight += weight
+    value = log_posterior(model, components, terms)
+    for sweep in range(len(kept) * thin):
+        for move in range(_N_MOVES):
+            log_factor = 0.0
+            if move != _SINGLE:
+                log_factor = propose_sorted(
+                    model, jumps, move != _JOINT, components, generator, room, trial
+                )
+            else:
+                _propose_one(model, components, total_weight, generator, room.position, trial)
+            if log_factor > -math.inf:
+                trial_value = log_posterior(model, trial, terms)
+                if accepts(generator, trial_value - value + log_factor):
+                    value, components, trial = trial_value, trial, components
+                    n_accepted += 1
+        store(components, kept, sweep // thin)
+    return n_accepted / (_N_MOVES * len(kept) * thin)
+
+
+@kernel
+def random_walk_sweeps(
+    model: Model, steps: Array, state: Array, generator: Generator, thin: int, kept: Array
+) -> float:
+    n_components = len(model.groups)
+    components, trial = restore(state, n_components), restore(state, n_components)
+    terms, position = new_terms(model.points, n_components), np.empty(len(steps))
+    value, n_accepted = log_posterior(model, components, terms), 0
+    for sweep in range(len(kept) * thin):
+        pack(model, components, position)
+        for index in range(len(steps)):
+            position[index] += steps[index] * generator.standard_normal()
+        unpack(model, position, trial)
+        trial_value = log_posterior(model, trial, terms)
+        if accepts(generator, trial_value - value):
+            value, components, trial = trial_value, trial, components
+            n_accepted += 1
+        store(components, kept, sweep // thin)
+    return n_accepted / (len(kept) * thin)

@@ -1,0 +1,154 @@
+"""The posterior over the number of components, by the telescoping sampler.
+
+Frühwirth-Schnatter, Malsiner-Walli & Grün (2021), with K uniform and Dirichlet(1) weights.
+On many rows it fills and empties components slowly, so each sweep also offers splits and merges.
+A state is the components, padded with zero weights, and then the number of filled ones.
+"""
+
+import itertools
+import math
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ..._numerics._compile import helper, kernel
+from ..._numerics._random import draw_gamma
+from ..._typing import Array, Draws, Generator
+from ...inference._chains import (
+    ChainPlan,
+    ChainState,
+    Sample,
+    Sampler,
+    advance_compiled,
+    run_chains,
+)
+from ...inference._diagnostics import Diagnosis, diagnose
+from ...inference._parallel import Runner
+from ...inference.moves._decision import accepts
+from ..data._column import WEIGHT
+from ..data._scaling import MEAN, PROPORTION, VARIANCE
+from ..model._density import log_likelihood, new_terms
+from ..model._layout import Model
+from ..model._priors import inverse_gamma_prior
+from ..model.moves._conditionals import allocate, draw_betas, draw_components, draw_weights
+from ..model.moves._sorted import restore, store
+from ..model.moves._split_merge import propose_split_or_merge
+from ..starts._modes import NEAR_FLOOR
+
+_SPLITS_OR_MERGES = 2  # A sweep; together they cost about as much as the rest of it.
+_BASE_THIN, _MOST_SWEEPS = 2, 20_000  # K changes seldom, and a sweep is dear.
+_SWEEP_SECONDS, _TERM_SECONDS = 2e-6, 5e-9  # Rough costs.
+
+
+def sample_sizes(
+    model: Model, starts: list[Array], plan: ChainPlan, generators: list[Generator], runner: Runner
+) -> Sample:
+    """Run chains that start in turn from ``starts``. The draws are all chains' components too."""
+    most, states = len(model.groups), []
+    for start, generator in zip(itertools.cycle(starts), generators):
+        padded = np.ones((3, most))
+        padded[PROPORTION], padded[:, : start.shape[1]] = 0.0, start
+        padded[VARIANCE] = np.maximum(padded[VARIANCE], NEAR_FLOOR * model.floor)
+        states.append(ChainState(np.append(padded, 0.0), generator))
+
+    def assess(kept: Array) -> tuple[Draws, Diagnosis]:
+        components, n_filled = kept[..., :-1].reshape(-1, 3, most), kept[..., -1].astype(int)
+        sizes = np.count_nonzero(components[:, PROPORTION], axis=-1).reshape(plan.shape)
+        draws = {"components": components, "n_filled": n_filled, "n_components": sizes}
+        return draws, diagnose({"n_components": sizes.astype(float)})
+
+    advance, chances = (
+        partial(advance_compiled, _telescoping_sweeps, model),
+        _size_chances(most, model.points[WEIGHT].sum()),
+    )
+    seconds = _SWEEP_SECONDS + _TERM_SECONDS * model.points.shape[1] * (
+        starts[0].shape[1] + _SPLITS_OR_MERGES
+    )
+    sampler = Sampler(
+        advance, chances, None, seconds, base_thin=_BASE_THIN, max_sweeps=_MOST_SWEEPS
+    )
+    sample = run_chains(sampler, states, plan, assess, runner)
+    # The run aims at the usual thresholds; a count that seldom changes is let off with less.
+    sizes = {"n_components": sample.draws["n_components"].astype(float)}
+    return sample._replace(diagnosis=diagnose(sizes, nuisance=sizes))
+
+
+def _size_chances(max_components: int, n_rows: float) -> Array:
+    """Return P(K = column + 1 | row filled components), cumulated along each row."""
+    filled, size = np.arange(max_components + 1)[:, None], np.arange(1, max_components + 1)
+    log_weight = special.gammaln(size + 1) + special.betaln(size, n_rows or 1.0)
+    log_weight = log_weight - special.gammaln(np.maximum(size - filled, 0) + 1)
+    if n_rows == 0:
+        log_weight = np.zeros_like(log_weight)
+    return special.softmax(np.where(size >= filled, log_weight, -np.inf), axis=1).cumsum(axis=1)
+
+
+@helper
+def _move_filled_first(components: Array, n_components: int, taken: Array, counts: Array) -> int:
+    n_filled = 0
+    for k in range(n_components):
+        if counts[k] == 0.0:
+            continue
+        if k > n_filled:
+            counts[n_filled], counts[k] = counts[k], 0.0
+            for row in range(3):
+                own = components[row]
+                own[n_filled], own[k] = own[k], own[n_filled]
+            for i in range(taken.shape[1]):
+                taken[n_filled, i] = taken[k, i]
+        n_filled += 1
+    return n_filled
+
+
+@kernel
+def _telescoping_sweeps(
+    model: Model, chances: Array, state: Array, generator: Generator, thin: int, kept: Array
+) -> float:
+    most = len(model.groups)
+    components, fresh = restore(state, most), restore(state, most)
+    terms, trial_terms = new_terms(model.points, most), new_terms(model.points, most)
+    counts, betas = np.empty(most), np.empty(most)
+    n_components, n_accepted = 0, 0
+    for k in range(most):
+        n_components += components[PROPORTION, k] > 0.0
+    for sweep in range(len(kept) * thin):
+        value = log_likelihood(model, components, n_components, terms)
+        for _ in range(0 if model.shared_variance else _SPLITS_OR_MERGES):
+            size, log_factor = propose_split_or_merge(
+                model, components, n_components, generator, betas, fresh
+            )
+            if log_factor > -math.inf:
+                trial_value = log_likelihood(model, fresh, size, trial_terms)
+                if accepts(generator, trial_value - value + log_factor):
+                    components, fresh, terms, trial_terms = fresh, components, trial_terms, terms
+                    n_components, value = size, trial_value
+        allocate(model, n_components, terms, generator, counts)
+        n_filled = _move_filled_first(components, n_components, terms.parts, counts)
+        draw_betas(model, components, n_components, n_components, generator, betas)
+        draw_components(model, n_filled, terms.parts, counts, betas, generator, components)
+
+        # Beta, K and the empty components are drawn together, and refused if under the floor.
+        size, uniform, allowed = max(n_filled, 1), generator.random(), True
+        while size < most and chances[n_filled, size - 1] < uniform:
+            size += 1
+        draw_betas(model, components, n_filled, size, generator, betas)
+        for k in range(n_filled, size):
+            prior = model.mean_priors[k]
+            fresh[MEAN, k] = prior.location + prior.scale * generator.standard_normal()
+            shape, scale = inverse_gamma_prior(model, k, betas[k])
+            fresh[VARIANCE, k] = components[VARIANCE, 0]
+            if not model.shared_variance:
+                fresh[VARIANCE, k] = scale / draw_gamma(generator, shape)
+            allowed = allowed and model.floor < fresh[VARIANCE, k] < math.inf
+        if allowed:
+            n_components = size
+            n_accepted += 1
+            for k in range(n_filled, size):
+                components[MEAN, k], components[VARIANCE, k] = fresh[MEAN, k], fresh[VARIANCE, k]
+        for k in range(n_filled, most):
+            counts[k], components[PROPORTION, k] = 0.0, 0.0
+        draw_weights(model, n_components, counts, generator, components)
+        store(components, kept, sweep // thin)
+        kept[sweep // thin, 3 * most] = n_filled
+    return n_accepted / (len(kept) * thin)

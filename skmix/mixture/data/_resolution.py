@@ -1,0 +1,71 @@
+"""The fine structure of a standardised column: a typical group's width, and any rounding."""
+
+import numpy as np
+
+from ..._numerics._compile import kernel
+from ..._typing import Array
+from ._column import Column, column_quantiles, count_distinct
+
+_MARKS = 20  # Spans run over two of these, a tenth of the rows.
+_SPANS_PER_WIDTH = 6.3  # Makes the width of one normal half its standard deviation.
+_UNRESOLVED = 1e-6  # Stands in for any length, in a column of one value.
+_POINT_MASS = 1e-3  # Of the smallest gap.
+_LONGEST_WINDOW, _WINDOWS_PER_COMPONENT = 5, 4  # Gaps over which the densest place is averaged.
+# Values are on a grid if more than a few are ties, of this much more than the least weight, that
+# hold nearly all the rows, and if most gaps between those are the same but for rounding.
+_FEW_TIES, _TIED, _NEARLY_ALL, _SAME_GAP = 3, 1.5, 0.9, 1.01
+_ARITHMETIC = 1e-12  # A smaller relative gap is rounding in the arithmetic.
+_RING = 8  # A power of two beyond the longest window.
+
+
+def local_width(column: Column) -> float:
+    """Return a typical group's width, from the median span. Gaps between groups do not count."""
+    count = min(len(column.values) - 1, _MARKS)
+    marks, lag = (
+        column_quantiles(column, np.arange(count + 1) / max(count, 1)),
+        2 if count == _MARKS else 1,
+    )
+    spans = np.sort(marks[lag:] - marks[:-lag])
+    spans = spans[spans > 0]
+    return (
+        float(spans[(len(spans) - 1) // 2] * count / lag / _SPANS_PER_WIDTH)
+        if len(spans)
+        else _UNRESOLVED
+    )
+
+
+def measure_resolution(column: Column, n_components: int) -> tuple[float, float]:
+    """Return the smallest gap between values, and the step to which they seem rounded.
+
+    For values that are not rounded, the step is the mean gap where they are densest.
+    """
+    values, weights, n_distinct = column.values, column.weights, count_distinct(column.values)
+    window = min(max(n_distinct // (_WINDOWS_PER_COMPONENT * n_components), 1), _LONGEST_WINDOW)
+    smallest, step = _smallest_gaps(values, window)
+    if smallest == np.inf:
+        return _UNRESOLVED, _UNRESOLVED
+    if n_distinct <= n_components or (column.spreads is not None and column.spreads.any()):
+        return _POINT_MASS * smallest, _POINT_MASS * smallest  # Point masses, or bins and no grid.
+    if weights is not None:  # A few values off the grid, imputed ones say, do not make it finer.
+        is_tied = weights > _TIED * weights.min()
+        if is_tied.sum() > _FEW_TIES and weights[is_tied].sum() > _NEARLY_ALL * column.total_weight:
+            gaps = np.diff(np.unique(values[is_tied]))
+            if len(gaps) >= _FEW_TIES and np.mean(gaps < _SAME_GAP * gaps.min()) > 0.5:
+                step = max(step, gaps.min())
+    return smallest, min(step, values[-1] - values[0])
+
+
+@kernel
+def _smallest_gaps(values: Array, window: int) -> tuple[float, float]:
+    recent = np.empty(_RING)  # The last distinct values.
+    recent[0], seen = values[0], 0
+    smallest, densest = np.inf, np.inf
+    for value in values:
+        gap = value - recent[seen & (_RING - 1)]
+        if gap > _ARITHMETIC * max(abs(value), 1.0):
+            seen += 1
+            recent[seen & (_RING - 1)] = value
+            smallest = min(smallest, gap)
+            if seen >= window:
+                densest = min(densest, value - recent[(seen - window) & (_RING - 1)])
+    return smallest, densest / window

@@ -1,0 +1,1 @@
+"""Stage 2: the likelihood, the priors and their coordinates."""

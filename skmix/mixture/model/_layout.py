@@ -1,0 +1,141 @@
+"""A standardised mixture problem as the kernels take it, and its coordinates.
+
+A position holds the free ones of three blocks: log weight ratios, means, and
+log(variance - offset).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics._compile import helper, kernel
+from ..._typing import Array
+from ..data._scaling import MEAN, PROPORTION, VARIANCE
+
+# Log ratios and log variances are cut here, so that their exponentials and sums stay finite.
+_LARGEST_LOG_RATIO, _LARGEST_LOG_VARIANCE = 300.0, 400.0
+# An optimiser stops where a weight is lost in rounding, or a variance's square would overflow, and
+# this share inside a prior's bounds.
+_BOUND_LOG_RATIO, _BOUND_VARIANCE, _INSET = 40.0, 1e150, 1e-9
+
+
+class Hierarchy(NamedTuple):
+    """Variances are InverseGamma(shape, beta), with beta from Gamma(beta_shape, beta_rate)."""
+
+    shape: float = 0.0
+    beta_shape: float = 0.0
+    beta_rate: float = 0.0  # 0 if the variances have priors of their own instead.
+    is_shared: bool = False  # Whether one beta serves all components.
+
+
+class Model(NamedTuple):
+    points: Array  # (4, n_points)
+    fixed: Array  # (3, K), NaN where free
+    slots: Array  # (3, K): the index in a position, or -1 if fixed or the reference weight
+    groups: Array  # (K,): components of one group are exchangeable
+    concentrations: Array  # (K,)
+    mean_priors: Array  # (K,) records
+    variance_priors: Array
+    hierarchy: Hierarchy
+    floor: float  # The smallest variance.
+    offset: float  # 0 for optimisers; the floor for samplers, to which it is then no edge.
+    free_weight: float  # What the fixed weights leave.
+    shared_variance: bool
+    has_errors: bool
+
+    @property
+    def size(self) -> int:
+        return int(self.slots.max()) + 1
+
+    @property
+    def mean_slots(self) -> Array:
+        return self.slots[MEAN][self.slots[MEAN] >= 0]
+
+
+@helper
+def log_excess(model: Model, variance: float) -> float:
+    return np.log(max(variance - model.offset, 1e-15 * model.offset))
+
+
+@helper
+def unpack(model: Model, position: Array, components: Array) -> None:
+    fixed, slots = model.fixed, model.slots
+    total = 0.0
+    for k in range(components.shape[1]):
+        for row in range(3):
+            slot = slots[row, k]
+            components[row, k] = fixed[row, k] if slot < 0 else position[slot]
+        if math.isnan(fixed[PROPORTION, k]):
+            ratio = components[PROPORTION, k] if slots[PROPORTION, k] >= 0 else 0.0
+            components[PROPORTION, k] = np.exp(
+                min(max(ratio, -_LARGEST_LOG_RATIO), _LARGEST_LOG_RATIO)
+            )
+            total += components[PROPORTION, k]
+        if slots[VARIANCE, k] >= 0:
+            log_variance = min(
+                max(components[VARIANCE, k], -_LARGEST_LOG_VARIANCE), _LARGEST_LOG_VARIANCE
+            )
+            components[VARIANCE, k] = model.offset + np.exp(log_variance)
+    for k in range(components.shape[1]):
+        if math.isnan(fixed[PROPORTION, k]):
+            components[PROPORTION, k] *= model.free_weight / total
+
+
+@helper
+def pack(model: Model, components: Array, position: Array) -> None:
+    slots, reference = model.slots, 1.0
+    for k in range(components.shape[1]):
+        if math.isnan(model.fixed[PROPORTION, k]):
+            reference = components[PROPORTION, k]
+    for k in range(components.shape[1]):
+        if slots[PROPORTION, k] >= 0:
+            position[slots[PROPORTION, k]] = np.log(components[PROPORTION, k] / reference)
+        if slots[MEAN, k] >= 0:
+            position[slots[MEAN, k]] = components[MEAN, k]
+        if slots[VARIANCE, k] >= 0:
+            position[slots[VARIANCE, k]] = log_excess(model, components[VARIANCE, k])
+
+
+@kernel
+def _convert(model: Model, components: Array, positions: Array, packing: bool) -> None:
+    for index in range(len(positions)):
+        if packing:
+            pack(model, components[index], positions[index])
+        else:
+            unpack(model, positions[index], components[index])
+
+
+def to_positions(model: Model, components: Array) -> Array:
+    """Convert (..., 3, K) to (..., n_free)."""
+    flat = np.ascontiguousarray(components).reshape(-1, *components.shape[-2:])
+    positions = np.empty((len(flat), model.size))
+    _convert(model, flat, positions, True)
+    return positions.reshape(*components.shape[:-2], model.size)
+
+
+def to_components(model: Model, positions: Array) -> Array:
+    """Convert (..., n_free) to (..., 3, K)."""
+    count = math.prod(positions.shape[:-1])
+    components = np.empty((count, *model.fixed.shape))
+    _convert(model, components, np.ascontiguousarray(positions).reshape(count, model.size), False)
+    return components.reshape(*positions.shape[:-1], *model.fixed.shape)
+
+
+def position_bounds(model: Model) -> Array:
+    """Return the lowest and highest position, just inside the priors' supports."""
+    means, variances = (
+        model.mean_priors,
+        model.variance_priors[: 1 if model.shared_variance else None],
+    )
+    lowest, highest = np.empty(model.slots.shape), np.empty(model.slots.shape)
+    lowest[PROPORTION], highest[PROPORTION] = -_BOUND_LOG_RATIO, _BOUND_LOG_RATIO
+    lowest[MEAN], highest[MEAN] = (
+        means["low"] + _INSET * means["width"],
+        means["high"] - _INSET * means["width"],
+    )
+    lowest[VARIANCE] = np.log(np.maximum(variances["low"] * (1 + _INSET), model.floor))
+    highest[VARIANCE] = np.log(np.minimum(variances["high"] * (1 - _INSET), _BOUND_VARIANCE))
+    bounds, is_free = np.empty((2, model.size)), model.slots >= 0
+    bounds[:, model.slots[is_free]] = lowest[is_free], highest[is_free]
+    return bounds

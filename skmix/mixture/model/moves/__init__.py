@@ -1,0 +1,1 @@
+"""Transitions of a mixture, which its samplers share."""

@@ -1,0 +1,83 @@
+"""The columns' fits as an estimator's attributes."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._typing import Array, Draws
+from ...inference._diagnostics import independent
+from ..data._scaling import NAMES, by_name
+from ._result import ColumnFit, Result
+from ._thresholds import find_thresholds
+
+# Columns with fewer components get zero weights, and repeat their last mean and width.
+_PADDING = {"weights": 0.0, "thresholds": np.nan}
+
+
+def by_column(arrays: list[Any], axis: int = 0, name: str = "") -> Any:
+    """Stack the columns' results along a new ``axis``; with one column, leave it out."""
+    if len(arrays) == 1:
+        return arrays[0]
+    shapes = {np.shape(array) for array in arrays}
+    if len(shapes) > 1:
+        lengths = np.max(list(shapes), axis=0)
+        arrays = [_pad(array, lengths, _PADDING.get(name)) for array in arrays]
+    return np.stack(arrays, axis=axis)
+
+
+def _pad(array: Array, lengths: Array, fill: float | None) -> Array:
+    """Lengthen each axis by repeating its end, or the last axis with any ``fill``."""
+    n_kept = array.shape[-1]
+    if n_kept == 0:
+        return np.full(lengths, fill)
+    for axis, length in enumerate(lengths):
+        if length > array.shape[axis]:
+            array = array.take(np.arange(length), axis=axis, mode="clip")
+    if fill is not None:
+        array[..., n_kept:] = fill
+    return array
+
+
+def _gather(named: list[Draws], axis: int = 0) -> Draws:
+    return {name: by_column([each[name] for each in named], axis, name) for name in named[0]}
+
+
+def estimates_of(fit: ColumnFit) -> Draws:
+    return {**by_name(fit.values), "thresholds": fit.thresholds}
+
+
+def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
+    fits = result.fits
+    found: dict[str, Any] = _gather([estimates_of(fit) for fit in fits])
+    found["n_components"] = by_column([fit.values.shape[1] for fit in fits])
+    found["log_likelihood"] = float(sum(fit.log_likelihood for fit in fits))
+    found["converged"] = all(fit.failure is None for fit in fits)
+    found["n_iter"], found["trace"] = max(fit.n_iter for fit in fits), _gather(traces, axis=1)
+    for name in ("log_likelihood", "log_posterior") * (len(fits) > 1):
+        found["trace"][name] = found["trace"][name].sum(axis=1)
+    if scores := [fit.bic_scores for fit in fits if fit.bic_scores is not None]:
+        found["bic_scores"] = by_column(scores)
+    if sampled := [fit.sampled for fit in fits if fit.sampled]:
+        found["acceptance_rate"] = by_column([each.acceptance_rate for each in sampled])
+        found["rhat"] = {name: by_column([each.rhat[name] for each in sampled]) for name in NAMES}
+        found["ess"] = {name: by_column([each.ess[name] for each in sampled]) for name in NAMES}
+    else:
+        shapes = {name: (result.n_chains, result.n_draws, *found[name].shape) for name in NAMES}
+        found["rhat"], found["ess"], _ = independent(
+            {name: np.broadcast_to(0.0, shapes[name]) for name in NAMES}
+        )
+    if sizes := [fit.sizes for fit in fits if fit.sizes]:
+        found["n_components_proba"] = by_column([each.proba for each in sizes])
+        found["rhat"]["n_components"] = by_column([each.rhat for each in sizes])
+        found["ess"]["n_components"] = by_column([each.ess for each in sizes])
+    return {f"{name}_": value for name, value in found.items()}
+
+
+def named_draws(result: Result, index: int) -> Draws:
+    draws, sizes = result.draws(index), result.fits[index].sizes
+    named = {**by_name(draws), "thresholds": find_thresholds(draws)}
+    return named if sizes is None else {**named, "n_components": sizes.draws}
+
+
+def gather_posterior(result: Result) -> Draws:
+    return _gather([named_draws(result, index) for index in range(len(result.fits))], axis=2)

@@ -1,0 +1,90 @@
+"""What a user should be told about a fitted mixture, by kind."""
+
+import numpy as np
+
+from ..._numerics._blocks import thinned
+from ..._numerics._matrices import covariance_root
+from ..._numerics._robust import overstatement
+from ..._typing import Array
+from ...inference._laplace import Peaks
+from ...inference._summary import describe_overstatement, describe_rival_modes
+from ..backends._choice import Run
+from ..data._column import Column
+from ..data._options import Options
+from ..data._scaling import MEAN, STD
+from ..model._labels import order_components
+from ..model._layout import to_positions
+from ..starts._modes import Optimum
+
+_COINCIDENT, _EMPTY = 1e-3, 1e-3  # In widths, and in rows: nothing but the optimiser's tolerance.
+# Sorting by width is clearly better if it leaves this share of the blur, over this many draws, in
+# which a mean counts up to so many widths off.
+_LESS_BLUR, _BLURRED_DRAWS, _FURTHEST_BLUR = 0.4, 300, 3.0
+
+
+def about_errors(column: Column) -> dict[str, str]:
+    """Notice error bars too large even for one component of no width, at the median of 0."""
+    if column.errors is None or not (factor := overstatement(column.values, column.errors, 1)):
+        return {}
+    effect = "the spread of the values", "the components merge and their widths vanish"
+    return {"errors": describe_overstatement("x_err", factor, *effect)}
+
+
+def about_optimum(optimum: Optimum, total_weight: float) -> dict[str, str]:
+    objective, model = optimum.objective, optimum.objective.model
+    weights, means, variances = optimum.climbs[0].components
+    stds, found = np.sqrt(variances), {}
+    gaps = (np.abs(means - means[:, None]) + np.abs(stds - stds[:, None])) / stds
+    if optimum.is_collapsed:
+        found["collapsed"] = (
+            "In every restart a component collapsed on to one value, where the likelihood has no "
+            "maximum. Use priors=None, or fewer components."
+        )
+    elif np.count_nonzero(gaps < _COINCIDENT) > len(gaps):
+        found["coincident"] = (
+            "Some components coincide, so this is a fit of fewer groups. Start them apart, raise "
+            "n_init, or lower n_components."
+        )
+    if weights.min() * max(total_weight, 1.0) < _EMPTY:
+        found["empty"] = (
+            "A component holds no rows, so its mean and width say nothing. Lower n_components."
+        )
+    if len(optimum.climbs) > 1:
+        fits = np.array([climb.components for climb in optimum.climbs])
+        centers = to_positions(model, order_components(fits, model.groups, MEAN))
+        roots = [covariance_root(objective.derivatives(center).information) for center in centers]
+        peaks = Peaks(centers, np.array([climb.value for climb in optimum.climbs]), roots)
+        found |= _about_modes(peaks.weights(), sampled=False)
+    return found
+
+
+def about_sample(run: Run, groups: Array, options: Options) -> dict[str, str]:
+    found = {}
+    if not run.is_faithful:
+        found["compression"] = (
+            "The compressed values do not reproduce the likelihood at every draw, so the posterior "
+            'is only approximate. Use backend="gibbs", which takes every row, or fewer components.'
+        )
+    if not options.specification.is_auto:
+        found |= _about_modes(run.mode_weights, sampled=True)
+    by_mean = thinned(run.sample.draws["values"].reshape(-1, 3, len(groups)), _BLURRED_DRAWS)
+    if options.order_by == "mean" and _blur(
+        order_components(by_mean, groups, STD)
+    ) < _LESS_BLUR * _blur(by_mean):
+        found["labels"] = (
+            "Sorting by mean blends components that have about the same mean and different widths, "
+            'so weights_ and stds_ describe neither. Set order_by="std".'
+        )
+    return found
+
+
+def _about_modes(weights: Array, sampled: bool) -> dict[str, str]:
+    message = describe_rival_modes(weights, "grouping", sampled)
+    return {"modes": f"{message} More components may suit the data better."} if message else {}
+
+
+def _blur(draws: Array) -> float:
+    """Measure how much each component's draws differ from one another."""
+    weights, means, stds = draws.swapaxes(0, 1)
+    offsets = np.minimum(np.abs(means - np.median(means, axis=0)) / stds, _FURTHEST_BLUR)
+    return float(weights.mean(axis=0) @ (np.log(stds).var(axis=0) + (offsets**2).mean(axis=0)))

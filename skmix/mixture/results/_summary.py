@@ -1,0 +1,100 @@
+"""A fitted mixture as warnings, as a table, and as ArviZ data."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._base import warn_unconverged_chains, warn_unconverged_optimiser
+from ..._warnings import warn
+from ...inference._diagnostics import diagnose
+from ...inference._export import export_to_arviz
+from ...inference._summary import Summary, SummaryRow, format_summary
+from ..data._options import SAMPLERS, Options
+from ..data._scaling import NAMES
+from ._attributes import estimates_of, gather_posterior, named_draws
+from ._predictor import Predictor
+from ._result import Result
+
+_MOST_NAMED = 5  # Columns in one warning.
+
+
+def warn_of(result: Result, names: list[str], options: Options) -> None:
+    """Warn once of each kind of thing, naming the columns that it concerns."""
+    by_kind: dict[str, dict[str, str]] = {"failure": {}}
+    for name, fit in zip(names, result.fits, strict=True):
+        for kind, message in {"failure": fit.failure, **fit.cautions}.items():
+            if message:
+                by_kind.setdefault(kind, {})[name] = message
+    advice = ", or lower n_components if the data do not fill them all"
+    if options.step_size is not None:
+        advice = ", or set step_size=None"
+    elif options.order_by is None:
+        advice = ", or set order_by, since labels that switch look unconverged"
+    for kind, messages in by_kind.items():
+        if not messages:
+            continue
+        first, listed = (
+            next(iter(messages.values())),
+            ", ".join(map(repr, list(messages)[:_MOST_NAMED])),
+        )
+        more = f" and {len(messages) - _MOST_NAMED} more" if len(messages) > _MOST_NAMED else ""
+        prefix = f"In column {listed}{more}: " if len(names) > 1 else ""
+        if kind != "failure":
+            warn(prefix + first)
+        elif options.is_sampled:
+            warn_unconverged_chains(first, prefix, advice)
+        else:
+            warn_unconverged_optimiser(options.run.max_iter, prefix)
+
+
+def summarise(result: Result, names: list[str]) -> Summary:
+    rows, notes = [], []
+    for index, (column, fit) in enumerate(zip(names, result.fits, strict=True)):
+        prefix, draws = f"{column}: " if len(names) > 1 else "", named_draws(result, index)
+        rhat, ess, _ = diagnose(
+            {"thresholds": np.nan_to_num(draws["thresholds"], nan=np.min(draws["means"]))}
+        )
+        if fit.sampled:
+            rhat, ess = rhat | fit.sampled.rhat, ess | fit.sampled.ess
+        for name, values in estimates_of(fit).items():
+            for k, value in enumerate(values):
+                checks = (rhat[name][k], ess[name][k]) if fit.sampled else (np.nan, np.nan)
+                rows.append(SummaryRow(f"{prefix}{name}[{k}]", value, draws[name][..., k], *checks))
+        own = [
+            f"thresholds[{k}] is NaN: the two neighbours' densities do not cross between their "
+            "means, so one of them is the likelier all the way."
+            for k in np.flatnonzero(np.isnan(fit.thresholds))
+        ]
+        if fit.sizes:
+            shown = [f"{k}: {p:.2f}" for k, p in enumerate(fit.sizes.proba, 1) if round(p, 2)]
+            own.append(f"P(K) is {', '.join(shown)}.")
+        if fit.bic_scores is not None:
+            own.append(f"BIC chose {fit.values.shape[1]} component(s).")
+        if fit.failure:
+            own.append("The fit has not converged.")
+        notes += [prefix + note for note in (*own, *fit.cautions.values())]
+    title = f"BayesianGaussianMixture1D ({result.backend}) of {', '.join(names)}"
+    return format_summary(title, rows, notes, result.backend in SAMPLERS)
+
+
+def export(result: Result, names: list[str]) -> Any:
+    posterior = {name: draws for name, draws in gather_posterior(result).items() if draws.size}
+    column = ["column"] * (len(names) > 1)
+    dims = {name: [*column, "component"] for name in NAMES}
+    dims.update(
+        thresholds=[*column, "cut"], n_components=column, X=["row", *column], row_density=["row"]
+    )
+    if result.rows is None:
+        return export_to_arviz(posterior, dims, {"column": names}, None, None)
+    X, weights, errors = result.rows
+    counted = np.flatnonzero((weights > 0) & ~np.isnan(X).all(axis=1))
+    total = np.zeros((result.n_chains * result.n_draws, len(counted)))
+    for index, values in enumerate(X[counted].T):
+        draws, own = result.draws(index), None if errors is None else errors[counted, index]
+        densities = Predictor(draws.reshape(-1, *draws.shape[2:])).log_density_by_draw(values, own)
+        total += np.where(np.isnan(values), 0.0, densities * weights[counted])
+    observed = {"X": X[counted] if column else X[counted, 0]}
+    pointwise = {
+        "row_density" if column else "X": total.reshape(result.n_chains, result.n_draws, -1)
+    }
+    return export_to_arviz(posterior, dims, {"column": names, "row": counted}, observed, pointwise)

@@ -1,0 +1,72 @@
+"""The optimiser's modes, moved to those of the samplers' own coordinates and sorted by mean."""
+
+import itertools
+
+import numpy as np
+
+from ..._numerics._matrices import covariance_root
+from ..._typing import Array
+from ...inference._laplace import Peaks
+from ...inference._newton import maximise
+from ..data._column import WEIGHT
+from ..data._scaling import MEAN
+from ..model._labels import order_components
+from ..model._layout import to_components, to_positions
+from ..model._objective import Objective
+from ._modes import NEAR_FLOOR
+
+_LONGEST_STEP = 1.5  # In a logarithm, where the curvature changes over such a length.
+_ROUGHLY = 15, 1e-2  # Iterations and tolerance: the proposal is refitted after warm-up.
+_LEAST_ROWS = 0.5  # An empty component starts with this many.
+# Means this many sd apart do cross in the posterior, and that part of it is about this much lower.
+_CROSSING, _CROSSED_LOSS = 2.5, 2.0
+
+
+def find_peaks(density: Objective, fits: list[Array]) -> Peaks:
+    model, modes = density.model, []
+    longest_step = np.full(model.size, _LONGEST_STEP)
+    longest_step[model.mean_slots] = np.inf
+    lowest = np.array(
+        [_LEAST_ROWS / (model.points[WEIGHT].sum() + 1), -np.inf, NEAR_FLOOR * model.floor]
+    )
+    for components in order_components(np.array(fits), model.groups, MEAN):
+        lifted = np.where(
+            np.isnan(model.fixed), np.maximum(components, lowest[:, None]), components
+        )
+        with np.errstate(all="ignore"):
+            mode = maximise(
+                density.values,
+                density.derivatives,
+                to_positions(model, lifted),
+                longest_step,
+                *_ROUGHLY,
+                1,
+            )
+        end = to_components(model, mode.position)
+        if ((ordered := order_components(end, model.groups, MEAN)) != end).any():
+            position = to_positions(model, ordered)
+            mode = mode._replace(
+                position=position, information=density.derivatives(position).information
+            )
+        modes.append(mode)
+    return Peaks.of(sorted(modes, key=lambda mode: -mode.value))
+
+
+def with_crossings(density: Objective, peaks: Peaks) -> Peaks:
+    """Add the best mode with each pair of near means swapped: sorting cuts it in two there."""
+    model, (centers, values, roots) = density.model, peaks
+    best, slots = to_components(model, centers[0]), model.slots[MEAN]
+    order = np.lexsort([best[MEAN], model.groups])
+    for pair in map(list, itertools.pairwise(order)):
+        if model.groups[pair[0]] == model.groups[pair[1]] and slots[pair[0]] >= 0:
+            spread = np.linalg.norm(np.diff(roots[0][slots[pair]], axis=0))
+            if np.ptp(best[MEAN, pair]) < _CROSSING * spread:
+                swapped = best.copy()
+                swapped[:, pair] = best[:, pair[::-1]]
+                position = to_positions(model, swapped)
+                centers, values = (
+                    np.vstack([centers, position]),
+                    np.append(values, values[0] - _CROSSED_LOSS),
+                )
+                roots = [*roots, covariance_root(density.derivatives(position).information)]
+    return Peaks(centers, values, roots)

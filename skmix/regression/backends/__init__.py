@@ -1,0 +1,1 @@
+"""Stage 4: from the modes to the posterior, one file a backend."""

@@ -1,0 +1,117 @@
+"""Choosing a backend, and running it from the modes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._inputs._per_row import require_whole_weights
+from ..._typing import Array, Draws
+from ...inference._chains import ChainState, RunOptions, Sample, by_chain, run_chains
+from ...inference._diagnostics import Diagnosis, diagnose, independent
+from ...inference._laplace import Peaks
+from ...inference._layout import Layout
+from ...inference._newton import Mode
+from ...inference._parallel import Runner, Stream, task_generator
+from ...inference._priors import COMPILED_FAMILIES, FOREIGN
+from ..data._options import ModelOptions
+from ..data._rows import Rows
+from ..model._posterior import Posterior
+from ._em import sample_at_mode
+from ._gibbs import gibbs_sampler
+
+# From this many rows, and so many a parameter, the posterior is as good as normal.
+LAPLACE_ROWS, _LAPLACE_ROWS_PER_PARAMETER = 2_000, 20
+_NEAR_BOUND = 100.0  # In walls, which is three posterior sd: no normal approximation holds there.
+MAX_ENSEMBLE_NUMBERS = 10_000_000  # Chains times walkers times parameters; a run holds ten copies.
+_LEAST_WALKERS, _SPARE_WALKERS = 50, 10  # Fewer cost as much a step; emcee needs two a parameter.
+_LINE_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
+
+
+def _obstacle_to_gibbs(rows: Rows, options: ModelOptions) -> str | None:
+    if rows.x_err is not None or rows.censored is not None or options.shape != "normal":
+        return "x_err or censored"
+    if any(
+        prior.family == FOREIGN for priors in (options.priors or {}).values() for prior in priors
+    ):
+        return f"priors outside the families {COMPILED_FAMILIES}"
+    return None
+
+
+def choose_backend(
+    run: RunOptions,
+    rows: Rows,
+    options: ModelOptions,
+    is_linear: bool,
+    size: int,
+    is_bounded: bool = False,
+) -> str:
+    """Return the backend for ``size`` parameters, or say why the one asked for cannot run."""
+    backend, obstacle = run.backend, _obstacle_to_gibbs(rows, options)
+    if backend == "gibbs":
+        if obstacle:
+            raise ValueError(f'backend="gibbs" cannot use {obstacle}. Use "emcee", "em" or "auto".')
+        require_whole_weights(rows.weight, '"emcee", "em" or "auto"')
+    if backend == "auto":
+        enough = max(LAPLACE_ROWS, _LAPLACE_ROWS_PER_PARAMETER * size)
+        if options.priors is None or (rows.weight.sum() >= enough and not is_bounded):
+            return "em"
+        is_whole = (rows.weight == np.round(rows.weight)).all()
+        backend = "gibbs" if is_linear and is_whole and not obstacle else "emcee"
+    if backend == "emcee" and run.plan.n_chains * _n_walkers(size) * size > MAX_ENSEMBLE_NUMBERS:
+        raise ValueError(
+            f'backend="emcee" needs {_n_walkers(size):,} walkers for {size:,} parameters, and '
+            f"n_chains={run.plan.n_chains:,} such ensembles are over the memory limit of "
+            f'{MAX_ENSEMBLE_NUMBERS:,} numbers. Use backend="em", fewer columns or fewer chains.'
+        )
+    return backend
+
+
+def _n_walkers(n_parameters: int) -> int:
+    return max(_LEAST_WALKERS, 2 * n_parameters + _SPARE_WALKERS)
+
+
+def has_near_bound(layout: Layout) -> bool:
+    """Whether a prior's bound is near the first fit's line."""
+    priors, n_priors = layout.linear_priors, len(layout.blocks["line"].priors)
+    return bool((priors.clip(priors.offset, _NEAR_BOUND) != priors.offset)[:n_priors].any())
+
+
+def diagnose_reported(reported: Draws, is_sampled: bool) -> Diagnosis:
+    return (
+        diagnose(reported, reported.keys() - _LINE_NAMES) if is_sampled else independent(reported)
+    )
+
+
+def run_backend(
+    posterior: Posterior,
+    modes: list[Mode],
+    widen: Callable[..., Array],
+    run: RunOptions,
+    runner: Runner,
+) -> Sample:
+    """Return a sample whose draws are the blocks' standardised values, all chains in one axis."""
+    layout, plan = posterior.layout, run.plan
+
+    def assess(positions: Array) -> tuple[Draws, Diagnosis]:
+        values = layout.values(positions.reshape(-1, layout.size))
+        values["line"] = widen(values["line"], generator=task_generator(run.seed, Stream.EXTRA))
+        return values, diagnose_reported(by_chain(layout.report(values), plan), run.backend != "em")
+
+    if run.backend == "em":
+        positions = sample_at_mode(layout, modes[0], plan, task_generator(run.seed, Stream.CHAINS))
+        return Sample(positions, *assess(positions), np.nan, modes[0].n_iter)
+    peaks, n_walkers = Peaks.of(modes), 1
+    jumps = peaks.jumps()
+    if run.backend == "gibbs":
+        sampler = gibbs_sampler(posterior, jumps, modes[0].position)
+    else:
+        from ._emcee import emcee_sampler  # Importing emcee takes a while.
+
+        n_walkers = _n_walkers(layout.size)
+        sampler = emcee_sampler(posterior, jumps, n_walkers)
+    states = []
+    for chain in range(plan.n_chains):
+        generator = task_generator(run.seed, Stream.CHAINS, chain)
+        start = peaks.scatter(posterior.log_density, jumps, n_walkers, generator)
+        states.append(ChainState(start if n_walkers > 1 else start.ravel(), generator))
+    return run_chains(sampler, states, plan, assess, runner)

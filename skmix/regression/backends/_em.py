@@ -1,0 +1,24 @@
+"""The "em" backend: draws from the normal approximation at the highest mode."""
+
+import numpy as np
+
+from ..._typing import Array, Generator
+from ...inference._chains import ChainPlan
+from ...inference._laplace import laplace_draws
+from ...inference._layout import Layout
+from ...inference._newton import Mode
+
+_MOST_REDRAWS = 200  # Draws still outside the bounds by then are moved inside.
+
+
+def sample_at_mode(layout: Layout, mode: Mode, plan: ChainPlan, generator: Generator) -> Array:
+    """Return positions of shape (chain, draw, n_parameters), truncated to the priors' bounds."""
+    draws = np.empty((plan.n_chains * plan.n_draws, layout.size))
+    missing = np.arange(len(draws))
+    for _ in range(_MOST_REDRAWS):
+        draws[missing] = laplace_draws(mode.position, mode.information, missing.shape, generator)
+        missing = missing[~layout.inside(draws[missing])]
+        if not len(missing):
+            break
+    draws[missing] = layout.move_inside(draws[missing])
+    return draws.reshape(*plan.shape, -1)

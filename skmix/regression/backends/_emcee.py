@@ -1,0 +1,66 @@
+"""The "emcee" backend: ensembles on the likelihood with the flags summed out."""
+
+from functools import partial
+from typing import Any
+
+import emcee
+import numpy as np
+
+from ..._typing import Array
+from ...inference._chains import ChainState, Sampler
+from ...inference.moves._jump import Jumps, draw_points, log_densities
+from ...inference.moves._jump_fit import refit_jumps
+from ..model._posterior import Posterior
+
+_JUMP_SHARE = 0.75  # An accepted jump is an independent draw; the rest explore where jumps miss.
+_STEP_SECONDS = 3e-4  # emcee's own cost.
+# Walkers need a few steps to forget their place, and a step costs fifty evaluations.
+_BASE_THIN, _MOST_STEPS = 8, 5_000
+
+
+def emcee_sampler(posterior: Posterior, jumps: Jumps, n_walkers: int) -> Sampler:
+    seconds = _STEP_SECONDS + n_walkers * posterior.seconds_per_point()
+    return Sampler(
+        partial(_advance, posterior),
+        jumps,
+        partial(refit_jumps, jumps),
+        seconds,
+        warmup_stages=2,
+        base_thin=_BASE_THIN,
+        max_sweeps=_MOST_STEPS,
+        compiled=False,
+    )
+
+
+class _JumpMove(emcee.moves.Move):
+    """Offer every walker a point from the jump proposal."""
+
+    def __init__(self, posterior: Posterior, jumps: Jumps) -> None:
+        self.posterior, self.jumps = posterior, jumps
+
+    def propose(self, model: Any, state: Any) -> tuple[Any, Array]:
+        n_walkers = len(state.coords)
+        points = draw_points(self.jumps, model.random, n_walkers)
+        # emcee's own wrapper would loop over the results in Python.
+        values = self.posterior.log_density(points)
+        densities = log_densities(self.jumps, np.concatenate([state.coords, points]))
+        log_ratio = values - state.log_prob + densities[:n_walkers] - densities[n_walkers:]
+        accepted = -model.random.standard_exponential(n_walkers) < log_ratio
+        state.coords[accepted], state.log_prob[accepted] = points[accepted], values[accepted]
+        return state, accepted
+
+
+def _advance(
+    posterior: Posterior, jumps: Jumps, state: ChainState, n_kept: int, thin: int
+) -> tuple[ChainState, Array, float]:
+    # DESnookerMove is left out on purpose: in emcee 3.1.6 it is biased.
+    moves = [(_JumpMove(posterior, jumps), _JUMP_SHARE), (emcee.moves.DEMove(), 1 - _JUMP_SHARE)]
+    n_walkers, size = state.position.shape
+    sampler = emcee.EnsembleSampler(
+        n_walkers, size, posterior.log_density, moves=moves, vectorize=True
+    )
+    seeded = np.random.RandomState(state.generator.integers(2**32, size=4))
+    start = emcee.State(state.position, random_state=seeded.get_state())
+    sampler.run_mcmc(start, n_kept, thin_by=thin, skip_initial_state_check=True)
+    kept = sampler.get_chain()
+    return ChainState(kept[-1], state.generator), kept, float(sampler.acceptance_fraction.mean())

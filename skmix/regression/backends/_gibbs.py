@@ -1,0 +1,238 @@
+"""The "gibbs" backend: a compiled sampler over the flags, for the plain line.
+
+A sweep draws the flags, then the line and the rates given them. Metropolis moves with the
+flags summed out follow: a jump between modes, and a random walk on a width or the rate.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics._blocks import padded_indices
+from ..._numerics._compile import helper, kernel
+from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal
+from ..._numerics._random import draw_beta, draw_binomial
+from ..._typing import Array, Generator
+from ...inference._chains import Sampler, advance_compiled
+from ...inference._layout import Tables, log_position_prior, untransform
+from ...inference._priors import log_prior_density
+from ...inference.moves._decision import accepts
+from ...inference.moves._jump import Jumps, propose_jump
+from ...inference.moves._jump_fit import refit_jumps
+from ...inference.moves._linear import StandIn, draw_linear, find_stand_in, new_linear_room
+from ...inference.moves._walk import step_one
+from ..model._density import (
+    Baseline,
+    Noise,
+    Observed,
+    Terms,
+    fill_terms,
+    new_terms,
+    row_log_density,
+)
+from ..model._posterior import Posterior
+from ..model._relation import straight_line
+
+_CONDITIONALS, _JUMP, _WALK = range(3)
+# The walk takes the rate up to the first of these chances, and the scatter beyond the second: the
+# flags already move the rate, and only the walk and the jump move the widths.
+_RATE_CHANCE, _SPREAD_CHANCE = 0.1, 0.4
+_FEW_ROWS = (
+    50  # They make an awkward posterior, and sweeps that cost little beside the rest of a fit.
+)
+_SWEEP_SECONDS, _ROW_SECONDS, _PRODUCT_SECONDS = 2e-6, 2e-8, 1e-10  # Rough costs.
+
+
+class GibbsModel(NamedTuple):
+    rows: Observed
+    variance: Array
+    design: Array  # (n_line, n_rows)
+    pilot: Array  # The relation at the coordinates' origin.
+    follows: float  # 1 if the outliers follow the line, else 0.
+    mean_unit: float
+    places: Noise  # Where each value is in a position, or -1.
+    tables: Tables
+    stand_in: StandIn
+
+
+class _State(NamedTuple):
+    position: Array
+    values: Array  # The transformed ones, at their places.
+    terms: Terms
+
+
+class _Flags(NamedTuple):
+    """How many of each row's repeats are inliers and outliers; the rest are gross errors."""
+
+    inliers: Array
+    outliers: Array
+
+
+def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
+    rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
+    padded = padded_indices(len(rows.y))
+    rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - len(rows.y))))
+    line, variance = layout.linear("line"), likelihood.errors(rows) ** 2
+    model = GibbsModel(
+        likelihood.observed(rows),
+        variance if np.ptp(variance) else variance[:1],
+        np.ascontiguousarray(straight_line(rows.X, line.basis.T)),
+        straight_line(rows.X, line.origin[None]).ravel(),
+        float(not likelihood.background),
+        layout.linear("outlier_mean").basis.item(),
+        Noise._make(
+            layout.slices[name].start if name in layout.slices else -1 for name in Noise._fields
+        ),
+        layout.tables,
+        find_stand_in(layout, best),
+    )
+    seconds = _SWEEP_SECONDS + len(padded) * (
+        _ROW_SECONDS + _PRODUCT_SECONDS * len(model.design) ** 2
+    )
+    advance, thin = (
+        partial(advance_compiled, _run_sweeps, model),
+        2 if len(padded) < _FEW_ROWS else 1,
+    )
+    return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds, base_thin=thin)
+
+
+@helper
+def _noise(model: GibbsModel, state: _State) -> Noise:
+    places, values = model.places, state.values
+    return Noise(
+        values[places.scatter] if places.scatter >= 0 else 0.0,
+        values[places.outlier_fraction],
+        state.position[places.outlier_mean] * model.mean_unit,
+        values[places.outlier_std],
+        values[places.leverage_outlier_fraction],  # If it has no place, no row reads it.
+    )
+
+
+@helper
+def _evaluate(model: GibbsModel, state: _State, baseline: Baseline) -> float:
+    """Return the log-posterior, and bring the rest of ``state`` up to date with its position."""
+    total = log_position_prior(model.tables, state.position, state.values)
+    if not total > -math.inf:
+        return -math.inf
+    fitted, design, rows = baseline.mean, model.design, model.rows
+    for row in range(len(fitted)):
+        fitted[row] = model.pilot[row]
+    for index in range(len(design)):
+        coordinate = state.position[index]
+        for row in range(len(fitted)):
+            fitted[row] += design[index, row] * coordinate
+    fill_terms(Normal(-LOG_ROOT_TWO_PI), rows, baseline, _noise(model, state), state.terms)
+    for row in range(len(fitted)):
+        total += rows.weight[row] * row_log_density(rows, row, state.terms)
+    return total
+
+
+@helper
+def _draw_flags(rows: Observed, terms: Terms, generator: Generator, flags: _Flags) -> None:
+    for row, weight in enumerate(rows.weight):
+        inlier, outlier = terms.inlier[row], terms.outlier[row]
+        others = outlier + rows.floor[row]
+        if weight <= 1.0:
+            point = generator.random() * (inlier + others)
+            flags.inliers[row] = weight * (point < inlier)
+            flags.outliers[row] = weight * ((point >= inlier) & (point < inlier + outlier))
+        else:
+            flags.inliers[row] = draw_binomial(generator, weight, inlier / (inlier + others))
+            flags.outliers[row] = draw_binomial(
+                generator, weight - flags.inliers[row], outlier / others
+            )
+
+
+@helper
+def _draw_rates(
+    model: GibbsModel, flags: _Flags, values: Array, generator: Generator, position: Array
+) -> None:
+    """Offer each rate a draw from its posterior under a uniform prior, and correct for its own."""
+    rows = model.rows
+    for is_far in (False, True):
+        place = model.places.leverage_outlier_fraction if is_far else model.places.outlier_fraction
+        if place < 0:
+            continue
+        n_inliers, n_outliers = 1.0, 1.0
+        for row in range(len(rows.y)):
+            counts = np.isnan(rows.known_rate[row]) & (rows.far[row] == is_far)
+            n_inliers += flags.inliers[row] * counts
+            n_outliers += flags.outliers[row] * counts
+        prior = model.tables.priors[place - model.tables.functions.shape[1]]
+        rate = draw_beta(generator, n_outliers, n_inliers)
+        log_ratio = log_prior_density(prior, rate) - log_prior_density(prior, values[place])
+        if prior.low < rate < prior.high and accepts(generator, log_ratio):
+            position[place] = untransform(prior, rate)
+
+
+@helper
+def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, system: Array) -> None:
+    """Fill in the linear coordinates' system, as ``solve_normal`` takes it. ``flags`` is spent."""
+    design, y, pilot, follows = model.design, model.rows.y, model.pilot, model.follows
+    mean, right = len(design), len(design) + 1  # The rows of the outliers' mean and the right side.
+    on_line, on_both = flags  # From here on, precisions.
+    mean_precision, mean_term = 0.0, 0.0
+    for row in range(len(y)):
+        inlier = flags.inliers[row] * terms.narrow[row] * terms.narrow[row]
+        outlier = flags.outliers[row] * terms.wide[row] * terms.wide[row]
+        mean_precision += outlier
+        mean_term += outlier * (y[row] - follows * pilot[row])
+        on_line[row], on_both[row] = inlier + follows * outlier, follows * outlier
+    for i in range(len(design)):
+        with_mean, term = 0.0, 0.0
+        for row in range(len(y)):
+            with_mean += design[i, row] * on_both[row]
+            term += design[i, row] * on_line[row] * (y[row] - pilot[row])
+        system[mean, i], system[right, i] = with_mean * model.mean_unit, term
+        for j in range(i + 1):
+            product = 0.0
+            for row in range(len(y)):
+                product += design[i, row] * design[j, row] * on_line[row]
+            system[i, j] = product
+    system[mean, mean] = mean_precision * model.mean_unit * model.mean_unit
+    system[right, mean] = mean_term * model.mean_unit
+
+
+@kernel
+def _run_sweeps(
+    model: GibbsModel, jumps: Jumps, start: Array, generator: Generator, thin: int, kept: Array
+) -> float:
+    (n_line, n_rows), size, places = model.design.shape, len(start), model.places
+    state, trial = (
+        _State(start, np.empty(size), new_terms(n_rows)),
+        _State(np.empty(size), np.empty(size), new_terms(n_rows)),
+    )
+    fitted, flags = np.empty(n_rows), _Flags(np.empty(n_rows), np.empty(n_rows))
+    baseline = Baseline(
+        fitted, model.variance, fitted if model.follows else np.zeros(n_rows), model.variance
+    )
+    room = new_linear_room(n_line + 1)
+    value, n_jumps = _evaluate(model, state, baseline), 0
+    for sweep in range(len(kept) * thin):
+        for move in range(_WALK + 1):
+            for index in range(size):
+                trial.position[index] = state.position[index]
+            log_factor = 0.0
+            if move == _CONDITIONALS:
+                _draw_flags(model.rows, state.terms, generator, flags)
+                _draw_rates(model, flags, state.values, generator, trial.position)
+                _normal_equations(model, state.terms, flags, room.system)
+                draw_linear(model.stand_in, room, generator, trial.position)
+                log_factor = math.inf
+            elif move == _JUMP:
+                log_factor = propose_jump(jumps, generator, trial.position)
+            else:
+                choice = generator.random()
+                index = places.outlier_fraction if choice < _RATE_CHANCE else places.outlier_std
+                if choice > _SPREAD_CHANCE and places.scatter >= 0:
+                    index = places.scatter
+                step_one(jumps, index, generator, trial.position)
+            trial_value = _evaluate(model, trial, baseline)
+            if accepts(generator, trial_value - value + log_factor):
+                value, state, trial = trial_value, trial, state
+                n_jumps += move == _JUMP
+        for index in range(size):
+            kept[sweep // thin, index] = state.position[index]
+    return n_jumps / (len(kept) * thin)

@@ -1,0 +1,82 @@
+"""The constructor's choices of model, checked against the rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._inputs._options import check_choice, check_priors
+from ..._inputs._per_row import require, warn_if_normalised
+from ..._inputs._priors import PROBABILITY, Measure, read_prior
+from ...inference._priors import Prior
+from ._reading import Inputs
+from ._rows import Rows
+
+NUISANCE_NAMES = ("scatter", "outlier_fraction", "outlier_mean", "outlier_std")
+
+Priors = dict[str, list[Prior]]  # The user's, in the data's units.
+
+
+class ModelOptions(NamedTuple):
+    background: bool
+    guard_leverage: bool
+    fit_scatter: bool
+    priors: Priors | None  # None for flat priors.
+    shape: str = "normal"
+
+
+def check_model_options(estimator: Any, line_names: Sequence[str]) -> None:
+    check_choice("outlier_model", estimator.outlier_model, ("residual", "background"))
+    check_choice("fit_scatter", estimator.fit_scatter, ("auto", True, False))
+    check_choice("guard_leverage", estimator.guard_leverage, (True, False))
+    check_choice("membership", estimator.membership, (True, False))
+    check_priors(estimator.priors, ("flat",), (*line_names, *NUISANCE_NAMES))
+    if estimator.priors == "flat" and estimator.backend not in ("auto", "em"):
+        raise ValueError(
+            f'priors="flat" has no proper posterior for backend={estimator.backend!r} to sample. '
+            'Use backend="em", or priors=None.'
+        )
+
+
+def read_model_options(
+    estimator: Any, inputs: Inputs, line_measures: dict[str, Measure]
+) -> ModelOptions:
+    rows, counted = inputs.rows, inputs.rows.weight > 0
+    if not counted.any():
+        raise ValueError("Every row is masked or has zero sample_weight. Leave some to fit.")
+    if rows.censored is not None and rows.censored[counted].all():
+        raise ValueError(
+            "censored marks every row as a limit, and limits alone do not fix a relation. "
+            "Include measured rows, with censored=0."
+        )
+    fit_scatter = estimator.fit_scatter
+    if fit_scatter == "auto":
+        fit_scatter = not ((rows.y_err > 0) | ~counted).all()
+    if not fit_scatter:
+        require_width(rows, counted, "Pass a positive y_err, or set fit_scatter=True.")
+    background, priors = estimator.outlier_model == "background", None
+    if estimator.priors != "flat":
+        warn_if_normalised(rows.weight)
+        measures = {
+            **line_measures,
+            "scatter": Measure(inputs.y_unit, is_difference=True),
+            "outlier_fraction": PROBABILITY,
+            "outlier_mean": Measure(inputs.y_unit, is_difference=not background),
+            "outlier_std": Measure(inputs.y_unit, is_difference=True),
+        }
+        given = estimator.priors or {}
+        priors = {name: read_prior(name, given[name], measures[name]) for name in given}
+    if priors and "scatter" in priors and not fit_scatter:
+        raise ValueError(
+            "priors has 'scatter', but no scatter is fitted. Set fit_scatter=True, or remove it."
+        )
+    return ModelOptions(background, bool(estimator.guard_leverage), bool(fit_scatter), priors)
+
+
+def require_width(rows: Rows, counted: Any, fix: str) -> None:
+    """Without scatter, a measurement needs an error bar to have a density."""
+    errors = np.broadcast_to(rows.y_err, len(rows.y))
+    exempt = np.logical_not(counted) | (False if rows.censored is None else rows.censored != 0)
+    require(
+        "y_err", errors, (errors > 0) | exempt, "is zero or missing, with no scatter fitted", fix
+    )

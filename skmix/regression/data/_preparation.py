@@ -1,0 +1,82 @@
+"""From the user's rows to standardised ones, with the samples that the searches run on."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics._robust import typical_deviation
+from ..._typing import Array, Generator
+from ._leverage import Guard, fit_guard
+from ._options import ModelOptions
+from ._rows import Rows, merge_equal_rows, subsample
+from ._scaling import Scaling, measure_scaling
+
+_MOST_ROWS_MERGED = 50_000  # Beyond this, sorting would be much of the cost of a fit.
+# At least this many rows, or so many a column, are enough to judge scales, leverage and restarts;
+# and fewer to tell a good line from a bad one.
+_SAMPLE_ROWS, _SAMPLE_PER_COLUMN = 2_000, 30
+_SEARCH_ROWS, _SEARCH_PER_COLUMN = 300, 15
+_SPARE_ROWS = 3  # Beyond the columns: the fewest on which a search can see a residual.
+
+
+class Standardiser(NamedTuple):
+    scaling: Scaling
+    guard: Guard | None
+    keep_x: bool
+
+    def apply(self, rows: Rows) -> Rows:
+        far = np.zeros(len(rows.y), bool) if self.guard is None else self.guard.find_far(rows.X)
+        return self.scaling.standardise(rows, keep_x=self.keep_x)._replace(far=far)
+
+
+class Data(NamedTuple):
+    standardiser: Standardiser
+    rows: Rows  # Those that count, with equal ones merged.
+    sample: Rows  # ``rows`` itself, unless they are many.
+    searched: Rows  # For the first fit.
+    units: Array  # Each searched row's likely noise, relative to a typical row's.
+    is_as_given: bool  # Whether ``rows`` are the user's, one for one.
+
+
+def prepare(
+    given: Rows, is_linear: bool, centered: bool, options: ModelOptions, generator: Generator
+) -> Data:
+    rows = given if given.weight.all() else given.take(given.weight > 0)
+    if len(rows.y) <= _MOST_ROWS_MERGED:
+        rows = merge_equal_rows(rows)
+    n_rows, n_columns = rows.X.shape
+    sample = subsample(rows, max(_SAMPLE_ROWS, _SAMPLE_PER_COLUMN * n_columns), generator)
+    # With no more rows than terms, no residual could clear a far row.
+    is_guarded = options.guard_leverage and n_rows > n_columns + 1
+    guard = fit_guard(sample.X, sample.weight) if is_guarded else None
+    standardiser = Standardiser(measure_scaling(sample, centered), guard, not is_linear)
+    standard = standardiser.apply(rows)
+    sample = standard if sample is rows else standardiser.apply(sample)
+    searched = _credible_rows(sample)
+    if is_linear:
+        searched = subsample(searched, max(_SEARCH_ROWS, _SEARCH_PER_COLUMN * n_columns), generator)
+    units = _noise_units(searched, options.fit_scatter)
+    return Data(standardiser, standard, sample, searched, units, rows is given)
+
+
+def _credible_rows(rows: Rows) -> Rows:
+    """Leave out limits and declared outliers, if enough rows remain to search."""
+    credible = np.ones(len(rows.y), dtype=bool)
+    if rows.censored is not None:
+        credible &= rows.censored == 0
+    if rows.outlier_prior is not None:
+        credible &= ~(rows.outlier_prior > 0.5)
+    is_enough = credible.sum() >= rows.X.shape[1] + _SPARE_ROWS
+    return rows.take(credible) if is_enough and not credible.all() else rows
+
+
+def _noise_units(rows: Rows, fit_scatter: bool) -> Array:
+    """Return each row's likely noise relative to a typical row's."""
+    errors = np.broadcast_to(rows.y_err, len(rows.y))
+    typical = typical_deviation(errors)
+    if typical == 0:
+        return np.ones(len(errors))
+    if fit_scatter or rows.x_err is not None or not errors.all():
+        return np.hypot(errors / typical, 1.0) / math.sqrt(2)
+    return errors / typical

@@ -1,0 +1,75 @@
+"""The rows of a regression, and fewer that stand for them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._numerics._robust import weighted_median
+from ..._typing import Array, Generator
+
+_PROBED_ROWS, _PROBED_PER_COLUMN = 2000, 30  # Enough of a sample to tell which values are usual.
+_RARE = 10  # A category seen fewer times than this gets as many rows added.
+_INDICATOR_SHARE = 0.9  # A column that leaves its usual value more often is no indicator.
+
+
+class Rows(NamedTuple):
+    """Per-row arrays. None means absent; a first axis of length 1 holds for every row."""
+
+    X: Array
+    y: Array
+    weight: Array
+    y_err: Array
+    outlier_prior: Array | None = None  # NaN where the fitted rate applies.
+    censored: Array | None = None
+    x_err: Array | None = None
+    xy_corr: Array | None = None
+    far: Array | None = None  # Rows with an outlier rate of their own; known once standardised.
+
+    def take(self, index: Any) -> "Rows":
+        n_rows = len(self.y)
+        return Rows._make(
+            field if field is None or len(field) != n_rows else field[index] for field in self
+        )
+
+
+def merge_equal_rows(rows: Rows) -> Rows:
+    """Sort the rows and add up the weights of equal ones, so that order and repeats are moot."""
+    n_rows = len(rows.y)
+    order = np.argsort(rows.y)
+    if np.diff(rows.y[order]).all():
+        return rows.take(order)
+    fields = [field for field in rows._replace(weight=rows.y) if field is not None]
+    keys = np.nan_to_num(np.column_stack([f for f in fields if len(f) == n_rows]), nan=-1.0)
+    order = np.lexsort([*keys.T, rows.y])
+    first = np.flatnonzero(np.append(True, np.diff(keys[order], axis=0).any(axis=1)))
+    return rows.take(order[first])._replace(weight=np.add.reduceat(rows.weight[order], first))
+
+
+def subsample(rows: Rows, size: int, generator: Generator) -> Rows:
+    """Return about ``size`` rows that stand for all, with some of every rare category."""
+    n_rows = len(rows.y)
+    if n_rows <= size:
+        return rows
+    equal = rows.weight.min() == rows.weight.max()
+    chances = None if equal else rows.weight / rows.weight.sum()
+    drawn = generator.choice(n_rows, size, replace=not equal, p=chances)
+    seen = rows.X[drawn[: max(_PROBED_ROWS, _PROBED_PER_COLUMN * rows.X.shape[1])]]
+    size = len(seen)
+    usual = weighted_median(seen)
+    counts = (seen != usual).sum(axis=0)
+    groups = [rows.X[:, column] != usual[column] for column in np.flatnonzero(counts < _RARE)]
+    indicators = np.flatnonzero(counts < _INDICATOR_SHARE * size)
+    if len(indicators) > 1:
+        # A category with no column of its own shows as a relation that the sample obeys.
+        patterns = np.column_stack([np.ones(size), (seen != usual)[:, indicators]])
+        values, vectors = np.linalg.eigh(patterns.T @ patterns)
+        relations = vectors[:, values < 1e-8]
+        if relations.size:
+            relation = relations @ np.sqrt(np.arange(1.0, relations.shape[1] + 1))
+            total = np.full(n_rows, relation[0])
+            for column, factor in zip(indicators, relation[1:], strict=True):
+                total += factor * (rows.X[:, column] != usual[column])
+            groups.append(np.abs(total) > 1e-6)
+    chosen = [drawn] + [generator.permutation(np.flatnonzero(group))[:_RARE] for group in groups]
+    index, counts = np.unique(np.concatenate(chosen), return_counts=True)
+    return rows.take(index)._replace(weight=counts.astype(float))

@@ -1,0 +1,51 @@
+"""The change of units that puts the rows near 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics._robust import MAD_TO_STD, typical_deviation, weighted_median
+from ..._typing import Array
+from ._rows import Rows
+
+LARGEST = 1e50  # Standardised values are clipped here, so that their powers stay finite.
+_FILL_RATIO = 1e6  # A step this many times the size of y, or of its errors, is to a fill value.
+
+
+class Scaling(NamedTuple):
+    x_center: Array
+    x_scale: Array
+    y_center: float
+    y_scale: float
+
+    def standardise(self, rows: Rows, *, keep_x: bool) -> Rows:
+        """Change units. A curve's model needs X as the user gave it: ``keep_x``."""
+        with np.errstate(over="ignore"):
+            return rows._replace(
+                X=rows.X if keep_x else self._standard_x(rows.X),
+                y=np.clip((rows.y - self.y_center) / self.y_scale, -LARGEST, LARGEST),
+                y_err=np.minimum(rows.y_err / self.y_scale, LARGEST),
+                x_err=None if rows.x_err is None else rows.x_err / self.x_scale,
+            )
+
+    def _standard_x(self, X: Array) -> Array:
+        standard = np.subtract(X, self.x_center, order="C")
+        standard /= self.x_scale
+        return np.clip(standard, -LARGEST, LARGEST, out=standard)
+
+
+def measure_scaling(sample: Rows, centered: bool) -> Scaling:
+    """Take medians and robust standard deviations; about zero unless ``centered``."""
+    x_center = centered * weighted_median(sample.X, sample.weight)
+    y_center = centered * float(weighted_median(sample.y, sample.weight))
+    x_sizes, y_sizes = np.abs(sample.X - x_center), np.abs(sample.y - y_center)
+    x_scale = MAD_TO_STD * weighted_median(x_sizes, sample.weight)
+    y_scale = MAD_TO_STD * float(weighted_median(y_sizes, sample.weight))
+    for column in np.flatnonzero(x_scale == 0):
+        x_scale[column] = typical_deviation(x_sizes[:, column]) or abs(x_center[column]) or 1.0
+    if y_scale == 0:
+        # Over half of y is one value. The smallest step from it cannot be a fill value's.
+        smallest = float(y_sizes[y_sizes > 0].min(initial=np.inf))
+        own = typical_deviation(sample.y_err) or abs(y_center)
+        y_scale = smallest if smallest < _FILL_RATIO * (own or np.inf) else own or 1.0
+    return Scaling(x_center, x_scale, y_center, y_scale)

@@ -1,0 +1,192 @@
+"""A row's density, put together from its parts. Everything is standardised.
+
+    (1 - rate) shape((y - mean) / std) / std + rate N(y; outlier's mean and variance) + floor
+
+For a limit, each density becomes the probability of lying beyond y.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._numerics._compile import allocator, helper, kernel
+from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal, Shape
+from ..._numerics._scalar import vector_exp, vector_log
+from ..._typing import Array
+
+_IMPOSSIBLE = -1e300  # The log-density of a component whose rate is 0.
+
+
+class Observed(NamedTuple):
+    """Rows as kernels take them. All but ``limits`` have one value a row."""
+
+    y: Array
+    weight: Array
+    floor: Array  # The density of gross errors.
+    known_rate: Array  # NaN where a fitted rate applies.
+    far: Array
+    side: Array  # Of a limit, -1 or 1.
+    limits: Array  # Their indices.
+
+
+class Baseline(NamedTuple):
+    """Each row's moments from the relation and its measurement errors, before any fitted noise.
+
+    For many points each has shape (n_points, n_rows). An axis of length 1 holds for all.
+    """
+
+    mean: Array
+    variance: Array
+    outlier_mean: Array
+    outlier_variance: Array
+
+
+class Noise(NamedTuple):
+    """The blocks of values that the density reads: numbers, or for many points arrays of them."""
+
+    scatter: Any
+    outlier_fraction: Any
+    outlier_mean: Any
+    outlier_std: Any
+    leverage_outlier_fraction: Any
+
+
+class Terms(NamedTuple):
+    """A row's density is ``exp(shift) * (inlier + outlier + floor)``."""
+
+    inlier: Array
+    outlier: Array
+    shift: Array
+    narrow: Array  # The inverse of the inliers' standard deviation,
+    wide: Array  # and of the outliers'.
+
+
+class Shares(NamedTuple):
+    """Each row's probability of being an ordinary outlier, and a gross error."""
+
+    outlier: Array
+    gross: Array
+
+    def either(self) -> Array:
+        return np.minimum(self.outlier + self.gross, 1.0)
+
+
+@allocator
+def new_terms(n: int) -> Terms:
+    return Terms(np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+
+
+@helper
+def row_rate(rows: Observed, row: int, noise: Noise) -> float:
+    fitted = noise.leverage_outlier_fraction if rows.far[row] else noise.outlier_fraction
+    return fitted if np.isnan(rows.known_rate[row]) else rows.known_rate[row]
+
+
+@helper
+def _fill_inverse_stds(variance: Array, extra: float, result: Array) -> None:
+    if len(variance) == 1:  # Equal errors save a root and a division a row.
+        inverse = 1.0 / np.sqrt(variance[0] + extra)
+        for row in range(len(result)):
+            result[row] = inverse
+    else:
+        for row in range(len(result)):
+            result[row] = 1.0 / np.sqrt(variance[row] + extra)
+
+
+@helper
+def _weigh(
+    log_inlier: float, log_outlier: float, rate: float, floor: float
+) -> tuple[float, float, float]:
+    log_inlier = log_inlier if rate < 1.0 else _IMPOSSIBLE
+    log_outlier = log_outlier if rate > 0.0 else _IMPOSSIBLE
+    # With a floor the sum cannot underflow; without one, factor out the larger term.
+    shift = 0.0 if floor > 0.0 else (log_inlier if log_inlier > log_outlier else log_outlier)
+    inlier, outlier = vector_exp(log_inlier - shift), vector_exp(log_outlier - shift)
+    return (1.0 - rate) * inlier, rate * outlier, shift
+
+
+@helper
+def fill_terms(
+    shape: Shape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+) -> None:
+    """Evaluate every row at one point."""
+    own_variance, normal = noise.scatter * noise.scatter, Normal(-LOG_ROOT_TWO_PI)
+    outlier_variance = own_variance + noise.outlier_std * noise.outlier_std
+    _fill_inverse_stds(baseline.variance, own_variance, terms.narrow)
+    _fill_inverse_stds(baseline.outlier_variance, outlier_variance, terms.wide)
+    for row in range(len(rows.y)):
+        z, outlier_z = row_scores(rows, row, baseline, noise, terms)
+        rate, narrow, wide = row_rate(rows, row, noise), terms.narrow[row], terms.wide[row]
+        inlier, outlier, shift = _weigh(
+            shape.log_density(z), normal.log_density(outlier_z), rate, rows.floor[row]
+        )
+        terms.inlier[row], terms.outlier[row], terms.shift[row] = (
+            narrow * inlier,
+            wide * outlier,
+            shift,
+        )
+    for row in rows.limits:  # In a loop of their own, so that the first one vectorises.
+        z, outlier_z = row_scores(rows, row, baseline, noise, terms)
+        rate, side = row_rate(rows, row, noise), rows.side[row]
+        inlier, outlier, shift = _weigh(
+            shape.log_tail(z, side), normal.log_tail(outlier_z, side), rate, rows.floor[row]
+        )
+        terms.inlier[row], terms.outlier[row], terms.shift[row] = inlier, outlier, shift
+
+
+@helper
+def row_scores(
+    rows: Observed, row: int, baseline: Baseline, noise: Noise, terms: Terms
+) -> tuple[float, float]:
+    """Return a row's standardised residuals, as an inlier and as an outlier."""
+    other = rows.y[row] - baseline.outlier_mean[row] - noise.outlier_mean
+    return (rows.y[row] - baseline.mean[row]) * terms.narrow[row], other * terms.wide[row]
+
+
+@helper
+def row_total(rows: Observed, row: int, terms: Terms) -> float:
+    return terms.inlier[row] + terms.outlier[row] + rows.floor[row]
+
+
+@helper
+def row_log_density(rows: Observed, row: int, terms: Terms) -> float:
+    return terms.shift[row] + vector_log(row_total(rows, row, terms))
+
+
+@allocator
+def at_point(baseline: Baseline, noise: Noise, point: int) -> tuple[Baseline, Noise]:
+    return Baseline(
+        baseline.mean[point],
+        baseline.variance[min(point, len(baseline.variance) - 1)],
+        baseline.outlier_mean[min(point, len(baseline.outlier_mean) - 1)],
+        baseline.outlier_variance[min(point, len(baseline.outlier_variance) - 1)],
+    ), Noise(
+        noise.scatter[point],
+        noise.outlier_fraction[point],
+        noise.outlier_mean[point],
+        noise.outlier_std[point],
+        noise.leverage_outlier_fraction[point],
+    )
+
+
+@kernel
+def evaluate_rows(
+    shape: Shape,
+    shapes: Array,
+    rows: Observed,
+    baseline: Baseline,
+    noise: Noise,
+    log_densities: Array,
+    shares: Shares,
+) -> None:
+    """Fill ``log_densities``, of shape (n_points, n_rows), and add to ``shares``, unless empty."""
+    terms = new_terms(len(rows.y))
+    for point in range(len(shapes)):
+        own_baseline, own_noise = at_point(baseline, noise, point)
+        fill_terms(shape.given(shapes[point]), rows, own_baseline, own_noise, terms)
+        for row in range(log_densities.shape[1]):
+            log_densities[point, row] = row_log_density(rows, row, terms)
+        for row in range(len(shares.outlier)):
+            inverse = 1.0 / row_total(rows, row, terms)
+            shares.outlier[row] += terms.outlier[row] * inverse
+            shares.gross[row] += rows.floor[row] * inverse

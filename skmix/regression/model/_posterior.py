@@ -1,0 +1,92 @@
+"""The log-posterior as a function of position."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..._numerics._blocks import BLOCK_CELLS, blocks
+from ..._typing import Array, Draws
+from ...inference._layout import Layout
+from ..data._options import ModelOptions
+from ..data._preparation import Data
+from ..data._rows import Rows
+from ._density import Observed
+from ._likelihood import Likelihood, take
+from ._pilot import Pilot, measure_noise
+from ._priors import allows_gross_errors, list_blocks
+
+_POINTS_TOGETHER = 16  # Blocks of rows are sized for this many points at a time.
+# Rough seconds for a point, for each of its rows, and for each pair of columns with errors or of
+# parameters. They size the segments of a run, so they must not be timed.
+_POINT_SECONDS, _ROW_SECONDS, _ERROR_SECONDS, _PARAMETER_SECONDS = 5e-6, 2e-8, 1e-8, 2e-10
+
+
+@dataclass(frozen=True)
+class Posterior:
+    rows: Rows
+    likelihood: Likelihood
+    layout: Layout
+
+    @classmethod
+    def build(cls, data: Data, pilot: Pilot, options: ModelOptions) -> Self:
+        noise = measure_noise(data, pilot, options.fit_scatter)
+        parts = options.fit_scatter, allows_gross_errors(options), options.shape
+        likelihood = Likelihood(pilot.curve, options.background, noise.width, *parts)
+        layout = Layout(list_blocks(data, pilot, noise, options), flat=options.priors is None)
+        return cls(data.rows, likelihood, layout)
+
+    @property
+    def is_plain_line(self) -> bool:
+        """Whether given the flags it is a normal linear model, which has an algebra of its own."""
+        is_measured = self.rows.x_err is None and self.rows.censored is None
+        return is_measured and self.likelihood.curve is None and self.likelihood.shape == "normal"
+
+    @cached_property
+    def _few_observed(self) -> Observed:
+        return self.likelihood.observed(self.rows)
+
+    def by_block(self, width: int) -> Iterator[tuple[Rows, Observed]]:
+        """Yield the rows in blocks that suit ``width`` numbers a row."""
+        if len(self.rows.y) * width <= BLOCK_CELLS:
+            yield self.rows, self._few_observed
+            return
+        for block in blocks(len(self.rows.y), width):
+            rows = self.rows.take(block)
+            yield rows, self.likelihood.observed(rows)
+
+    def on(self, rows: Rows) -> Self:
+        return replace(self, rows=rows)
+
+    def with_scatter(self) -> Self:
+        listed = {
+            **self.layout.blocks,
+            "scatter": self.layout.blocks["scatter"]._replace(fixed=None),
+        }
+        return replace(self, layout=Layout(list(listed.values()), self.layout.flat))
+
+    def log_density(self, positions: Array, soft: bool = False) -> Array:
+        """Return the log-posterior up to a constant. ``soft`` turns bounds into steep slopes."""
+        with np.errstate(all="ignore"):
+            transformed = self.layout.transform(positions)
+            total = self.layout.log_prior(positions, transformed, soft)
+            values, allowed = self.layout.values(positions, transformed), np.isfinite(total)
+            total[allowed] += self.log_likelihood(
+                values if allowed.all() else take(values, allowed)
+            )
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def log_likelihood(self, values: Draws) -> Array:
+        total = np.zeros(len(values["line"]))
+        for rows, observed in self.by_block(min(len(total), _POINTS_TOGETHER)):
+            for points in blocks(len(total), len(rows.y)):
+                densities = self.likelihood.log_density(rows, observed, take(values, points))
+                total[points] += densities @ rows.weight
+        return total
+
+    def seconds_per_point(self) -> float:
+        n_pairs = 0 if self.rows.x_err is None else self.rows.X.shape[1] ** 2
+        of_rows = len(self.rows.y) * (_ROW_SECONDS + _ERROR_SECONDS * n_pairs)
+        return _POINT_SECONDS + of_rows + _PARAMETER_SECONDS * self.layout.size**2

@@ -1,0 +1,127 @@
+"""The model's blocks of parameters, each with its prior. A new parameter is one more block here.
+
+The manual's table of default priors gives the same numbers in words.
+"""
+
+import math
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from ..._numerics._matrices import triangle
+from ..._typing import Array
+from ...inference._layout import Block, Linear, rescaled
+from ...inference._priors import FLAT, STUDENT, Prior, normal, root_inverse_gamma
+from ..data._options import ModelOptions
+from ..data._preparation import Data
+from ..data._rows import Rows
+from ._likelihood import SHAPES
+from ._pilot import LinePriors, Pilot, PilotNoise
+from ._x_errors import population_blocks
+
+# In noise widths: further residuals are gross errors, and do not shape the outliers' prior.
+GROSS_DISTANCE = 300.0
+_SUSPECT, _SUSPECT_MARGIN = 4.0, 0.5  # A suspect is this far out, and past any normal row by this.
+_REACH, _LEAST_REACH = 1.5, 10.0  # Times the median suspect, and times the noise.
+_NARROWEST_OUTLIERS, _WIDEST_OUTLIERS = 4.0, 10.0  # Times the noise, and times the reach.
+_BACKGROUND_MEAN, _BACKGROUND_STD, _BACKGROUND_NOISES = 3.0, 0.5, 3.0  # In y's spread, or noises.
+# Shapes and scales, in noise widths, of the scatter's square: weak, or where no residual is left.
+_WEAK_SCATTER, _ASSUMED_SCATTER = (0.5, 0.35), (4.0, 2.0)
+_LEAST_SCATTER, _LEAST_STEPS = 1e-3, 0.4  # Of the noise under flat priors, and of y's rounding.
+
+_ANY_RATE = Prior(FLAT, low=0.0, high=1.0, center=0.5, width=0.34)
+# Outliers are a minority, or a tight group of them could change places with the inliers.
+_MINORITY = Prior(FLAT, low=0.0, high=0.5, center=0.25, width=0.17)
+
+
+def allows_gross_errors(options: ModelOptions) -> bool:
+    """Whoever states the outliers' distribution gets the two-component model exactly."""
+    if options.priors is None or options.background:
+        return False
+    return not options.priors.keys() & {"outlier_mean", "outlier_std"}
+
+
+def list_blocks(data: Data, pilot: Pilot, noise: PilotNoise, options: ModelOptions) -> list[Block]:
+    rows, scaling, given = data.rows, data.standardiser.scaling, options.priors or {}
+
+    def block(
+        name: str, default: Prior, scale: float, origin: float = 0.0, *bounds: float
+    ) -> Block:
+        """Make the block of one number, which is ``origin + scale * value`` to the user."""
+        own = [prior.truncated(name, *bounds) if bounds else prior for prior in given.get(name, [])]
+        priors = [prior.standardised(origin, scale) for prior in own] or [default]
+        return Block(name, priors, partial(rescaled, name, scale, origin), noise.width)
+
+    mean_prior, std_prior = _outlier_priors(noise, options)
+    scatter = block(
+        "scatter", _scatter_prior(rows, noise, options), scaling.y_scale, 0.0, 0.0, math.inf
+    )
+    mean = block("outlier_mean", mean_prior, scaling.y_scale, scaling.y_center * options.background)
+    step = np.array([[min(noise.width, mean.priors[0].width)]])
+    far = block("leverage_outlier_fraction", _ANY_RATE, 1.0)
+    is_fitted = True if rows.outlier_prior is None else np.isnan(rows.outlier_prior)
+    return [
+        _line_block(
+            pilot,
+            pilot.space.priors(options.priors, noise.width),
+            rows.weight.sum() / noise.width**2,
+        ),
+        scatter if options.fit_scatter else scatter._replace(fixed=0.0),
+        block(
+            "outlier_fraction",
+            _ANY_RATE if options.priors is None else _MINORITY,
+            1.0,
+            0.0,
+            0.0,
+            1.0,
+        ),
+        mean._replace(linear=Linear(np.zeros(1), step, 1 / step, np.eye(1))),
+        block("outlier_std", std_prior, scaling.y_scale, 0.0, 0.0, math.inf),
+        far
+        if np.any(cast(Array, rows.far) & is_fitted)
+        else far._replace(fixed=_ANY_RATE.center, report=None),
+        *(block(name, prior, 1.0) for name, prior in SHAPES[options.shape].priors().items()),
+        *([] if rows.x_err is None else population_blocks(scaling)),
+    ]
+
+
+def _line_block(pilot: Pilot, line: LinePriors, precision: float) -> Block:
+    """Whiten the line about the first fit, so that its posterior is about a unit normal."""
+    widths = np.array([prior.width for prior in line.priors])
+    of_priors = line.functions @ line.basis / widths[:, None]
+    root = triangle(np.vstack([line.design_root * math.sqrt(precision), of_priors]))
+    lengths = np.linalg.norm(line.basis, axis=0)
+    invert = np.linalg.inv if len(line.basis) == len(root) else np.linalg.pinv
+    inverse = root @ (invert(line.basis / lengths) / lengths[:, None])
+    linear = Linear(pilot.lines[0], line.basis @ np.linalg.inv(root), inverse, line.functions)
+    return Block("line", line.priors, pilot.space.report, linear=linear, is_scalar=False)
+
+
+def _scatter_prior(rows: Rows, noise: PilotNoise, options: ModelOptions) -> Prior:
+    # Without error bars, a scatter near zero would reward any line through a few rows.
+    all_have_errors, width = (rows.y_err > 0).all(), noise.width
+    if options.priors is None:
+        lowest = 0.0 if all_have_errors else _LEAST_SCATTER * width
+        return Prior(FLAT, low=lowest, center=width, width=width)
+    if all_have_errors:
+        return Prior(STUDENT, 1.0, scale=width, low=0.0, center=width, width=3 * width)
+    shape, scale = _WEAK_SCATTER if noise.is_measured else _ASSUMED_SCATTER
+    return root_inverse_gamma(shape, scale * width)._replace(low=_LEAST_STEPS * noise.rounding_step)
+
+
+def _outlier_priors(noise: PilotNoise, options: ModelOptions) -> tuple[Prior, Prior]:
+    """Return the priors of the outliers' mean and width, scaled by the suspect residuals."""
+    sizes, width = np.abs(noise.residuals) / noise.width, noise.width
+    lowest = max(_SUSPECT, math.sqrt(2 * math.log(len(sizes))) + _SUSPECT_MARGIN)
+    suspects = sizes[(sizes > lowest) & (sizes < GROSS_DISTANCE)]
+    reach = width * max(_LEAST_REACH, _REACH * float(np.median(suspects)) if len(suspects) else 0)
+    if options.priors is None:
+        mean = Prior(FLAT, width=max(reach, _BACKGROUND_MEAN))
+        return mean, Prior(FLAT, low=0.0, center=width, width=width)
+    if options.background:
+        std = root_inverse_gamma(1.0, max(_BACKGROUND_STD, _BACKGROUND_NOISES * width))
+        return normal(0.0, max(reach, _BACKGROUND_MEAN)), std
+    std = root_inverse_gamma(1.0, max(_NARROWEST_OUTLIERS * width, reach / _NARROWEST_OUTLIERS))
+    highest = _WIDEST_OUTLIERS * reach if allows_gross_errors(options) else math.inf
+    return normal(0.0, reach), std._replace(high=highest)

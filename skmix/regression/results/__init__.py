@@ -1,0 +1,1 @@
+"""Stage 5: what a fit keeps, predicts and says."""

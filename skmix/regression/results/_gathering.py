@@ -1,0 +1,96 @@
+"""From a backend's output to the result and the public attributes."""
+
+import copy
+from typing import NamedTuple
+
+from ..._typing import Array, Draws, Generator
+from ...inference._averaging import log_mean_exp
+from ...inference._chains import RunOptions, Sample, by_chain
+from ...inference._diagnostics import Diagnosis
+from ...inference._export import keeps_rows
+from ...inference._newton import Mode
+from ..backends._choice import LAPLACE_ROWS, diagnose_reported
+from ..data._preparation import Data
+from ..data._reading import Inputs
+from ..model._likelihood import take
+from ..model._posterior import Posterior
+from ._predictor import Predictor, with_gross_errors
+from ._result import Result
+
+_SOME_GROSS_ERRORS = 0.5  # Rows. Fewer are just the floor's trace under every row.
+
+
+class Fit(NamedTuple):
+    result: Result
+    backend: str
+    draws: Draws
+    diagnosis: Diagnosis
+    converged: bool
+    outlier_proba: Array
+    log_likelihood: float
+    acceptance_rate: float
+    n_iter: int
+
+
+def gather_fit(
+    inputs: Inputs,
+    data: Data,
+    posterior: Posterior,
+    best: Mode,
+    sample: Sample,
+    cautions: list[str],
+    run: RunOptions,
+    generator: Generator,
+) -> Fit:
+    layout, is_mode, given = posterior.layout, run.backend == "em", inputs.rows
+    point = {name: values.mean(axis=0, keepdims=True) for name, values in sample.draws.items()}
+    if is_mode:
+        point = layout.values(best.position[None])
+    # Whoever samples many rows has paid for more draws in the averages than a mode needs.
+    n_rows = len(data.rows.y) if is_mode else min(len(data.rows.y), LAPLACE_ROWS)
+    predictor = Predictor(
+        posterior.likelihood, data.standardiser, sample.draws, point, is_mode, n_rows
+    )
+    shares = predictor.shares(data.rows if data.is_as_given else given)
+    log_likelihood = float(
+        predictor.log_densities(data.rows, point, log_mean_exp) @ data.rows.weight
+    )
+    draws, diagnosis = by_chain(layout.report(sample.draws), run.plan), sample.diagnosis
+    estimates = take(layout.report(point), 0)
+
+    n_gross, total, name = (
+        float(given.weight @ shares.gross),
+        given.weight.sum(),
+        "outlier_fraction",
+    )
+    if n_gross > _SOME_GROSS_ERRORS:  # The model does not fit their rate, but users expect it here.
+        predictor = predictor._replace(gross_fraction=float(n_gross / total))
+        draws[name] = with_gross_errors(
+            draws[name], generator.beta(n_gross, total - n_gross + 1e-9, run.plan.shape)
+        )
+        estimates[name] = (
+            with_gross_errors(estimates[name], n_gross / total) if is_mode else draws[name].mean()
+        )
+        own = diagnose_reported({name: draws[name]}, not is_mode)
+        diagnosis = Diagnosis(diagnosis.rhat | own.rhat, diagnosis.ess | own.ess, diagnosis.failure)
+
+    kept = copy.deepcopy(given) if keeps_rows(given.X, run.plan) else None
+    return Fit(
+        Result(
+            predictor,
+            estimates,
+            cautions,
+            inputs.x_units,
+            inputs.y_unit,
+            inputs.remembered_errors,
+            kept,
+        ),
+        run.backend,
+        draws,
+        diagnosis,
+        best.converged if is_mode else diagnosis.failure is None,
+        inputs.unmask(shares.either()),
+        log_likelihood,
+        sample.acceptance_rate,
+        sample.n_sweeps,
+    )

@@ -1,0 +1,44 @@
+"""Reading the pickles of earlier formats."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._numerics._matrices import lower_root
+from ..._typing import Draws
+
+_RENAMED = {"fraction": "outlier_fraction", "far_fraction": "leverage_outlier_fraction"}
+
+
+def upgrade_regression(state: dict[str, Any], version: int) -> dict[str, Any]:
+    if version > 1 or "_state" not in state:
+        return state
+    old = state.pop("_state")
+    stored, curve = old["predictor"], None
+    if "model" in old:
+        curve = {name: stored["scaling"][name] for name in ("y_center", "y_scale")}
+        curve.update(model=old["model"], y_unit=None)
+    likelihood = {name: stored[name] for name in ("noise", "has_scatter", "has_gross_errors")}
+    predictor = {
+        "likelihood": {**likelihood, "curve": curve, "background": old["background"]},
+        "standardiser": {
+            "scaling": stored["scaling"],
+            "guard": stored["guard"],
+            "keep_x": bool(curve),
+        },
+        "is_mode": state["backend_"] == "em",
+        **{name: _values(stored[name]) for name in ("draws", "point")},
+        **{name: stored[name] for name in ("n_training_rows", "gross_fraction")},
+    }
+    result = {name: old[name] for name in old.keys() - {"background", "model"}}
+    rows = old["rows"] and {name: each for name, each in old["rows"].items() if each is not None}
+    return {**state, "_result": {**result, "predictor": predictor, "rows": rows}}
+
+
+def _values(old: dict[str, Any]) -> Draws:
+    values = {_RENAMED.get(name, name): each for name, each in old.items() if each is not None}
+    if "x_covariance" in values:  # Cholesky's own method could fail on a nearly singular one.
+        squares, axes = np.linalg.eigh(values.pop("x_covariance"))
+        root = lower_root(axes * np.sqrt(np.abs(squares))[:, None])
+        values["x_root"] = root[:, *np.tril_indices(root.shape[-1])]
+    return values

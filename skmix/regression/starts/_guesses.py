@@ -1,0 +1,131 @@
+"""From candidate lines to the distinct starting positions worth optimising."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..._numerics._robust import row_quantiles
+from ..._typing import Array, Draws
+from ..data._rows import Rows
+from ..model._likelihood import take
+from ..model._pilot import residuals_of
+from ..model._posterior import Posterior
+from ..model._priors import GROSS_DISTANCE
+from ..model._x_errors import guess_population
+from ._trimmed import CORE, coverage
+
+_LINES_PER_START, _MOST_CELLS = 4, 20_000  # Lines to weigh up: more than are wanted, if cheap.
+# In noise widths. Lines climb the same hill if they agree this well at every row; or this well at
+# worst and, on average, this well, or less well if they flag the same rows but for this share.
+_SAME_EVERYWHERE, _SAME_AT_WORST, _SAME_ON_AVERAGE, _SAME_IF_FLAGS_AGREE = 0.5, 6.0, 0.8, 2.0
+_OTHER_FLAGS = 0.04
+# A start may trail the best by the least of these: a log-density, and so much more a row.
+_MARGINS = ((6, 0.1), (12, 0.05))
+_FLAGGED = 3.0  # Noise widths.
+_CORE_TO_STD = 1 / 0.454  # For the CORE quantile of a normal's sizes.
+_OTHER_POPULATION, _NARROWEST = (
+    5.0,
+    0.4,
+)  # A line's own width, in the pilot's: beyond, and at least.
+_LEAST_SCATTER = 0.1  # Of the variance: a start at no scatter has no slope to leave by.
+_PRIOR_ROWS, _PRIOR_WIDTHS = (
+    0.1,
+    3.0,
+)  # The mean's prior counts as this many rows, and reaches this far.
+_NARROW_VARIANT = 0.1  # Outliers may also be a tight group inside a broad one.
+
+
+class _Guess(NamedTuple):
+    values: Draws
+    widths: Array  # Of each line's noise.
+    flagged: Array  # The rows that each line rejects.
+
+
+def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
+    """Return up to ``count`` positions: the best distinct lines, then other outlier shapes."""
+    rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
+    fitted = likelihood.relation(rows.X, lines)
+    apart = _lines_apart(rows, fitted, likelihood.noise, count)
+    fitted, guess = fitted[apart], _guess_noise(posterior, lines[apart], fitted[apart])
+    population = {} if rows.x_err is None else guess_population(rows)
+    positions = layout.locate(guess.values | population)
+    heights = posterior.log_density(positions, soft=True)
+    first, *others = np.argsort(-heights)
+    lowest = heights[first] - min(
+        fixed + per_row * rows.weight.sum() for fixed, per_row in _MARGINS
+    )
+    chosen = [first]
+    for index in others:
+        if len(chosen) == count or not heights[index] > lowest:
+            break
+        gaps = np.abs(fitted[chosen] - fitted[index]) / guess.widths[index]
+        same_rows = (guess.flagged[chosen] != guess.flagged[index]).mean(axis=1) < _OTHER_FLAGS
+        close = gaps.mean(axis=1) < np.where(same_rows, _SAME_IF_FLAGS_AGREE, _SAME_ON_AVERAGE)
+        if not (close & (gaps.max(axis=1) < _SAME_AT_WORST)).any():
+            chosen.append(index)
+
+    best, variants = take(guess.values, [first]) | population, []
+    spread = np.hypot(best["outlier_mean"], best["outlier_std"])
+    if np.abs(best["outlier_mean"]) > spread / 2 and not likelihood.background:
+        variants.append(best | {"outlier_mean": 0 * spread, "outlier_std": spread})
+    if layout.flat or likelihood.background:
+        variants.append(best | {"outlier_std": _NARROW_VARIANT * best["outlier_std"]})
+    return np.concatenate([positions[chosen], *map(layout.locate, variants)])[:count]
+
+
+def _lines_apart(rows: Rows, fitted: Array, noise: float, count: int) -> list[int]:
+    """Return the pilot, then the best fitting of the lines that differ by more than the noise."""
+    waiting, apart = np.flatnonzero(np.isfinite(fitted).all(axis=1)), list[int]()
+    losses = np.minimum(np.abs(rows.y - fitted) / noise, _FLAGGED) ** 2 @ rows.weight
+    waiting = waiting[np.argsort(np.append(0.0, losses[waiting[1:]]), kind="stable")]
+    affordable = _MOST_CELLS // len(rows.y)
+    while len(waiting) and len(apart) < max(count, min(_LINES_PER_START * count, affordable)):
+        apart.append(waiting[0])
+        gaps = np.abs(fitted[waiting] - fitted[waiting[0]]).max(axis=1)
+        waiting = waiting[gaps > _SAME_EVERYWHERE * noise][
+            : _LINES_PER_START * count + 2 * affordable
+        ]
+    return apart
+
+
+def _guess_noise(posterior: Posterior, lines: Array, fitted: Array) -> _Guess:
+    rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
+    residuals, errors, noise = residuals_of(rows, fitted), likelihood.errors(rows), likelihood.noise
+    sizes, typical_error = np.abs(residuals), float(np.median(errors))
+    widths = np.full(len(lines), noise)
+    if "scatter" in layout.slices:
+        level = coverage(CORE, layout.blocks["line"].size, len(rows.y))
+        own = _CORE_TO_STD * row_quantiles(sizes, rows.weight, level).ravel()
+        widths = np.where(
+            own > _OTHER_POPULATION * noise, own / 2, own.clip(_NARROWEST * noise, noise)
+        )
+    elif rows.x_err is None:
+        widths[:] = typical_error
+    flagged = sizes > _FLAGGED * np.maximum(errors, widths[:, None])
+
+    weights = flagged * rows.weight
+    if likelihood.has_gross_errors:
+        weights = weights * (sizes < GROSS_DISTANCE * noise)
+    counts, target = weights.sum(axis=1), rows.y if likelihood.background else residuals
+    # An imaginary outlier from the prior's bulk keeps these finite when no row is rejected. A
+    # vague prior has its bulk where no row could be, and no slope there to climb back by.
+    (mean_prior,), (std_prior,) = (
+        layout.blocks[name].priors for name in ("outlier_mean", "outlier_std")
+    )
+    furthest = GROSS_DISTANCE * max(noise, 1.0)
+    prior_mean, prior_std = np.clip([mean_prior.center, std_prior.center], -furthest, furthest)
+    mean = ((weights * target).sum(axis=1) + _PRIOR_ROWS * prior_mean) / (counts + _PRIOR_ROWS)
+    if not layout.flat:  # A fill value must not take the start where its prior is nil.
+        reach = _PRIOR_WIDTHS * mean_prior.width
+        mean = mean.clip(mean_prior.center - reach, mean_prior.center + reach)
+    squares = (weights * (target - mean[:, None]) ** 2).sum(axis=1)
+    far = cast(Array, rows.far)
+    values = {
+        "line": lines,
+        "scatter": np.sqrt(np.maximum(widths**2 - typical_error**2, _LEAST_SCATTER * widths**2)),
+        "outlier_fraction": (weights @ ~far + 1) / (rows.weight @ ~far + 2),
+        "outlier_mean": mean,
+        "outlier_std": np.sqrt((squares + max(prior_std, noise) ** 2) / (counts + 1)),
+        "leverage_outlier_fraction": (weights @ far + 1) / (rows.weight @ far + 2),
+    }
+    return _Guess(values, widths, flagged)

@@ -1,0 +1,89 @@
+"""Climbing to the posterior's modes: restarts on a sample, and the best of them on all rows."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..._typing import Array, Generator
+from ...inference._chains import RunOptions
+from ...inference._modes import require_modes, search_modes
+from ...inference._newton import Mode, maximise, numerical_derivatives
+from ...inference._parallel import Runner
+from ..data._rows import Rows, subsample
+from ..model._derivatives import line_derivatives
+from ..model._posterior import Posterior
+from ._guesses import choose_starts
+
+_LONGEST_STEP = 2.0  # On a log or logit scale, where the curvature changes over such a length.
+# Steps for differences: of a linear coordinate, whose sd is about 1; and of the others, whose sd
+# is about 1 over the root of the rows.
+_LINEAR_DIFFERENCE, _OTHER_DIFFERENCE = 0.01, 0.02
+_MIDDLE_ROWS, _WORTH_A_STAGE = 50_000, 4  # A stage on the way to this many times as many rows.
+_MOST_CARRIED, _CARRIED_MARGIN = 3, 20  # Modes that go on to more rows, and how far they may trail.
+_SAME_MODE = 0.5  # A squared distance in posterior sd.
+_USUAL_ITERATIONS, _ITERATION_SECONDS = 10, 2e-4  # To judge whether workers would pay.
+
+
+def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> Mode:
+    layout, total_weight = posterior.layout, float(posterior.rows.weight.sum())
+    objective, is_linear = (
+        partial(posterior.log_density, soft=True),
+        np.arange(layout.size) < layout.n_linear,
+    )
+    derivatives = partial(line_derivatives, posterior)
+    if not posterior.is_plain_line:
+        steps = np.where(is_linear, _LINEAR_DIFFERENCE, _OTHER_DIFFERENCE / math.sqrt(total_weight))
+        derivatives = partial(numerical_derivatives, objective, steps)
+    longest_step = np.where(is_linear, np.inf, _LONGEST_STEP)
+    with np.errstate(all="ignore"):
+        mode = maximise(objective, derivatives, start, longest_step, max_iter, tol, total_weight)
+        (inside,) = layout.move_inside(mode.position[None])
+        if np.isfinite(mode.value) and (inside != mode.position).any():
+            mode = mode._replace(position=inside, information=derivatives(inside).information)
+    return mode._replace(information=mode.information + layout.stand_in_information())
+
+
+def find_modes(
+    full: Posterior,
+    sample: Rows,
+    lines: Array,
+    run: RunOptions,
+    generator: Generator,
+    runner: Runner,
+) -> list[Mode]:
+    """Return the distinct modes, best first."""
+    layout = full.layout
+
+    def are_same(mode: Mode, other: Mode) -> bool:
+        gap = mode.position - other.position
+        return bool(abs(gap @ other.information @ gap) <= _SAME_MODE)
+
+    def is_collapsed(mode: Mode) -> bool:
+        lowest = layout.blocks["scatter"].priors[0].low
+        return layout.flat and 0 < layout.values(mode.position[None])["scatter"].item() < 2 * lowest
+
+    def climb(posterior: Posterior, starts: Any) -> list[Mode]:
+        points = layout.size if posterior.is_plain_line else layout.size**2
+        seconds = _USUAL_ITERATIONS * (_ITERATION_SECONDS + points * posterior.seconds_per_point())
+        one = partial(find_mode, posterior, max_iter=run.max_iter, tol=run.tol)
+        return search_modes(
+            one, starts, are_same, is_collapsed, np.inf, runner, seconds, compiled=False
+        )
+
+    first, later = full.on(sample), [] if sample is full.rows else [full]
+    if len(full.rows.y) > _WORTH_A_STAGE * _MIDDLE_ROWS:
+        later.insert(0, full.on(subsample(full.rows, _MIDDLE_ROWS, generator)))
+    modes = climb(first, choose_starts(first, lines, run.n_init))
+    require_modes(modes, "a curve's model is finite near p0")
+    for stage, posterior in enumerate(later):
+        lowest = modes[0].value - _CARRIED_MARGIN
+        best, *rest = (mode.position for mode in modes[:_MOST_CARRIED] if mode.value > lowest)
+        if (
+            stage == 0
+        ):  # Rare outliers can be missing from the sample, so these rows suggest a start too.
+            both = np.vstack([best, choose_starts(posterior, layout.values(best[None])["line"], 1)])
+            best = both[posterior.log_density(both, soft=True).argmax()]
+        modes = climb(posterior, [best, *rest]) or modes
+    return modes

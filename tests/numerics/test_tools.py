@@ -1,0 +1,77 @@
+"""The numerical tools, each against SciPy or NumPy."""
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from skmix._numerics import _random, _scalar
+from skmix._numerics._normal import NORMAL_SHAPE
+from skmix._numerics._robust import weighted_median
+from skmix._numerics._sorting import sort_values
+
+
+@numba.njit
+def exp_and_log(x):
+    return _scalar.vector_exp(x), _scalar.vector_log(np.exp(x))
+
+
+@numba.njit
+def gammas_and_binomials(generator, shape, trials, chance):
+    draws = np.empty((2, 20_000))
+    for index in range(20_000):
+        draws[0, index] = _random.draw_gamma(generator, shape)
+        draws[1, index] = _random.draw_binomial(generator, trials, chance)
+    return draws
+
+
+def test_polynomial_exp_and_log():
+    x = np.append(np.linspace(-599, 599, 2001), np.linspace(-2, 2, 2001))
+    exponentials, logs = np.array([exp_and_log(value) for value in x]).T
+    np.testing.assert_allclose(exponentials, np.exp(x), rtol=1e-13)
+    np.testing.assert_allclose(logs, x, rtol=1e-14, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("shape", "trials", "chance"), [(0.2, 5, 0.3), (1, 40, 0.9), (50, 10**7, 1e-3)]
+)
+def test_gamma_and_binomial_draws(shape, trials, chance):
+    generator = np.random.default_rng(0)
+    gammas, counts = gammas_and_binomials(generator, float(shape), float(trials), chance)
+    assert stats.kstest(gammas, stats.gamma(shape).cdf).pvalue > 0.001
+    exact = stats.binom(trials, chance)
+    smoothed = exact.cdf(counts) - generator.random(len(counts)) * exact.pmf(counts)
+    assert stats.kstest(smoothed, "uniform").pvalue > 0.001
+
+
+@given(st.lists(st.tuples(st.integers(-9, 9), st.integers(1, 4)), min_size=1, max_size=12))
+def test_weighted_median_is_the_median_of_repeats(pairs):
+    values, weights = np.array(pairs).T
+    assert weighted_median(values * 1.0, weights) == np.median(np.repeat(values, weights))
+
+
+@pytest.mark.parametrize(
+    "kind", ["normal", "cauchy", "ties", "constant", "descending", "clusters", "huge"]
+)
+def test_bucket_sort(kind):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=120_000)
+    x = {
+        "normal": x,
+        "cauchy": x / x[::-1] ** 3,
+        "ties": np.round(x),
+        "constant": 0 * x,
+        "descending": -np.sort(x),
+        "clusters": 1e-9 * x + generator.integers(9, size=len(x)),
+        "huge": 3e307 * x,
+    }[kind]
+    np.testing.assert_array_equal(sort_values(x[::2]), np.sort(x[::2]))
+
+
+def test_the_normal_tail_far_out():
+    z = np.append(np.linspace(-60, 60, 241), [-1e4, 1e4])
+    for side, expected in ((-1, stats.norm.logcdf(z)), (1, stats.norm.logsf(z))):
+        ours = [NORMAL_SHAPE.log_tail(each, side) for each in z]
+        np.testing.assert_allclose(ours, expected, rtol=1e-12, atol=1e-300)

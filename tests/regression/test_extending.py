@@ -1,0 +1,63 @@
+"""The recipes in docs/architecture.md work: a new shape, and with it a new parameter."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+from helpers import regressor
+from scipy import stats
+
+from skmix._numerics._compile import method
+from skmix.inference._priors import FLAT, Prior
+from skmix.regression import _estimator
+from skmix.regression.model._likelihood import SHAPES
+
+
+class Laplace(NamedTuple):
+    """Its mean and variance are left free here, so that SciPy has the same distribution."""
+
+    rate: float = 1.0
+
+    @method
+    def given(self, parameters):
+        return Laplace(parameters[0])
+
+    @method
+    def log_density(self, z):
+        return np.log(self.rate / 2) - self.rate * abs(z)
+
+    @method
+    def log_tail(self, z, side):
+        half = np.exp(-self.rate * abs(z)) / 2
+        return np.log(half if side * z > 0 else 1 - half)
+
+    @method
+    def from_normal(self, score):
+        return -np.sign(score) * np.log(math.erfc(abs(score) / math.sqrt(2))) / self.rate
+
+    def priors(self):
+        return {"rate": Prior(FLAT, low=0.1, high=10.0, center=1.0)}
+
+
+def test_a_new_shape_with_a_parameter(monkeypatch):
+    read = _estimator.read_model_options
+    monkeypatch.setitem(SHAPES, "laplace", Laplace())
+    monkeypatch.setattr(
+        _estimator, "read_model_options", lambda *given: read(*given)._replace(shape="laplace")
+    )
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(300, 1))
+    y = generator.laplace(2 * x[:, 0], 0.7)
+    limits = {"censored": -1 * (y < -2), "outlier_prior": 0}
+    model = regressor().fit(x, np.maximum(y, -2), y_err=1, **limits)
+    assert "rate" in model.summary()
+    draws = {name: values.reshape(-1, 1) for name, values in model.posterior_.items()}
+    assert draws["rate"].mean() == pytest.approx(1 / 0.7, abs=3 * draws["rate"].std())
+    each = stats.laplace(draws["intercept"] + draws["coef"] * x[:, 0], 1 / draws["rate"])
+    expected = np.where(y < -2, each.cdf(-2), each.pdf(y)).mean(axis=0)
+    density = np.exp(model.log_predictive_density(x, np.maximum(y, -2), **limits))
+    np.testing.assert_allclose(density, expected, rtol=0.02)  # It averages a third of the draws.
+    low, high = model.predict_interval(x[:3], 0.98).T
+    each = stats.laplace(draws["intercept"] + draws["coef"] * x[:3, 0], 1 / draws["rate"])
+    np.testing.assert_allclose([each.cdf(low).mean(0), each.sf(high).mean(0)], 0.01)

@@ -1,0 +1,250 @@
+"""Errors in X, limits and curves."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+from helpers import assert_same_posterior, contaminated, regressor
+from scipy import integrate, optimize, stats
+
+from skmix import OutlierRobustCurveRegressor
+from skmix.regression.data._rows import Rows
+from skmix.regression.model._likelihood import Likelihood
+
+
+@pytest.mark.parametrize("background", [False, True])
+@pytest.mark.parametrize("n_columns", [1, 2])
+@pytest.mark.parametrize("censored", [0, -1, 1])
+def test_likelihood_matches_numerical_integration(background, n_columns, censored):
+    own = slice(n_columns)
+    x, x_err, correlation = np.array([[0.8, -0.3], [0.5, 0.7], [0.6, -0.4]])[:, own]
+    slopes, center, spread = (
+        np.array([1.2, -0.7])[own],
+        np.array([0.1, 0.4])[own],
+        np.array([[1, 0.3], [0.3, 0.8]])[own, own],
+    )
+    y, y_err, level, scatter, fraction, mean, std = 1.5, 0.6, 0.2, 0.4, 0.2, 0.7, 1.5
+
+    # Integrate over the true x on a grid, and for a limit over y as well.
+    axis = np.linspace(-5, 5, 61)
+    truth = np.stack(np.meshgrid(*[axis] * n_columns), axis=-1).reshape(-1, n_columns)
+    population = (
+        stats.multivariate_normal(center, spread).pdf(truth) * (axis[1] - axis[0]) ** n_columns
+    )
+
+    def density(value):
+        total = 0
+        line = level + truth @ slopes
+        for weight, expected, extra in (
+            (1 - fraction, line, 0),
+            (fraction, mean + line * (not background), std),
+        ):
+            covariance = np.diag([*x_err**2, y_err**2 + scatter**2 + extra**2])
+            covariance[-1, :-1] = covariance[:-1, -1] = correlation * x_err * y_err
+            errors = np.column_stack([x - truth, value - expected])
+            total += weight * population @ stats.multivariate_normal(cov=covariance).pdf(errors)
+        return total
+
+    expected = abs(integrate.quad(density, y, 20 * censored)[0]) if censored else density(y)
+    rows = Rows(
+        x[None],
+        np.array([y]),
+        np.ones(1),
+        np.array([y_err]),
+        None,
+        np.array([censored]),
+        x_err[None],
+        correlation[None],
+        np.zeros(1, dtype=bool),
+    )
+    values = {
+        "line": np.append(level, slopes),
+        "scatter": scatter,
+        "outlier_fraction": fraction,
+        "outlier_mean": mean,
+        "outlier_std": std,
+        "leverage_outlier_fraction": 0.5,
+        "x_mean": center,
+        "x_root": np.linalg.cholesky(spread)[np.tril_indices(n_columns)],
+    }
+    likelihood = Likelihood(None, background, 1.0, has_scatter=True, has_gross_errors=False)
+    ours = likelihood.log_density(
+        rows, likelihood.observed(rows), {name: np.array([each]) for name, each in values.items()}
+    )
+    assert ours[0, 0] == pytest.approx(np.log(expected), abs=1e-6)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_limit_is_the_integral_of_the_density(side):
+    model = regressor(outlier_model="background", n_draws=500).fit(*contaminated(60, 1), y_err=0.5)
+    grid = 1.3 + side * np.linspace(0, 60, 3001)
+    density = np.exp(model.log_predictive_density(np.zeros((3001, 1)), grid))
+    limit = model.log_predictive_density([[0]], [1.3], censored=[side])
+    assert np.exp(limit[0]) == pytest.approx(abs(integrate.simpson(density, x=grid)), rel=1e-4)
+
+
+def measured_with_errors(n_rows):
+    """Two correlated columns, in units far from 1 and from each other."""
+    generator = np.random.default_rng(0)
+    mean, covariance = np.array([500, -0.02]), np.array([[900, 0.18], [0.18, 1e-4]])
+    truth, x_err = generator.multivariate_normal(mean, covariance, n_rows), np.array([15, 0.004])
+    y = generator.normal(truth @ [0.1, 200], 1)
+    return generator.normal(truth, x_err), y, np.tile(x_err, (n_rows, 1))
+
+
+def test_the_population_of_x_is_reported_in_its_units():
+    X, y, x_err = measured_with_errors(3000)
+    draws = regressor().fit(X, y, x_err=x_err).posterior_
+    errors = X.std(axis=0) / np.sqrt(len(X))
+    assert np.all(np.abs(draws["x_mean"].mean(axis=(0, 1)) - X.mean(axis=0)) < 0.2 * errors)
+    np.testing.assert_allclose(draws["x_mean"].std(axis=(0, 1)), errors, rtol=0.1)
+    expected = np.cov(X.T) - np.diag(x_err[0] ** 2)
+    np.testing.assert_allclose(draws["x_covariance"].mean(axis=(0, 1)), expected, rtol=0.01)
+
+
+def test_intervals_with_x_errors_condition_the_joint_normal():
+    X, y, x_err = measured_with_errors(100)
+    errors = {"x_err": x_err, "y_err": 0.5, "xy_corr": 0.4}
+    model = regressor("em", fit_scatter=True, n_draws=50).fit(X, y, **errors)
+    ends = model.predict_interval(X[:5], 0.8, x_err=x_err[:5])
+    masses = []
+    for index in np.ndindex(4, 50):
+        draw = {name: values[index] for name, values in model.posterior_.items()}
+        coef, population = draw["coef"], draw["x_covariance"]
+        with_y = population @ coef + 0.4 * 0.5 * x_err[0]
+        gain = np.linalg.solve(population + np.diag(x_err[0] ** 2), with_y)
+        mean = draw["intercept"] + draw["x_mean"] @ coef + (X[:5] - draw["x_mean"]) @ gain
+        variance = coef @ population @ coef + draw["scatter"] ** 2 + 0.5**2 - gain @ with_y
+        masses.append(stats.norm.cdf(ends, mean[:, None], np.sqrt(variance)))
+    np.testing.assert_allclose(np.mean(masses, axis=0), [[0.1, 0.9]] * 5)
+
+
+def test_negligible_x_errors_change_nothing():
+    X, y = contaminated(60)
+    plain, with_errors = regressor().fit(X, y), regressor().fit(X, y, x_err=1e-8)
+    assert with_errors.backend_ == "emcee"
+    assert_same_posterior(plain, with_errors, ["coef", "intercept", "scatter", "outlier_fraction"])
+    np.testing.assert_allclose(
+        with_errors.predict_proba(X, y)[:, 1], plain.outlier_proba_, atol=0.02
+    )
+
+
+@pytest.mark.parametrize(("correlation", "limits"), [(0, 0), (0.6, 0), (0, 0.3)])
+def test_x_errors_do_not_flatten_the_slope(correlation, limits):
+    generator = np.random.default_rng(0)
+    truth, x_noise, y_noise, scatter = generator.normal(size=(4, 10_000))
+    x = truth + 0.5 * x_noise
+    y = truth + scatter + 0.3 * (correlation * x_noise + np.sqrt(1 - correlation**2) * y_noise)
+    y[:1000] += generator.normal(0, 10, 1000)
+    threshold = np.quantile(y, limits)
+    data = {
+        "x_err": 0.5e6,
+        "y_err": 0.3e-9,
+        "xy_corr": correlation,
+        "censored": -1 * (y < threshold),
+    }
+    model = regressor(fit_scatter=True).fit(
+        1e6 * x[:, None], 1e-9 * np.maximum(y, threshold), **data
+    )
+    assert model.coef_[0] * 1e15 == pytest.approx(1, abs=0.05)  # Three standard errors.
+    assert model.scatter_ * 1e9 == pytest.approx(1, abs=0.06)
+
+
+@pytest.mark.parametrize("backend", ["em", "emcee"])
+@pytest.mark.parametrize("fit_scatter", ["auto", False])
+def test_limits_without_error_bars(backend, fit_scatter):
+    X, y = contaminated(120, 1)
+    is_limit = y < 0
+    y_err = np.where(is_limit, np.nan, 0.5)
+    model = regressor(backend, fit_scatter=fit_scatter)
+    model.fit(X, np.maximum(y, 0), y_err=y_err, censored=-1 * is_limit)
+    assert model.coef_[0] == pytest.approx(2, abs=0.3)
+    proba = model.predict_proba([[3], [-3]], [0, 0], y_err=0, censored=[-1, -1])
+    np.testing.assert_allclose(proba[:, 1], [1, 0.05], atol=0.1)
+
+
+def decay(X, height, time, floor):
+    return height * np.exp(-X[:, 0] / time) + floor
+
+
+def peak(x, height, center, width, baseline):
+    return baseline + height * np.exp(-0.5 * ((x - center) / width) ** 2)  # Of shape (n, 1).
+
+
+def line(X, intercept, slope):
+    return intercept + slope * X[:, 0]
+
+
+def unvectorised_line(X, intercept, slope):
+    return np.array([math.fsum([intercept, slope * x]) for x in X[:, 0]])
+
+
+def curve(model, p0, backend="auto", **options):
+    return OutlierRobustCurveRegressor(model, p0, backend=backend, random_state=0, **options)
+
+
+@pytest.mark.parametrize("backend", ["em", "emcee"])
+def test_clean_curve_agrees_with_curve_fit(backend):
+    X = np.linspace(0, 10, 150)[:, None]
+    y = np.random.default_rng(0).normal(decay(X, 5, 2, 1), 0.1)
+    expected, covariance = optimize.curve_fit(
+        decay, X, y, [1, 1, 0], np.full(150, 0.1), absolute_sigma=True
+    )
+    stds = np.sqrt(covariance.diagonal())
+    model = curve(decay, [1, 1, 0], backend).fit(X, y, y_err=0.1)
+    assert np.all(np.abs(model.params_ - expected) < 0.25 * stds)
+    np.testing.assert_allclose(model.posterior_["params"].std(axis=(0, 1)), stds, rtol=0.1)
+    assert "params[time]" in model.summary()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
+
+
+@pytest.mark.parametrize(("function", "backend"), [(line, "emcee"), (unvectorised_line, "em")])
+def test_a_straight_curve_is_the_linear_fit(function, backend):
+    X, y = contaminated(80, 1)
+    limits = -1 * (np.arange(80) > 74)
+    curved = curve(function, [0, 0], backend).fit(X, y + 1.0 * -limits, censored=limits)
+    straight = regressor(backend).fit(X, y + 1.0 * -limits, censored=limits)
+    np.testing.assert_allclose(curved.params_, [straight.intercept_, *straight.coef_], atol=0.008)
+    np.testing.assert_allclose(curved.outlier_proba_, straight.outlier_proba_, atol=0.02)
+    np.testing.assert_allclose(
+        curved.predict(X[:9], return_std=True), straight.predict(X[:9], return_std=True), atol=0.015
+    )
+    np.testing.assert_allclose(
+        curved.predict_interval(X[:9]), straight.predict_interval(X[:9]), atol=0.03
+    )
+
+
+@pytest.mark.parametrize("backend", ["em", "emcee"])
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("function", "truth", "p0"),
+    [(decay, [5, 2, 1], [1, 6, 0]), (peak, [4, 6, 0.4, 1], [1, 4.5, 1.5, 0])],
+)
+def test_curves_are_found_through_outliers(function, truth, p0, seed, backend):
+    generator = np.random.default_rng(seed)
+    X = np.linspace(0, 10, 200)[:, None]
+    y = generator.normal(function(X, *truth).ravel(), 0.1)
+    bad = generator.permutation(200) < 60
+    y[bad] = generator.uniform(-2, 10, 60)
+    model = curve(function, p0, backend).fit(X, y)
+    np.testing.assert_allclose(model.params_, truth, rtol=0.1)
+    assert np.mean(model.outliers_ == bad) > 0.93
+
+
+def test_a_curve_in_other_units_with_a_fill_value():
+    units = np.array([1e-30, 1e9, 1e-30])
+    X = np.linspace(0, 10, 100)[:, None]
+    y = np.random.default_rng(0).normal(decay(X, 5, 2, 1), 0.1) * 1e-30
+    y[50] = -999
+    model = curve(decay, [2, 4, 0] * units, "em").fit(X * 1e9, y)
+    np.testing.assert_allclose(model.params_ / units, [5, 2, 1], rtol=0.06)
+    assert model.outliers_[50]
+
+
+def test_priors_on_a_curves_parameters():
+    X, y = contaminated(60, 1)
+    priors = {"params": stats.norm([1.1, 0], [1e-3, 10])}
+    model = curve(line, [0, 0], priors=priors).fit(X, y)
+    assert model.params_[0] == pytest.approx(1.1, abs=1e-3)
+    assert model.params_[1] == pytest.approx(2, abs=0.25)
