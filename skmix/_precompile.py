@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from ._numerics._cache import KernelCache, cache_folder
 from ._warnings import warn
@@ -37,9 +38,9 @@ def precompile() -> Path | None:
         BayesianGaussianMixture1D(backend="metropolis", step_size=0.1),
     ]
     with warnings.catch_warnings(action="ignore"):  # These runs are too short to converge.
-        OutlierRobustRegressor(backend="gibbs").set_params(**short).fit(few, y).predict_interval(
-            few
-        )
+        for priors in (None, {"coef": stats.cauchy()}):
+            regressor = OutlierRobustRegressor(backend="gibbs", priors=priors).set_params(**short)
+            regressor.fit(few, y).predict_interval(few)
         BayesianGaussianMixture1D(random_state=0).fit(X).predict(few)
         for mixture in mixtures:
             mixture.set_params(**short).fit(few)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.compiler import Compiler
 from numba.extending import overload_method
 
 from ._cache import KernelCache
@@ -27,6 +28,19 @@ _OPTIONS: dict[str, Any] = {
 # helper would round differently when just compiled and when loaded from the cache.
 _INLINED: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 _UNCOUNTED: dict[str, Any] = {**_INLINED, "_nrt": False}
+
+
+class _HelperCompiler(Compiler):
+    """Leaves a helper to be optimised once, inside its kernels: a tenth off the time to compile.
+
+    If numba renames the step, helpers are optimised twice again, and nothing else changes.
+    """
+
+    def define_pipelines(self) -> Any:
+        library = self.state.targetctx.codegen().create_library(self.state.func_id.func_qualname)
+        library._optimize_final_module = lambda: None
+        self.state.library = library
+        return super().define_pipelines()
 
 
 def kernel(function: Function) -> Function:
@@ -56,12 +70,12 @@ def helper(function: Function) -> Function:
 
     It then needs no reference counts, which cost more than the arithmetic on small data.
     """
-    return cast(Function, numba.njit(**_UNCOUNTED)(function))
+    return cast(Function, numba.njit(pipeline_class=_HelperCompiler, **_UNCOUNTED)(function))
 
 
 def allocator(function: Function) -> Function:
     """Compile a function that returns arrays, or views of them, to kernels."""
-    return cast(Function, numba.njit(**_INLINED)(function))
+    return cast(Function, numba.njit(pipeline_class=_HelperCompiler, **_INLINED)(function))
 
 
 _METHOD_NAMES: set[str] = set()

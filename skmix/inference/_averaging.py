@@ -25,3 +25,8 @@ def log_mean_exp(log_densities: Array) -> Array:
     if len(log_densities) == 1:
         return log_densities[0]
     return special.logsumexp(log_densities, axis=0) - np.log(len(log_densities))
+
+
+def mean_of_unmasked(values: Array, weights: Array | None) -> float:
+    counted = ~np.isnan(values)
+    return float(np.average(values[counted], weights=None if weights is None else weights[counted]))

@@ -24,9 +24,10 @@ def diagnose(draws: Draws, nuisance: Collection[str] = ()) -> Diagnosis:
     """Diagnose arrays of shape (chain, draw, ...). Nuisance parameters get looser thresholds."""
     flat = [values.reshape(*values.shape[:2], -1) for values in draws.values()]
     series = np.moveaxis(np.concatenate(flat, axis=2), 2, 0)
-    all_rhat, all_ess = np.ones(len(series)), np.full(len(series), float(series[0].size))
+    n_draws = series.shape[1] * series.shape[2]
+    all_rhat, all_ess = np.ones(len(series)), np.full(len(series), float(n_draws))
     moving = np.flatnonzero(series.max(axis=(1, 2)) > series.min(axis=(1, 2)))
-    for block in blocks(len(moving), series[0].size // 4):
+    for block in blocks(len(moving), n_draws // 4):
         all_rhat[moving[block]], all_ess[moving[block]] = _rhat_and_ess(series[moving[block]])
 
     rhat, ess, failure, worst, start = {}, {}, None, 1.0, 0

@@ -132,11 +132,8 @@ class Layout:
             guess = guesses.get(name, np.array([[prior.center for prior in block.priors]]))
             guess, line = guess.reshape(len(guess), -1), block.linear
             positions[:, place] = guess if line is None else (guess - line.origin) @ line.inverse.T
-        others, low, spans = (
-            positions[:, self.n_linear :],
-            self.tables.priors["low"],
-            self.tables.spans,
-        )
+        others, low = positions[:, self.n_linear :], self.tables.priors["low"]
+        spans = self.tables.spans
         shares = (
             np.where(others > low, others - low, _EDGE * np.minimum(spans, self._units)) / spans
         )

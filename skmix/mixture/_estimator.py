@@ -14,6 +14,7 @@ from .._inputs._per_row import require, require_whole_weights, warn_if_normalise
 from .._inputs._units import DIMENSIONLESS
 from .._typing import Array, Draws
 from .._warnings import default_errstate, warn
+from ..inference._averaging import mean_of_unmasked
 from ..inference._export import keeps_rows
 from ..inference._parallel import open_runner, root_seed, task_generator
 from ..inference._summary import Summary
@@ -481,13 +482,7 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, BayesianEstimato
         elif x_err is None and remembered is not None:
             table = table._replace(errors=np.broadcast_to(remembered, table.X.shape))
         densities = self._log_densities(table)
-        counted = ~np.isnan(densities)
-        return float(
-            np.average(
-                densities[counted],
-                weights=None if table.weights is None else table.weights[counted],
-            )
-        )
+        return mean_of_unmasked(densities, table.weights)
 
     def _deviances(self, table: Table) -> tuple[Array, Array, Array]:
         """Return each column's deviance at the estimates, its free parameters and its rows."""
@@ -560,17 +555,9 @@ class BayesianGaussianMixture1D(TransformerMixin, DensityMixin, BayesianEstimato
             raise ValueError(
                 f"q has shape {levels.shape}. Pass a flat list, or one column for each of X's."
             )
-        table = np.broadcast_to(
-            levels if levels.ndim == 2 else levels.reshape(-1, 1),
-            (len(np.atleast_1d(levels)), len(fits)),
-        )
-        require(
-            "q",
-            table,
-            (table >= 0) & (table <= 1),
-            "is not a probability",
-            "Pass values from 0 to 1.",
-        )
+        table = levels if levels.ndim == 2 else levels.reshape(-1, 1)
+        table, fix = np.broadcast_to(table, (len(table), len(fits))), "Pass values from 0 to 1."
+        require("q", table, (table >= 0) & (table <= 1), "is not a probability", fix)
         result = by_column(
             [Predictor.of_density(fit).ppf(table[:, i]) for i, fit in enumerate(fits)], 1
         )

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from ..inference._parallel import Runner, Stream, task_generator
 from .backends._choice import choose_optimiser, run_sampler
 from .backends._telescoping import sample_sizes
 from .data._column import Column, count_distinct
-from .data._options import Options, Specification
+from .data._options import Options
 from .data._preparation import Data, prepare
 from .data._stream import Sketch
 from .model._defaults import build_objective, variance_floor
+from .model._objective import Objective
 from .results._gathering import gather_mode, gather_sample, gather_sizes, gather_trace
 from .results._result import ColumnFit
 from .starts._modes import Optimum, find_optimum
@@ -45,76 +46,82 @@ def fit_columns(columns: list[Column], options: list[Options], runner: Runner) -
     if len(columns) == 1:
         return [_fit_column(0, columns[0], common, runner)]
     seconds = _COLUMN_SECONDS + _VALUE_SECONDS * n_values
-    seconds += (
-        common.is_sampled
-        * _SWEPT_SECONDS
-        * math.prod(common.run.plan.shape)
-        * (n_values + _SWEEP_VALUES)
-    )
+    if common.is_sampled:
+        seconds += _SWEPT_SECONDS * math.prod(common.run.plan.shape) * (n_values + _SWEEP_VALUES)
     runner.expect(len(columns))
     tasks = [(index, column, options[index], Runner()) for index, column in enumerate(columns)]
     return runner.map(_fit_column, tasks, seconds, compiled=common.is_sampled)
 
 
+class _Task(NamedTuple):
+    column_index: int
+    data: Data
+    floor: float
+    options: Options
+    runner: Runner
+
+    def generators(self, stream: Stream, count: int = 0) -> list[Generator]:
+        run = self.options.run
+        keys = range(count or run.plan.n_chains)
+        return [task_generator(run.seed, self.column_index, stream, key) for key in keys]
+
+    def sized(self, size: int) -> Self:
+        specification = self.options.specification.resized(size)
+        return self._replace(options=self.options._replace(specification=specification))
+
+    def objective(self) -> Objective:
+        return build_objective(self.options.specification, self.data, self.floor)
+
+    def optimise(self, rough: bool = False) -> Optimum:
+        (generator,) = self.generators(Stream.SEARCH, 1)
+        optimiser = choose_optimiser(self.options, rough)
+        given = self.data.scaling.standardise(self.options.specification.start)
+        runner = self.runner.silent() if self.options.is_sampled else self.runner  # Sweeps count.
+        return find_optimum(self.data, self.objective(), given, optimiser, generator, runner)
+
+    def finish(self, optimum: Optimum, **about_size: Any) -> Outcome:
+        data, options = self.data, self.options
+        if options.is_sampled:
+            generators = partial(self.generators, Stream.CHAINS)
+            run = run_sampler(data, optimum, options, generators, self.runner)
+            fit = gather_sample(data, optimum, run, options)
+        else:
+            fit = gather_mode(data, optimum, options)
+        trace = gather_trace(data, optimum, options)
+        return Outcome(fit._replace(**about_size), trace, data.sketch(optimum.bins))
+
+
 def _fit_column(index: int, column: Column, options: Options, runner: Runner) -> Outcome:
-    data, run, specification = prepare(column), options.run, options.specification
-    floor = variance_floor(specification, data.column)
+    data, most = prepare(column), options.most_components
+    task = _Task(index, data, variance_floor(options.specification, data.column), options, runner)
+    if not options.specification.is_auto:
+        return task.finish(task.optimise())
 
-    def generators(stream: Stream, count: int = run.plan.n_chains) -> list[Generator]:
-        return [task_generator(run.seed, index, stream, each) for each in range(count)]
+    sizes, scores = range(1, min(most, count_distinct(column.values)) + 1), np.full(most, np.inf)
+    optima = [task.sized(size).optimise(rough=True) for size in sizes]
+    scores[: len(optima)] = [_bic(data, optimum) for optimum in optima]
+    if not options.is_sampled:
+        task = task.sized(int(scores.argmin()) + 1)
+        optimum = task.optimise()
+        scores[scores.argmin()] = _bic(data, optimum)
+        return task.finish(optimum, bic_scores=scores)
 
-    def sized(size: int) -> Specification:
-        return specification.resized(size) if specification.is_auto else specification
-
-    def optimise(size: int, rough: bool = False) -> Optimum:
-        objective, given = (
-            build_objective(sized(size), data, floor),
-            data.scaling.standardise(sized(size).start),
-        )
-        bar = runner.silent() if options.is_sampled else runner  # It counts a sampler's sweeps.
-        (generator,) = generators(Stream.SEARCH, 1)
-        return find_optimum(
-            data, objective, given, choose_optimiser(options, rough), generator, bar
-        )
-
-    size, scores, sizes, failure, optima = options.most_components, None, None, None, []
-    if specification.is_auto:
-        optima = [
-            optimise(each + 1, rough=True)
-            for each in range(min(size, count_distinct(column.values)))
-        ]
-        scores = np.pad(
-            [_bic(data, each) for each in optima], (0, size - len(optima)), constant_values=np.inf
-        )
-        size = int(scores.argmin()) + 1
-    if scores is not None and options.is_sampled:
-        plausible = np.argsort(scores)[: np.count_nonzero(scores < scores.min() + _PLAUSIBLE_BIC)]
-        starts = [optima[each].climbs[0].components for each in plausible]
-        model = build_objective(sized(len(scores)), data, floor).on(data.column.points()).model
-        sample = sample_sizes(model, starts, run.plan, generators(Stream.EXTRA), runner)
-        sizes, failure = gather_sizes(data, sample, len(scores)), sample.diagnosis.failure
-        size, scores = int(np.bincount(sample.draws["n_filled"].ravel()).argmax()), None
-
-    options = options._replace(specification=sized(size))
-    optimum = optima[size - 1] if options.is_sampled and size <= len(optima) else optimise(size)
-    if scores is not None:
-        scores[size - 1] = _bic(data, optimum)
-    if options.is_sampled:
-        given = data.scaling.standardise(options.specification.start)
-        drawn = run_sampler(
-            data, optimum, given, options, partial(generators, Stream.CHAINS), runner
-        )
-        fit = gather_sample(data, optimum, drawn, options)
-    else:
-        fit = gather_mode(data, optimum, options)
-    fit = fit._replace(bic_scores=scores, sizes=sizes, failure=failure or fit.failure)
-    return Outcome(fit, gather_trace(data, optimum, options), data.sketch(optimum.bins))
+    plausible = np.argsort(scores)[: np.count_nonzero(scores < scores.min() + _PLAUSIBLE_BIC)]
+    starts = [optima[each].climbs[0].components for each in plausible]
+    model = task.sized(most).objective().on(data.column.points()).model
+    sample = sample_sizes(model, starts, options.run.plan, task.generators(Stream.EXTRA), runner)
+    size = int(np.bincount(sample.draws["n_filled"].ravel()).argmax())
+    task, failure = task.sized(size), sample.diagnosis.failure
+    optimum = optima[size - 1] if size in sizes else task.optimise()
+    about_size = {"sizes": gather_sizes(data, sample, most)} | (
+        {"failure": failure} if failure else {}
+    )
+    return task.finish(optimum, **about_size)
 
 
 def _bic(data: Data, optimum: Optimum) -> float:
     model = optimum.objective.model
     if optimum.is_collapsed and len(model.groups) > 1:
         return math.inf
-    return model.size * math.log(data.column.total_weight) - 2 * data.in_user_likelihood(
-        optimum.log_likelihood
-    )
+    deviance = -2 * data.in_user_likelihood(optimum.log_likelihood)
+    return deviance + model.size * math.log(data.column.total_weight)

@@ -123,10 +123,8 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         guesses = self._read_guesses()
         p0, units = np.array([each.data for each in guesses]), [each.units[0] for each in guesses]
         require_finite("p0", Values(p0, None, units))
-        search, names = (
-            partial(search_curve, self.model, p0, inputs.y_unit[0]),
-            _parameter_names(self.model, len(p0)),
-        )
+        search = partial(search_curve, self.model, p0, inputs.y_unit[0])
+        names = _parameter_names(self.model, len(p0))
         return Form(False, True, len(p0), search, {"params": Measure(units)}, names)
 
 

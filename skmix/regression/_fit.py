@@ -53,17 +53,10 @@ def fit_regression(
     is_sampled = backend != "em"
     run = run._replace(backend=backend, tol=max(run.tol, _SAMPLER_TOL * is_sampled))
     # The bar counts restarts for "em" and sweeps for a sampler.
-    modes = find_modes(
-        posterior,
-        data.sample,
-        pilot.lines,
-        run,
-        generator,
-        runner.silent() if is_sampled else runner,
-    )
-    sample = run_backend(
-        posterior, modes, partial(pilot.space.widen, given=options.priors), run, runner
-    )
+    searcher = runner.silent() if is_sampled else runner
+    modes = find_modes(posterior, data.sample, pilot.lines, run, generator, searcher)
+    widen = partial(pilot.space.widen, given=options.priors)
+    sample = run_backend(posterior, modes, widen, run, runner)
     positions = sample.positions if is_sampled else None
     cautions = find_cautions(posterior.on(data.sample), pilot, modes, positions)
     return gather_fit(inputs, data, posterior, modes[0], sample, cautions, run, generator)

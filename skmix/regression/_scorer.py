@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._inputs._per_row import read_weights
 from .._warnings import default_errstate
 from .._wrappers import transformed, unwrap
+from ..inference._averaging import mean_of_unmasked
 
 _METADATA = ("sample_weight", "y_err", "outlier_prior", "x_err", "xy_corr", "censored")
 
@@ -32,12 +32,7 @@ class LogPredictiveScorer:
             )
         densities = estimator.log_predictive_density(transformed(transformers, X), y, **per_row)
         weights = read_weights(sample_weight, len(densities))
-        counted = ~np.isnan(densities)
-        return float(
-            np.average(
-                densities[counted], weights=None if weights is None else weights.data[counted]
-            )
-        )
+        return mean_of_unmasked(densities, None if weights is None else weights.data)
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner="log_predictive_scorer")

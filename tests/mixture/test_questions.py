@@ -177,3 +177,10 @@ def test_partial_fit_collects_until_it_can_fit():
     with pytest.warns(UserWarning, match="Nothing is fitted yet"):
         model.partial_fit(X[:1])
     np.testing.assert_allclose(parameters(model.partial_fit(X[1:])), parameters(mixture().fit(X)))
+
+
+@pytest.mark.parametrize("backend", MIXTURE_BACKENDS)
+def test_one_component_has_a_summary_without_thresholds(backend):
+    summary = mixture(1, backend).fit(groups([100], [5], [1])).summary()
+    assert "means[0]" in summary
+    assert "thresholds" not in summary

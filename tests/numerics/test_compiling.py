@@ -95,6 +95,7 @@ def test_compiling_is_announced_once_to_a_person(setting, n_messages, tmp_path):
 
 EVERY_KIND = """
 import warnings, joblib, numpy as np
+from scipy import stats
 from numba.core import event
 from skmix import BayesianGaussianMixture1D as Mixture, OutlierRobustRegressor as Regressor
 warnings.simplefilter("ignore", UserWarning)
@@ -110,6 +111,7 @@ def fit_everything():
         Regressor(**short).fit(X[rows], y[rows], y_err=1).predict_proba(X[:9], y[:9])
         Mixture(3, **short).fit(X[rows, :1]).partial_fit(X[rows, :1], None, weights[rows]).summary()
         Mixture(backend="metropolis", **short).fit(X[rows], None, weights[rows])
+    Regressor(priors={"coef": stats.t(3)}, **short).fit(X[:50], y[:50]).predict_interval(X[:9])
     Regressor(**short).fit(X[:50], y[:50], x_err=0.1, censored=-1 * (y[:50] < 0))
     Mixture(backend="lbfgs", priors="flat", fixed_stds=[1, 1], **short).fit(X[:50], x_err=1)
     Mixture(backend="metropolis", step_size=1, **short).fit(X[:50, :1])

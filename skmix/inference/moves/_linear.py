@@ -14,14 +14,12 @@ from ._elliptical_slice import elliptical_slice
 _WIDENING = 2.0  # A stand-in wider than the prior's bulk lets the slice reach into its tails.
 
 
-class StandIn(NamedTuple):
-    """A normal prior in place of the linear coordinates' own."""
+class Correction(NamedTuple):
+    """The linear coordinates' own priors, and the normal ones that stand in for them."""
 
     tables: Tables
     centers: Array
     widths: Array
-    system: Array  # Its precision, then a row with that times its mean.
-    is_exact: bool
 
     @method
     def log_density(self, position: Array) -> float:
@@ -32,6 +30,11 @@ class StandIn(NamedTuple):
             z = (argument - self.centers[row]) / self.widths[row]
             total += log_prior_density(prior, argument) + 0.5 * z * z
         return total
+
+
+class StandIn(NamedTuple):
+    system: Array  # The normal priors' precision, then a row with that times their mean.
+    correction: Correction | None  # None if they are the priors: then no slice is compiled.
 
 
 class LinearRoom(NamedTuple):
@@ -51,14 +54,13 @@ def find_stand_in(layout: Layout, best: Array) -> StandIn:
     widths = np.where(is_normal, 1.0, _WIDENING) * priors.records["width"]
     scaled = priors.functions / widths[:, None]
     system = np.vstack([scaled.T @ scaled, (centers - priors.offset) / widths @ scaled])
-    return StandIn(
-        layout.tables, centers, widths, np.ascontiguousarray(system), bool(is_normal.all())
-    )
+    correction = None if is_normal.all() else Correction(layout.tables, centers, widths)
+    return StandIn(np.ascontiguousarray(system), correction)
 
 
 @allocator
 def new_linear_room(size: int) -> LinearRoom:
-    return LinearRoom(np.zeros((size + 1, size)), np.empty(size), np.empty(size), np.empty(size))
+    return LinearRoom(np.empty((size + 1, size)), np.empty(size), np.empty(size), np.empty(size))
 
 
 @helper
@@ -67,10 +69,16 @@ def draw_linear(stand_in: StandIn, room: LinearRoom, generator: Generator, posit
     for i in range(size + 1):
         for j in range(min(i + 1, size)):
             room.system[i, j] += stand_in.system[i, j]
-    if not solve_normal(room.system, generator, room.mean, room.noise):
-        return
-    if stand_in.is_exact:
-        for i in range(size):
+    if solve_normal(room.system, generator, room.mean, room.noise):
+        _move(stand_in.correction, room, generator, position)
+
+
+@helper
+def _move(
+    correction: Correction | None, room: LinearRoom, generator: Generator, position: Array
+) -> None:
+    if correction is None:
+        for i in range(len(room.mean)):
             position[i] = room.mean[i] + room.noise[i]
     else:
-        elliptical_slice(stand_in, room.mean, room.noise, generator, position, room.offset)
+        elliptical_slice(correction, room.mean, room.noise, generator, position, room.offset)

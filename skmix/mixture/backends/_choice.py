@@ -44,11 +44,8 @@ class Run(NamedTuple):
 
 def choose_optimiser(options: Options, rough: bool) -> Optimiser:
     run = options.run
-    climb = (
-        climb_by_em
-        if run.backend != "lbfgs" and options.specification.is_conjugate
-        else climb_by_gradient
-    )
+    by_em = run.backend != "lbfgs" and options.specification.is_conjugate
+    climb = climb_by_em if by_em else climb_by_gradient
     tol = max(run.tol, ROUGH_TOL) if rough or options.is_sampled else run.tol
     optimiser = Optimiser(
         climb, climb_by_em, climb_by_gradient, run.n_init, run.max_iter, tol, _OPTIMISER_MARGIN
@@ -61,7 +58,6 @@ def choose_optimiser(options: Options, rough: bool) -> Optimiser:
 def run_sampler(
     data: Data,
     optimum: Optimum,
-    given: Array,
     options: Options,
     generators: Callable[[], list[Generator]],
     runner: Runner,
@@ -71,6 +67,7 @@ def run_sampler(
     model = objective.model._replace(offset=objective.model.floor)
     density, start = Objective(model, objective.priors, of_position=True), None
     peaks = find_peaks(density, fits)
+    given = data.scaling.standardise(options.specification.start)
     if not np.isnan(given).all():
         start = constrain(model, np.where(np.isnan(given), fits[0], given))
         if not np.isfinite(density.parts(to_positions(model, start)).value):
@@ -111,11 +108,8 @@ def _run_chains(
             partial(advance_compiled, random_walk_sweeps, model), steps, None, seconds, max_sweeps=0
         )
     else:
-        advance = partial(
-            advance_compiled,
-            gibbs_sweeps if options.run.backend == "gibbs" else adaptive_sweeps,
-            model,
-        )
+        sweeps = gibbs_sweeps if options.run.backend == "gibbs" else adaptive_sweeps
+        advance = partial(advance_compiled, sweeps, model)
         sampler = Sampler(advance, jumps, partial(_refit, model, jumps), _MOVES_PER_SWEEP * seconds)
 
     def assess(states: Array) -> tuple[Draws, Diagnosis]:
@@ -127,11 +121,9 @@ def _run_chains(
 
     states = []
     for generator in generators:
-        first = (
-            to_components(model, peaks.scatter(density.values, jumps, 1, generator))
-            if start is None
-            else start
-        )
+        first = start
+        if first is None:
+            first = to_components(model, peaks.scatter(density.values, jumps, 1, generator))
         states.append(ChainState(first.ravel(), generator))
     return run_chains(sampler, states, options.run.plan, assess, runner)
 

@@ -31,11 +31,8 @@ def climb_by_em(objective: Objective, start: Array, max_iter: int, tol: float) -
     affordable = _CELLS_PER_CALL // (model.points.shape[1] * start.size)
     while climb is None or (not climb.converged and max_iter > 0):
         length = min(max(affordable, _FEWEST_PER_CALL), _MOST_PER_CALL, max_iter)
-        path, likelihoods, values = (
-            np.empty((length + 1, *start.shape)),
-            np.empty(length + 1),
-            np.empty(length + 1),
-        )
+        path, likelihoods = np.empty((length + 1, *start.shape)), np.empty(length + 1)
+        values = np.empty(length + 1)
         path[0] = start
         count, converged = _iterate(model, path, likelihoods, values, float(tol))
         rest = Climb(path[:count], likelihoods[:count], values[:count], converged)

@@ -27,12 +27,8 @@ def climb_by_gradient(objective: Objective, start: Array, max_iter: int, tol: fl
                 heights.append(parts)
         converged = not heights[-1].value - before > tol
     likelihoods, values, _ = zip(*heights, strict=True)
-    return Climb(
-        to_components(objective.model, np.array(path)),
-        np.array(likelihoods),
-        np.array(values),
-        converged,
-    )
+    components = to_components(objective.model, np.array(path))
+    return Climb(components, np.array(likelihoods), np.array(values), converged)
 
 
 def _run(

@@ -58,10 +58,8 @@ def sample_sizes(
         draws = {"components": components, "n_filled": n_filled, "n_components": sizes}
         return draws, diagnose({"n_components": sizes.astype(float)})
 
-    advance, chances = (
-        partial(advance_compiled, _telescoping_sweeps, model),
-        _size_chances(most, model.points[WEIGHT].sum()),
-    )
+    advance = partial(advance_compiled, _telescoping_sweeps, model)
+    chances = _size_chances(most, model.points[WEIGHT].sum())
     seconds = _SWEEP_SECONDS + _TERM_SECONDS * model.points.shape[1] * (
         starts[0].shape[1] + _SPLITS_OR_MERGES
     )

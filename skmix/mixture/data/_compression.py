@@ -39,8 +39,8 @@ class Bins(NamedTuple):
     def as_point_pairs(self) -> Array:
         """Return each bin's two-point Gaussian quadrature rule."""
         wide = self.variances > 1e-200
-        mean, weight, variance, third = (field[wide] for field in self)
-        lean = third / variance / 2
+        mean, weight, variance = self.means[wide], self.weights[wide], self.variances[wide]
+        lean = self.third_moments[wide] / variance / 2
         reach = np.sqrt(lean**2 + variance)
         values = [self.means[~wide], mean + lean - reach, mean + lean + reach]
         weights = [

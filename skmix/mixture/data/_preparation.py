@@ -50,10 +50,8 @@ class Data(NamedTuple):
         """Return what ``partial_fit`` needs to go on from here, if it can."""
         if self.column.errors is not None:
             return None
-        points, scale = (
-            self.search_points if bins is None else bins.as_spread_points(),
-            self.scaling.scale,
-        )
+        points = self.search_points if bins is None else bins.as_spread_points()
+        scale = self.scaling.scale
         means, stds = self.scaling.center + scale * points[VALUE], scale * np.sqrt(points[SPREAD])
         return Sketch(means, points[WEIGHT].copy(), stds)
 

@@ -21,17 +21,13 @@ _RING = 8  # A power of two beyond the longest window.
 def local_width(column: Column) -> float:
     """Return a typical group's width, from the median span. Gaps between groups do not count."""
     count = min(len(column.values) - 1, _MARKS)
-    marks, lag = (
-        column_quantiles(column, np.arange(count + 1) / max(count, 1)),
-        2 if count == _MARKS else 1,
-    )
+    marks = column_quantiles(column, np.arange(count + 1) / max(count, 1))
+    lag = 2 if count == _MARKS else 1
     spans = np.sort(marks[lag:] - marks[:-lag])
     spans = spans[spans > 0]
-    return (
-        float(spans[(len(spans) - 1) // 2] * count / lag / _SPANS_PER_WIDTH)
-        if len(spans)
-        else _UNRESOLVED
-    )
+    if not len(spans):
+        return _UNRESOLVED
+    return float(spans[(len(spans) - 1) // 2] * count / lag / _SPANS_PER_WIDTH)
 
 
 def measure_resolution(column: Column, n_components: int) -> tuple[float, float]:

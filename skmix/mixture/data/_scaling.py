@@ -44,10 +44,8 @@ def standardise_column(column: Column) -> tuple[Column, Scaling]:
     """Put the values, which are overwritten, about their median in robust standard deviations."""
     values, some, weights = column.values, column.values, column.weights
     if len(values) > _MOST_MEASURED:
-        some, weights = (
-            column_quantiles(column, (np.arange(_MOST_MEASURED) + 0.5) / _MOST_MEASURED),
-            None,
-        )
+        some = column_quantiles(column, (np.arange(_MOST_MEASURED) + 0.5) / _MOST_MEASURED)
+        weights = None
     # A stable sort is quick on values that are already in one or two runs.
     center = float(weighted_median(some, weights, "stable"))
     deviations = np.abs(some - center)

@@ -48,7 +48,7 @@ def add_to_sketch(sketch: Sketch, chunk: Column) -> Sketch:
 
 
 def _merge_cells(sketch: Sketch) -> Sketch:
-    means, weights, stds, step = sketch
+    means, weights, stds, step = sketch.means, sketch.weights, sketch.stds, sketch.step
     keys = np.floor(means / step) if step else means
     first = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
     if len(first) == len(means):

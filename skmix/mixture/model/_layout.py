@@ -124,16 +124,12 @@ def to_components(model: Model, positions: Array) -> Array:
 
 def position_bounds(model: Model) -> Array:
     """Return the lowest and highest position, just inside the priors' supports."""
-    means, variances = (
-        model.mean_priors,
-        model.variance_priors[: 1 if model.shared_variance else None],
-    )
+    means = model.mean_priors
+    variances = model.variance_priors[: 1 if model.shared_variance else None]
     lowest, highest = np.empty(model.slots.shape), np.empty(model.slots.shape)
     lowest[PROPORTION], highest[PROPORTION] = -_BOUND_LOG_RATIO, _BOUND_LOG_RATIO
-    lowest[MEAN], highest[MEAN] = (
-        means["low"] + _INSET * means["width"],
-        means["high"] - _INSET * means["width"],
-    )
+    lowest[MEAN] = means["low"] + _INSET * means["width"]
+    highest[MEAN] = means["high"] - _INSET * means["width"]
     lowest[VARIANCE] = np.log(np.maximum(variances["low"] * (1 + _INSET), model.floor))
     highest[VARIANCE] = np.log(np.minimum(variances["high"] * (1 - _INSET), _BOUND_VARIANCE))
     bounds, is_free = np.empty((2, model.size)), model.slots >= 0

@@ -70,9 +70,8 @@ class Objective:
         ]
         gradient = np.sum([block.gradient for block in blocks], axis=0)
         if len(blocks) > 1:  # Each block counted the prior.
-            gradient -= (len(blocks) - 1) * self.on(self.model.points[:, :0].copy()).parts(
-                position
-            ).gradient
+            of_prior = self.on(column.points(slice(0))).parts(position).gradient
+            gradient -= (len(blocks) - 1) * of_prior
         return sum(block.likelihood for block in blocks), gradient
 
     def widths(self, position: Array) -> Array:

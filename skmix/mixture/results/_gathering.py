@@ -60,10 +60,8 @@ def gather_mode(data: Data, optimum: Optimum, options: Options) -> ColumnFit:
 
 def gather_sample(data: Data, optimum: Optimum, run: Run, options: Options) -> ColumnFit:
     sample, model = run.sample, optimum.objective.model
-    draws, (rhat, ess, failure) = (
-        _with_fixed(sample.draws["values"], options.specification),
-        sample.diagnosis,
-    )
+    draws = _with_fixed(sample.draws["values"], options.specification)
+    (rhat, ess, failure) = sample.diagnosis
     flat = draws.reshape(-1, *model.fixed.shape)
     values = flat[0] + (flat - flat[0]).mean(axis=0)
     likelihood, _ = optimum.objective.exact(

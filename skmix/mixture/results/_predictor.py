@@ -55,10 +55,8 @@ class Predictor:
                 points = Column(
                     np.clip(x[block] / self.scale, -_FURTHEST, _FURTHEST), errors=own
                 ).points()
-            log_densities, shares = (
-                np.empty((n_draws, points.shape[1])),
-                np.zeros((n_components, points.shape[1])),
-            )
+            log_densities = np.empty((n_draws, points.shape[1]))
+            shares = np.zeros((n_components, points.shape[1]))
             _evaluate_draws(points, errors is not None, self.components, log_densities, shares)
             yield block, log_densities - math.log(self.scale), shares / n_draws
 

@@ -75,10 +75,8 @@ class Result(NamedTuple):
         fit = self.fits[index]
         if fit.sampled is not None:
             return fit.sampled.draws
-        mode, generator = (
-            cast(Laplace, fit.laplace),
-            task_generator(self.seed, index, Stream.LAPLACE),
-        )
+        mode = cast(Laplace, fit.laplace)
+        generator = task_generator(self.seed, index, Stream.LAPLACE)
         model, shape = mode.model, (self.n_chains, self.n_draws)
         positions = laplace_draws(mode.position, mode.information, shape, generator)
         components = to_components(model, np.clip(positions, *position_bounds(model)))

@@ -33,10 +33,8 @@ def warn_of(result: Result, names: list[str], options: Options) -> None:
     for kind, messages in by_kind.items():
         if not messages:
             continue
-        first, listed = (
-            next(iter(messages.values())),
-            ", ".join(map(repr, list(messages)[:_MOST_NAMED])),
-        )
+        first = next(iter(messages.values()))
+        listed = ", ".join(map(repr, list(messages)[:_MOST_NAMED]))
         more = f" and {len(messages) - _MOST_NAMED} more" if len(messages) > _MOST_NAMED else ""
         prefix = f"In column {listed}{more}: " if len(names) > 1 else ""
         if kind != "failure":
@@ -86,7 +84,7 @@ def export(result: Result, names: list[str]) -> Any:
     )
     if result.rows is None:
         return export_to_arviz(posterior, dims, {"column": names}, None, None)
-    X, weights, errors = result.rows
+    X, weights, errors = result.rows.X, result.rows.weights, result.rows.errors
     counted = np.flatnonzero((weights > 0) & ~np.isnan(X).all(axis=1))
     total = np.zeros((result.n_chains * result.n_draws, len(counted)))
     for index, values in enumerate(X[counted].T):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -25,17 +26,13 @@ _EVEN_RUN, _TIE_BREAK = 0.18, 1e-4
 
 
 def make_starts(
-    objective: Objective,
-    given: Array,
-    count: int,
-    settle: Callable[[Objective, Array], Array],
-    generator: Generator,
+    objective: Objective, given: Array, count: int, settle: Callable[..., Any], generator: Generator
 ) -> Array:
     """Return (count, 3, K). The first start has the ``given`` values, where they are not NaN."""
     model, n_components = objective.model, given.shape[1]
     has_given = not np.isnan(given).all()
     count = min(count, 1 + has_given) if n_components == 1 else count
-    kinds = _DISTANT + np.arange(count) % _OVERLAPPING
+    kinds = _DISTANT + np.arange(count) % len((_DISTANT, _RANDOM, _OVERLAPPING))
     kinds[: 1 + has_given] = _QUANTILES
     starts = np.empty((count, 3, n_components))
     centers = np.tile(model.fixed[MEAN], (count, 1))
@@ -68,9 +65,7 @@ def constrain(model: Model, starts: Array) -> Array:
     return np.ascontiguousarray(np.where(free, starts, fixed))
 
 
-def _build_up(
-    objective: Objective, template: Array, settle: Callable[[Objective, Array], Array]
-) -> Array:
+def _build_up(objective: Objective, template: Array, settle: Callable[..., Any]) -> Array:
     """Add one component at a time, each where the values most exceed the fit so far.
 
     This finds far, small and narrow groups, which random starts miss. ``settle`` improves the
@@ -79,7 +74,7 @@ def _build_up(
     model = objective.model
     components = np.ascontiguousarray(template[:, :1])
     for _ in range(template.shape[1] - 1):
-        components = settle(objective, constrain(model, components))
+        components = settle(objective, constrain(model, components)).components
         added = np.empty((3, 1))
         _find_excess(model, components, added)
         components[PROPORTION] *= 1 - added[PROPORTION]
@@ -108,11 +103,8 @@ def _fill_starts(
     """Choose the centers that are NaN, and describe the values nearest to each center."""
     points, n_components = model.points, starts.shape[2]
     n_points = points.shape[1]
-    distances, chances, nearest = (
-        np.empty(n_points),
-        np.empty(n_points),
-        np.empty(n_points, np.int64),
-    )
+    distances, chances = np.empty(n_points), np.empty(n_points)
+    nearest = np.empty(n_points, np.int64)
     for start in range(len(starts)):
         kind, own, n_placed = kinds[start], starts[start], 0
         for i in range(n_points):

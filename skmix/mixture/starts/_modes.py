@@ -19,7 +19,7 @@ from ._guesses import make_starts
 
 ROUGH_TOL = 1e-3  # Enough to rank modes, or to start a sampler.
 _SEARCH_TOL, _PATIENCE = 0.03, 100  # Enough to see where a restart is heading; iterations a stage.
-_SETTLING = 4, 0.1  # Iterations and tolerance between two steps of the build-up.
+_SETTLING_STEPS, _SETTLING_TOL = 4, 0.1  # Between two steps of the build-up.
 _MARGIN_PER_ROW, _MOST_MARGIN = 2e-5, 50.0  # Bins shift the heights, in proportion to the rows.
 _MOST_MODES = 6  # Lower ones are seldom of any weight.
 # Fits are the same if no component differs by more than this: in its mean and width, over its
@@ -28,7 +28,8 @@ _SAME_FIT, _WEIGHT_FACTOR = 0.3, 3
 # Bins will do if their log-likelihood is this close and they miss this little of the maximum; so
 # many times more after each refinement, which costs more.
 _BIN_ERROR, _MISSED, _LENIENCE = 0.05, 1e-5, 30
-NEAR_FLOOR = 1.01
+NEAR_FLOOR = 1.01  # A variance within this factor of its floor is on it.
+_TERM_SECONDS = 1e-7  # The rough cost of a point and a parameter in one restart.
 
 
 class Climb(NamedTuple):
@@ -117,19 +118,14 @@ def find_optimum(
 ) -> Optimum:
     """Return the best mode and its rivals. The first start has the ``given`` values."""
     model, searching = objective.model, objective.on(data.search_points)
-    starts = make_starts(
-        searching,
-        given,
-        optimiser.n_init,
-        lambda *where: optimiser.by_em(*where, *_SETTLING).components,
-        generator,
-    )
+    settle = partial(optimiser.by_em, max_iter=_SETTLING_STEPS, tol=_SETTLING_TOL)
+    starts = make_starts(searching, given, optimiser.n_init, settle, generator)
     margin = optimiser.margin + data.is_reduced * min(
         _MARGIN_PER_ROW * data.column.total_weight, _MOST_MARGIN
     )
     sieve = partial(_are_same, model.groups.tolist()), partial(_is_collapsed, model), margin
     rough = {"max_iter": min(optimiser.max_iter, _PATIENCE), "tol": max(optimiser.tol, _SEARCH_TOL)}
-    seconds = 1e-7 * data.search_points.shape[1] * given.size
+    seconds = _TERM_SECONDS * data.search_points.shape[1] * given.size
     climbs = search_modes(
         partial(optimiser.climb, searching, **rough), starts, *sieve, runner, seconds, compiled=True
     )
@@ -149,13 +145,8 @@ def find_optimum(
         )
         if not best.converged and optimiser.tol < ROUGH_TOL:
             # On the flat ridge of a superfluous component, even accelerated EM crawls.
-            best = _continue(
-                final,
-                best,
-                optimiser._replace(climb=optimiser.by_gradient),
-                False,
-                optimiser.max_iter,
-            )
+            by_gradient = optimiser._replace(climb=optimiser.by_gradient)
+            best = _continue(final, best, by_gradient, False, optimiser.max_iter)
         position = to_positions(model, best.components)
         _, gradient, information = final.derivatives(position)
         if bins is None:

@@ -33,15 +33,9 @@ def find_peaks(density: Objective, fits: list[Array]) -> Peaks:
         lifted = np.where(
             np.isnan(model.fixed), np.maximum(components, lowest[:, None]), components
         )
+        start = to_positions(model, lifted)
         with np.errstate(all="ignore"):
-            mode = maximise(
-                density.values,
-                density.derivatives,
-                to_positions(model, lifted),
-                longest_step,
-                *_ROUGHLY,
-                1,
-            )
+            mode = maximise(density.values, density.derivatives, start, longest_step, *_ROUGHLY, 1)
         end = to_components(model, mode.position)
         if ((ordered := order_components(end, model.groups, MEAN)) != end).any():
             position = to_positions(model, ordered)
@@ -54,7 +48,7 @@ def find_peaks(density: Objective, fits: list[Array]) -> Peaks:
 
 def with_crossings(density: Objective, peaks: Peaks) -> Peaks:
     """Add the best mode with each pair of near means swapped: sorting cuts it in two there."""
-    model, (centers, values, roots) = density.model, peaks
+    model, centers, values, roots = density.model, peaks.centers, peaks.values, peaks.roots
     best, slots = to_components(model, centers[0]), model.slots[MEAN]
     order = np.lexsort([best[MEAN], model.groups])
     for pair in map(list, itertools.pairwise(order)):
@@ -64,9 +58,7 @@ def with_crossings(density: Objective, peaks: Peaks) -> Peaks:
                 swapped = best.copy()
                 swapped[:, pair] = best[:, pair[::-1]]
                 position = to_positions(model, swapped)
-                centers, values = (
-                    np.vstack([centers, position]),
-                    np.append(values, values[0] - _CROSSED_LOSS),
-                )
+                centers = np.vstack([centers, position])
+                values = np.append(values, values[0] - _CROSSED_LOSS)
                 roots = [*roots, covariance_root(density.derivatives(position).information)]
     return Peaks(centers, values, roots)

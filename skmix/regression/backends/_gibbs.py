@@ -35,7 +35,7 @@ from ..model._density import (
 from ..model._posterior import Posterior
 from ..model._relation import straight_line
 
-_CONDITIONALS, _JUMP, _WALK = range(3)
+_STAY, _CONDITIONALS, _JUMP, _WALK = range(4)
 # The walk takes the rate up to the first of these chances, and the scatter beyond the second: the
 # flags already move the rate, and only the walk and the jump move the widths.
 _RATE_CHANCE, _SPREAD_CHANCE = 0.1, 0.4
@@ -50,6 +50,7 @@ class GibbsModel(NamedTuple):
     variance: Array
     design: Array  # (n_line, n_rows)
     pilot: Array  # The relation at the coordinates' origin.
+    nothing: Array  # Zeros, which are slow to compile in a kernel.
     follows: float  # 1 if the outliers follow the line, else 0.
     mean_unit: float
     places: Noise  # Where each value is in a position, or -1.
@@ -80,6 +81,7 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
         variance if np.ptp(variance) else variance[:1],
         np.ascontiguousarray(straight_line(rows.X, line.basis.T)),
         straight_line(rows.X, line.origin[None]).ravel(),
+        np.zeros(len(padded)),
         float(not likelihood.background),
         layout.linear("outlier_mean").basis.item(),
         Noise._make(
@@ -91,10 +93,8 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
     seconds = _SWEEP_SECONDS + len(padded) * (
         _ROW_SECONDS + _PRODUCT_SECONDS * len(model.design) ** 2
     )
-    advance, thin = (
-        partial(advance_compiled, _run_sweeps, model),
-        2 if len(padded) < _FEW_ROWS else 1,
-    )
+    advance = partial(advance_compiled, _run_sweeps, model)
+    thin = 2 if len(padded) < _FEW_ROWS else 1
     return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds, base_thin=thin)
 
 
@@ -172,7 +172,7 @@ def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, system: Ar
     """Fill in the linear coordinates' system, as ``solve_normal`` takes it. ``flags`` is spent."""
     design, y, pilot, follows = model.design, model.rows.y, model.pilot, model.follows
     mean, right = len(design), len(design) + 1  # The rows of the outliers' mean and the right side.
-    on_line, on_both = flags  # From here on, precisions.
+    on_line, on_both = flags.inliers, flags.outliers  # From here on, precisions.
     mean_precision, mean_term = 0.0, 0.0
     for row in range(len(y)):
         inlier = flags.inliers[row] * terms.narrow[row] * terms.narrow[row]
@@ -200,18 +200,17 @@ def _run_sweeps(
     model: GibbsModel, jumps: Jumps, start: Array, generator: Generator, thin: int, kept: Array
 ) -> float:
     (n_line, n_rows), size, places = model.design.shape, len(start), model.places
-    state, trial = (
-        _State(start, np.empty(size), new_terms(n_rows)),
-        _State(np.empty(size), np.empty(size), new_terms(n_rows)),
-    )
+    state = _State(start, np.empty(size), new_terms(n_rows))
+    trial = _State(np.empty(size), np.empty(size), new_terms(n_rows))
     fitted, flags = np.empty(n_rows), _Flags(np.empty(n_rows), np.empty(n_rows))
     baseline = Baseline(
-        fitted, model.variance, fitted if model.follows else np.zeros(n_rows), model.variance
+        fitted, model.variance, fitted if model.follows else model.nothing, model.variance
     )
     room = new_linear_room(n_line + 1)
-    value, n_jumps = _evaluate(model, state, baseline), 0
+    value, n_jumps = -math.inf, 0
     for sweep in range(len(kept) * thin):
-        for move in range(_WALK + 1):
+        # The start is evaluated as a move, since each call of a helper is compiled afresh.
+        for move in range(_CONDITIONALS if sweep else _STAY, _WALK + 1):
             for index in range(size):
                 trial.position[index] = state.position[index]
             log_factor = 0.0
@@ -223,14 +222,14 @@ def _run_sweeps(
                 log_factor = math.inf
             elif move == _JUMP:
                 log_factor = propose_jump(jumps, generator, trial.position)
-            else:
+            elif move == _WALK:
                 choice = generator.random()
                 index = places.outlier_fraction if choice < _RATE_CHANCE else places.outlier_std
                 if choice > _SPREAD_CHANCE and places.scatter >= 0:
                     index = places.scatter
                 step_one(jumps, index, generator, trial.position)
             trial_value = _evaluate(model, trial, baseline)
-            if accepts(generator, trial_value - value + log_factor):
+            if move == _STAY or accepts(generator, trial_value - value + log_factor):
                 value, state, trial = trial_value, trial, state
                 n_jumps += move == _JUMP
         for index in range(size):

@@ -109,7 +109,7 @@ def _weigh(
 def fill_terms(
     shape: Shape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
 ) -> None:
-    """Evaluate every row at one point."""
+    """Evaluate every row at one point, as a measurement."""
     own_variance, normal = noise.scatter * noise.scatter, Normal(-LOG_ROOT_TWO_PI)
     outlier_variance = own_variance + noise.outlier_std * noise.outlier_std
     _fill_inverse_stds(baseline.variance, own_variance, terms.narrow)
@@ -120,12 +120,17 @@ def fill_terms(
         inlier, outlier, shift = _weigh(
             shape.log_density(z), normal.log_density(outlier_z), rate, rows.floor[row]
         )
-        terms.inlier[row], terms.outlier[row], terms.shift[row] = (
-            narrow * inlier,
-            wide * outlier,
-            shift,
-        )
-    for row in rows.limits:  # In a loop of their own, so that the first one vectorises.
+        terms.inlier[row], terms.outlier[row] = narrow * inlier, wide * outlier
+        terms.shift[row] = shift
+
+
+@helper
+def fill_limits(
+    shape: Shape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+) -> None:
+    """Correct the terms of the limits, in a loop of their own so that the other vectorises."""
+    normal = Normal(-LOG_ROOT_TWO_PI)
+    for row in rows.limits:
         z, outlier_z = row_scores(rows, row, baseline, noise, terms)
         rate, side = row_rate(rows, row, noise), rows.side[row]
         inlier, outlier, shift = _weigh(
@@ -183,7 +188,9 @@ def evaluate_rows(
     terms = new_terms(len(rows.y))
     for point in range(len(shapes)):
         own_baseline, own_noise = at_point(baseline, noise, point)
-        fill_terms(shape.given(shapes[point]), rows, own_baseline, own_noise, terms)
+        own_shape = shape.given(shapes[point])
+        fill_terms(own_shape, rows, own_baseline, own_noise, terms)
+        fill_limits(own_shape, rows, own_baseline, own_noise, terms)
         for row in range(log_densities.shape[1]):
             log_densities[point, row] = row_log_density(rows, row, terms)
         for row in range(len(shares.outlier)):

@@ -93,14 +93,10 @@ def _add_rows(
     """Return the log-likelihood. Add to its gradient, and to both kinds of information."""
     likelihood, n_kinds = posterior.likelihood, len(both)
     design = straight_line(rows.X, posterior.layout.linear("line").basis.T)
-    scores, with_line = (
-        np.empty((_N_NUMBERS, len(rows.y))),
-        np.empty((n_kinds, _N_NUMBERS, len(rows.y))),
-    )
-    of_rest, (baseline, _) = (
-        np.zeros((n_kinds, _N_NUMBERS, _N_NUMBERS)),
-        likelihood.baseline(rows, values),
-    )
+    scores = np.empty((_N_NUMBERS, len(rows.y)))
+    with_line = np.empty((n_kinds, _N_NUMBERS, len(rows.y)))
+    of_rest = np.zeros((n_kinds, _N_NUMBERS, _N_NUMBERS))
+    (baseline, _) = likelihood.baseline(rows, values)
     given = observed, baseline, noise_of(values), float(not likelihood.background)
     value = _row_derivatives(*given, scores, Information(*with_line), Information(*of_rest))
     line, rest, mixed = slice(len(design)), slice(len(design), None), with_line[:, MEAN:] @ design.T
@@ -137,10 +133,8 @@ def _row_derivatives(
         inlier = terms.inlier[row] / total if terms.inlier[row] > 1e-200 * total else 0.0
         outlier = terms.outlier[row] / total if terms.outlier[row] > 1e-200 * total else 0.0
         z, other_z = row_scores(rows, row, baseline, noise, terms)
-        pull, other_pull = (
-            z * terms.narrow[row] * (inlier > 0.0),
-            other_z * terms.wide[row] * (outlier > 0.0),
-        )
+        pull = z * terms.narrow[row] * (inlier > 0.0)
+        other_pull = other_z * terms.wide[row] * (outlier > 0.0)
         narrow, wide = terms.narrow[row] * terms.narrow[row], terms.wide[row] * terms.wide[row]
         stretch, other_stretch = (pull * pull - narrow) / 2, (other_pull * other_pull - wide) / 2
         is_fitted = 1.0 * np.isnan(rows.known_rate[row])

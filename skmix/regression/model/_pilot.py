@@ -59,11 +59,9 @@ class PilotNoise(NamedTuple):
 def residuals_of(rows: Rows, fitted: Array) -> Array:
     """A limit that the fit obeys has no residual."""
     residuals = rows.y - fitted
-    return (
-        residuals
-        if rows.censored is None
-        else np.where(rows.censored * residuals < 0, 0, residuals)
-    )
+    if rows.censored is not None:
+        residuals[rows.censored * residuals < 0] = 0.0
+    return residuals
 
 
 def measure_noise(data: Data, pilot: Pilot, fit_scatter: bool) -> PilotNoise:

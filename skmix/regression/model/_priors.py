@@ -33,6 +33,9 @@ _LEAST_SCATTER, _LEAST_STEPS = 1e-3, 0.4  # Of the noise under flat priors, and 
 _ANY_RATE = Prior(FLAT, low=0.0, high=1.0, center=0.5, width=0.34)
 # Outliers are a minority, or a tight group of them could change places with the inliers.
 _MINORITY = Prior(FLAT, low=0.0, high=0.5, center=0.25, width=0.17)
+# Users' priors are cut to these.
+_RANGES = {"scatter": (0.0, math.inf), "outlier_std": (0.0, math.inf)}
+_RANGES |= {"outlier_fraction": (0.0, 1.0), "outlier_mean": (-math.inf, math.inf)}
 
 
 def allows_gross_errors(options: ModelOptions) -> bool:
@@ -45,43 +48,29 @@ def allows_gross_errors(options: ModelOptions) -> bool:
 def list_blocks(data: Data, pilot: Pilot, noise: PilotNoise, options: ModelOptions) -> list[Block]:
     rows, scaling, given = data.rows, data.standardiser.scaling, options.priors or {}
 
-    def block(
-        name: str, default: Prior, scale: float, origin: float = 0.0, *bounds: float
-    ) -> Block:
+    def block(name: str, default: Prior, scale: float = 1.0, origin: float = 0.0) -> Block:
         """Make the block of one number, which is ``origin + scale * value`` to the user."""
-        own = [prior.truncated(name, *bounds) if bounds else prior for prior in given.get(name, [])]
+        own = [prior.truncated(name, *_RANGES[name]) for prior in given.get(name, [])]
         priors = [prior.standardised(origin, scale) for prior in own] or [default]
         return Block(name, priors, partial(rescaled, name, scale, origin), noise.width)
 
+    scatter = block("scatter", _scatter_prior(rows, noise, options), scaling.y_scale)
     mean_prior, std_prior = _outlier_priors(noise, options)
-    scatter = block(
-        "scatter", _scatter_prior(rows, noise, options), scaling.y_scale, 0.0, 0.0, math.inf
-    )
     mean = block("outlier_mean", mean_prior, scaling.y_scale, scaling.y_center * options.background)
     step = np.array([[min(noise.width, mean.priors[0].width)]])
-    far = block("leverage_outlier_fraction", _ANY_RATE, 1.0)
+    far_rate = block("leverage_outlier_fraction", _ANY_RATE)
     is_fitted = True if rows.outlier_prior is None else np.isnan(rows.outlier_prior)
+    if not np.any(cast(Array, rows.far) & is_fitted):
+        far_rate = far_rate._replace(fixed=_ANY_RATE.center, report=None)
+    line = pilot.space.priors(options.priors, noise.width)
     return [
-        _line_block(
-            pilot,
-            pilot.space.priors(options.priors, noise.width),
-            rows.weight.sum() / noise.width**2,
-        ),
+        _line_block(pilot, line, rows.weight.sum() / noise.width**2),
         scatter if options.fit_scatter else scatter._replace(fixed=0.0),
-        block(
-            "outlier_fraction",
-            _ANY_RATE if options.priors is None else _MINORITY,
-            1.0,
-            0.0,
-            0.0,
-            1.0,
-        ),
+        block("outlier_fraction", _ANY_RATE if options.priors is None else _MINORITY),
         mean._replace(linear=Linear(np.zeros(1), step, 1 / step, np.eye(1))),
-        block("outlier_std", std_prior, scaling.y_scale, 0.0, 0.0, math.inf),
-        far
-        if np.any(cast(Array, rows.far) & is_fitted)
-        else far._replace(fixed=_ANY_RATE.center, report=None),
-        *(block(name, prior, 1.0) for name, prior in SHAPES[options.shape].priors().items()),
+        block("outlier_std", std_prior, scaling.y_scale),
+        far_rate,
+        *(block(name, prior) for name, prior in SHAPES[options.shape].priors().items()),
         *([] if rows.x_err is None else population_blocks(scaling)),
     ]
 

@@ -28,10 +28,8 @@ class Gains(NamedTuple):
 
 def population_blocks(scaling: Scaling) -> list[Block]:
     """Return the population's mean, and the lower triangle of its covariance's Cholesky factor."""
-    size, report_mean = (
-        len(scaling.x_scale),
-        partial(rescaled, "x_mean", scaling.x_scale, scaling.x_center),
-    )
+    size = len(scaling.x_scale)
+    report_mean = partial(rescaled, "x_mean", scaling.x_scale, scaling.x_center)
     priors = [_SPREAD if i == j else _WEAK for i, j in zip(*np.tril_indices(size), strict=True)]
     return [
         Block("x_mean", [_WEAK] * size, report_mean, is_scalar=False),
@@ -72,10 +70,8 @@ def condition_on_x(rows: Rows, values: Draws) -> tuple[Array, Gains, Gains]:
     """
     assert rows.x_err is not None
     n_columns, error_variance = rows.X.shape[1], rows.x_err.T**2
-    population, slopes = (
-        _covariance(values["x_root"], n_columns),
-        values["line"][:, SLOPES].T[..., None],
-    )
+    population = _covariance(values["x_root"], n_columns)
+    slopes = values["line"][:, SLOPES].T[..., None]
     covariance = np.zeros((n_columns, 1))
     if rows.xy_corr is not None:
         covariance = (rows.xy_corr * rows.x_err).T * rows.y_err

@@ -58,11 +58,8 @@ def gather_fit(
     draws, diagnosis = by_chain(layout.report(sample.draws), run.plan), sample.diagnosis
     estimates = take(layout.report(point), 0)
 
-    n_gross, total, name = (
-        float(given.weight @ shares.gross),
-        given.weight.sum(),
-        "outlier_fraction",
-    )
+    n_gross, total = float(given.weight @ shares.gross), given.weight.sum()
+    name = "outlier_fraction"
     if n_gross > _SOME_GROSS_ERRORS:  # The model does not fit their rate, but users expect it here.
         predictor = predictor._replace(gross_fraction=float(n_gross / total))
         draws[name] = with_gross_errors(
@@ -75,16 +72,9 @@ def gather_fit(
         diagnosis = Diagnosis(diagnosis.rhat | own.rhat, diagnosis.ess | own.ess, diagnosis.failure)
 
     kept = copy.deepcopy(given) if keeps_rows(given.X, run.plan) else None
+    units, errors = (inputs.x_units, inputs.y_unit), inputs.remembered_errors
     return Fit(
-        Result(
-            predictor,
-            estimates,
-            cautions,
-            inputs.x_units,
-            inputs.y_unit,
-            inputs.remembered_errors,
-            kept,
-        ),
+        Result(predictor, estimates, cautions, *units, errors, kept),
         run.backend,
         draws,
         diagnosis,

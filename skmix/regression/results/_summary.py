@@ -39,10 +39,8 @@ def export(estimator: Any) -> Any:
     if result.rows is None:
         return export_to_arviz(varying, dims, coords, None, None)
     counted, predictor = result.rows.weight > 0, result.predictor
-    rows, coords["row"] = (
-        result.rows.take(counted),
-        np.flatnonzero(~np.isnan(estimator.outlier_proba_))[counted],
-    )
+    rows = result.rows.take(counted)
+    coords["row"] = np.flatnonzero(~np.isnan(estimator.outlier_proba_))[counted]
     pointwise = predictor.log_densities(rows, predictor.draws, np.transpose).T * rows.weight
     pointwise = pointwise.reshape(*estimator.posterior_["scatter"].shape, -1)
     return export_to_arviz(varying, dims, coords, {"y": rows.y}, {"y": pointwise})

@@ -28,10 +28,8 @@ _USUAL_ITERATIONS, _ITERATION_SECONDS = 10, 2e-4  # To judge whether workers wou
 
 def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> Mode:
     layout, total_weight = posterior.layout, float(posterior.rows.weight.sum())
-    objective, is_linear = (
-        partial(posterior.log_density, soft=True),
-        np.arange(layout.size) < layout.n_linear,
-    )
+    objective = partial(posterior.log_density, soft=True)
+    is_linear = np.arange(layout.size) < layout.n_linear
     derivatives = partial(line_derivatives, posterior)
     if not posterior.is_plain_line:
         steps = np.where(is_linear, _LINEAR_DIFFERENCE, _OTHER_DIFFERENCE / math.sqrt(total_weight))

@@ -97,12 +97,8 @@ def _trimmed_lines(
         if step == 1 and len(lines) > 2 * _SUBSETS_PER_START * n_starts:
             relative = cutoffs.ravel() / np.where(is_half, 1.0, _MINORITY_CUTOFF)
             kept = np.argsort(relative, kind="stable")[: _PROMISING_PER_START * n_starts]
-            lines, residuals, cutoffs, is_half = (
-                lines[kept],
-                residuals[kept],
-                cutoffs[kept],
-                is_half[kept],
-            )
+            lines, residuals = lines[kept], residuals[kept]
+            cutoffs, is_half = cutoffs[kept], is_half[kept]
         lines = problem.refit(lines, residuals, cutoffs)
 
     sizes = np.abs(problem.residuals(lines))
@@ -164,8 +160,5 @@ def _prefer_tight_half(
     spanned = np.average(np.abs(problem.residuals(pilot)[0]) < _KEPT_WIDTHS * scale, weights=weight)
     gain = (kept.sum() - 2 * size) * math.log(scale / max(core, _EXACT))
     pays = gain > _NAMING_COST * n_rows + _SEARCH_COST
-    return (
-        (line, core)
-        if share > _NEARLY_HALF and spanned > share + _LEFT_OUT and pays
-        else (pilot, scale)
-    )
+    is_better = share > _NEARLY_HALF and spanned > share + _LEFT_OUT and pays
+    return (line, core) if is_better else (pilot, scale)

@@ -43,7 +43,7 @@ def propose_sorted(
     trial: Array,
 ) -> float:
     """Write a jump or a correlated step into ``trial``, and return the log Hastings factor."""
-    ordered, position, order = room
+    ordered, position, order = room.ordered, room.position, room.order
     groups, n_components = model.groups, components.shape[1]
     for k in range(n_components):
         order[k] = k
