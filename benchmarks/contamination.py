@@ -1,6 +1,7 @@
 """Accuracy and calibration of the default regression under contamination, beside its peers.
 
 Run: python benchmarks/contamination.py [data sets a row, 200] [backend, auto]
+     python benchmarks/contamination.py large [data sets of 20,000 rows, 100] [of 200,000, 50]
 """
 
 import sys
@@ -82,6 +83,13 @@ def oracle(data: DataSet) -> np.ndarray:
     return sm.OLS(data.y[~data.bad], sm.add_constant(data.X[~data.bad])).fit().params
 
 
+def coverage(model: Any, truth: np.ndarray) -> float:
+    draws = model.posterior_
+    lines = np.column_stack([draws["intercept"].ravel(), draws["coef"].reshape(-1, len(truth) - 1)])
+    low, high = np.quantile(lines, [0.05, 0.95], axis=0)
+    return float(np.mean((low < truth) & (truth < high)))
+
+
 def study_one(scenario: str, seed: int, backend: str) -> dict[str, Any]:
     data = simulate(scenario, seed)
     X, y = data.X, data.y
@@ -100,17 +108,13 @@ def study_one(scenario: str, seed: int, backend: str) -> dict[str, Any]:
             ),
             "RLM": sm.RLM(y, sm.add_constant(X)).fit().params,
         }
-    draws = np.column_stack(
-        [model.posterior_["intercept"].ravel(), model.posterior_["coef"].reshape(-1, 3)]
-    )
-    low, high = np.quantile(draws, [0.05, 0.95], axis=0)
     generator = np.random.default_rng([seed, 1])
     new_X = generator.standard_normal((50, 3))
     new_y = 1 + new_X @ data.truth[1:] + generator.normal(0, NOISE, 50)
     ends = model.predict_interval(new_X)
     return {
         "errors": {name: line - data.truth for name, line in lines.items()},
-        "covered": np.mean((low < data.truth) & (data.truth < high)),
+        "covered": coverage(model, data.truth),
         "predicted": np.mean((ends[:, 0] < new_y) & (new_y < ends[:, 1])),
         "flagged": model.outliers_[~data.bad].mean(),
         "unconverged": not model.converged_,
@@ -164,5 +168,30 @@ def main(n_sets: int, backend: str) -> None:
     )
 
 
+def study_large(scenario: str, n_rows: int, seed: int) -> tuple[float, float, float, bool]:
+    data = simulate(scenario, seed, shape=(n_rows, 3))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = OutlierRobustRegressor(random_state=seed).fit(data.X, data.y)
+    errors = [np.sum((line - data.truth) ** 2) for line in (line_of(model), oracle(data))]
+    return *errors, coverage(model, data.truth), bool(caught)
+
+
+def main_large(n_sets: list[int]) -> None:
+    def row(scenario: str) -> list[str]:
+        cells = [scenario]
+        for n_rows, count in zip((20_000, 200_000), n_sets, strict=True):
+            fits = Parallel(-1)(delayed(study_large)(scenario, n_rows, i) for i in range(count))
+            ours, best, covered, warned = np.mean(fits, axis=0)
+            cells += [f"{np.sqrt(ours / best):.2f}", f"{covered:.0%}", f"{warned:.0%}"]
+        return cells
+
+    print(describe_machine())
+    header = ["scenario", "error at 20,000", "covered", "warned", "at 200,000", "covered", "warned"]
+    print_table(header, map(row, SCENARIOS))
+
+
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2] if sys.argv[2:] else "auto")
+    if sys.argv[1:2] == ["large"]:
+        main_large([int(count) for count in sys.argv[2:]] or [100, 50])
+    else:
+        main(int(sys.argv[1]) if sys.argv[1:] else 200, sys.argv[2] if sys.argv[2:] else "auto")

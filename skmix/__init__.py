@@ -2,6 +2,7 @@
 
 from . import datasets, plotting
 from ._precompile import precompile
+from ._warnings import FitWarning
 from .mixture._estimator import BayesianGaussianMixture1D
 from .regression._curve import OutlierRobustCurveRegressor
 from .regression._linear import OutlierRobustRegressor
@@ -19,6 +20,7 @@ EXPECTED_FAILED_CHECKS = {
 __all__ = [
     "EXPECTED_FAILED_CHECKS",
     "BayesianGaussianMixture1D",
+    "FitWarning",
     "OutlierRobustCurveRegressor",
     "OutlierRobustRegressor",
     "datasets",
@@ -28,5 +30,10 @@ __all__ = [
 ]
 
 # Pickles then name the public path, which leaves the private modules free to move.
-for _estimator in (BayesianGaussianMixture1D, OutlierRobustCurveRegressor, OutlierRobustRegressor):
-    _estimator.__module__ = __name__
+for _public in (
+    BayesianGaussianMixture1D,
+    FitWarning,
+    OutlierRobustCurveRegressor,
+    OutlierRobustRegressor,
+):
+    _public.__module__ = __name__

@@ -10,6 +10,7 @@ from ._numerics._cache import KernelCache, cache_folder
 from ._warnings import warn
 from .mixture._estimator import BayesianGaussianMixture1D
 from .regression._linear import OutlierRobustRegressor
+from .regression.model._likelihood import SHAPES
 
 _LONG_COLUMN = 60_000  # Long enough to be sorted and binned by compiled code.
 
@@ -17,7 +18,7 @@ _LONG_COLUMN = 60_000  # Long enough to be sorted and binned by compiled code.
 def precompile() -> Path | None:
     """Compile the code of every estimator and backend now, so that no later fit waits for it.
 
-    Call it when building an image, or once on each machine of a cluster. It takes about a minute.
+    Call it when building an image, or once on each machine of a cluster. It takes two minutes.
     Set ``NUMBA_CACHE_DIR`` if another user will run the fits. The result suits processors of
     this machine's kind; others compile their own.
 
@@ -31,6 +32,11 @@ def precompile() -> Path | None:
     X[::2] += 6
     few, y = X[:100], generator.normal(X[:100, 0])
     short = {"n_chains": 1, "n_draws": 10, "n_warmup": 10, "random_state": 0}
+    regressors = [
+        OutlierRobustRegressor(backend="gibbs"),
+        OutlierRobustRegressor(backend="gibbs", priors={"coef": stats.cauchy()}),
+        *(OutlierRobustRegressor(backend="hmc", noise_shape=shape) for shape in SHAPES),
+    ]
     mixtures = [
         BayesianGaussianMixture1D(backend="gibbs"),
         BayesianGaussianMixture1D("auto", backend="gibbs", max_components=2),
@@ -38,9 +44,9 @@ def precompile() -> Path | None:
         BayesianGaussianMixture1D(backend="metropolis", step_size=0.1),
     ]
     with warnings.catch_warnings(action="ignore"):  # These runs are too short to converge.
-        for priors in (None, {"coef": stats.cauchy()}):
-            regressor = OutlierRobustRegressor(backend="gibbs", priors=priors).set_params(**short)
-            regressor.fit(few, y).predict_interval(few)
+        for regressor in regressors:
+            regressor.set_params(**short).fit(few, y).predict_interval(few)
+        OutlierRobustRegressor(backend="em", random_state=0).fit(few, y, x_err=0.1)
         BayesianGaussianMixture1D(random_state=0).fit(X).predict(few)
         for mixture in mixtures:
             mixture.set_params(**short).fit(few)

@@ -11,6 +11,10 @@ import numpy as np
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
+class FitWarning(UserWarning):
+    """The fit may not describe the data. The message names the cause and the fix."""
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn from the first frame outside the package."""
     frame, level = sys._getframe(), 1

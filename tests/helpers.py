@@ -15,12 +15,13 @@ from skmix.regression import _fit
 
 DATA = Path(__file__).parent / "data"
 REGRESSION_BACKENDS = ["em", "gibbs", "emcee"]
+PLAIN = {"scatter_model": "constant", "noise_shape": "normal"}
 MIXTURE_BACKENDS = ["em", "lbfgs", "gibbs", "metropolis"]
 MIXTURE_SAMPLERS = ["gibbs", "metropolis"]
 
 
 def load(name):
-    folder = DATA.parents[1] / "docs" / "examples" if name == "two_means" else DATA
+    folder = DATA.parents[1] / "docs" / "examples" if name in ("two_means", "engel") else DATA
     return np.loadtxt(folder / f"{name}.csv", delimiter=",", skiprows=1, ndmin=2)
 
 

@@ -31,6 +31,11 @@ def test_stored_estimators_predict_the_same(version):
             )
         if hasattr(model, "score_samples"):
             assert np.isfinite(model.score(*calls[0][1]))
+        elif version == 1:
+            assert (model.scatter_model_, model.noise_shape_) == ("constant", "normal")
+            assert model.get_params()["scatter_model"] == "constant"
+            assert model.outlier_model_ == model.outlier_model
+            np.testing.assert_allclose(model.predict_scatter(calls[0][1][0]), model.scatter_)
         assert "R-hat" in model.summary()
         assert all(draws.shape[:2] == (2, 20) for draws in model.posterior_.values())
         assert model.get_params()["n_draws"] == 20

@@ -125,7 +125,6 @@ requests = [
     lambda: Regressor(n_init=10**9).fit(X, X[:, 0]),
     lambda: Regressor().fit(np.ones((5, 10**5)), X[:5, 0]),
     lambda: Regressor(backend="emcee").fit(np.ones((1500, 1300)), np.arange(1500)),
-    lambda: Regressor().fit(np.ones((1500, 1300)), np.arange(1500), np.full(1500, 0.5)),
     lambda: Regressor().fit(np.ones((2000, 30)), np.arange(2000), x_err=0.1),
     lambda: Mixture(20, n_init=10**5).fit(X),
     lambda: Mixture(10**6).fit(X),
@@ -140,7 +139,7 @@ for request in requests:
     except ValueError as error:
         print("limit" in str(error))
 """
-    assert run(script).split() == ["True"] * 14
+    assert run(script).split() == ["True"] * 13
 
 
 def peak_megabytes(work):

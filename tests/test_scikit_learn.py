@@ -60,6 +60,11 @@ def test_check_regressor(backend, membership):
     )
 
 
+def test_check_the_richest_regressor():
+    options = {"scatter_model": "varying", "noise_shape": "flexible", **SHORT}
+    run_checks(regressor("hmc", **options), EXPECTED_FAILED_CHECKS)
+
+
 @pytest.mark.parametrize(("backend", "membership"), [("em", True), ("emcee", False)])
 def test_check_curve_regressor(backend, membership):
     model = OutlierRobustCurveRegressor(
@@ -164,6 +169,7 @@ def test_routing_carries_every_per_row_argument(is_curve):
 @pytest.mark.filterwarnings(
     "ignore:The (rows scatter|posterior has|chains have)"
 )  # Of the wrong degrees.
+@pytest.mark.filterwarnings("ignore:The residuals bend")  # Under a straight line, they do.
 def test_grid_search_finds_the_degree_and_flags_the_outliers(routing):
     pipeline = make_pipeline(PolynomialFeatures(include_bias=False), regressor("em"))
     grid, chosen = {"polynomialfeatures__degree": [1, 2, 4, 6]}, []

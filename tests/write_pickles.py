@@ -20,6 +20,7 @@ def cases():
         (regressor("gibbs", **short), {}),
         (regressor("em", outlier_model="background", **short), {"y_err": np.full(30, 0.5)}),
         (regressor("emcee", **short), {"x_err": 0.1, "y_err": 0.4, "xy_corr": 0.2, **limits}),
+        (regressor(scatter_model="varying", noise_shape="flexible", **short), {}),
         (OutlierRobustCurveRegressor(slope_and_level, [1, 0], **short), {}),
     ):
         model.fit(X, y, **per_row)

@@ -90,10 +90,11 @@ def method(function: Function) -> Function:
 
     @wraps(function)  # numba reads the arguments from its signature.
     def choose(part: Any, *arguments: Any) -> Any:
-        return getattr(part.instance_class, name, None)
+        return getattr(getattr(part, "instance_class", None), name, None)
 
     if name not in _METHOD_NAMES:
         _METHOD_NAMES.add(name)
         options: dict[str, Any] = {"strict": False, "jit_options": _UNCOUNTED}
-        overload_method(numba.types.BaseNamedTuple, name, **options)(choose)
+        # numba asks this class after the named one, so anybody's field of this name still wins.
+        overload_method(numba.types.BaseTuple, name, **options)(choose)
     return function

@@ -1,5 +1,6 @@
-"""Quantiles of mixtures of one shape, by Newton steps that bisection keeps safe."""
+"""Quantiles of mixtures, by Newton steps that bisection keeps safe."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,33 +11,40 @@ from ._compile import kernel
 from ._normal import Shape
 from ._scalar import vector_exp
 
-_MOST_STEPS = 300  # Enough for bisection alone to cross any gap between components.
+_MOST_STEPS = 400  # Enough for bisection alone to cross any gap between components.
 _TOLERANCE = 1e-12  # Of the tail's mass, relative to itself.
 
 
 class Components(NamedTuple):
-    """n mixtures that share their components' weights and shapes."""
+    """Components of one shape in n mixtures. A second axis of length 1 holds for all of them."""
 
-    weights: Array  # (n_components,)
+    weights: Array  # (n_components, n)
     shapes: Array  # (n_components, n_shape_parameters)
-    means: Array  # (n_components, n), or (n_components, 1) if the mixtures share them too
-    stds: Array  # Likewise.
+    means: Array
+    stds: Array
 
 
-def mixture_quantiles(shape: Shape, components: Components, levels: Array) -> Array:
+def mixture_quantiles(groups: Sequence[tuple[Shape, Components]], levels: Array) -> Array:
     """Return each mixture's quantile at its level. ``levels``, of shape (n,), lie in (0, 1)."""
-    components = Components._make(np.array(field, order="C") for field in components)
+    groups = [
+        (shape, Components._make(np.array(each, order="C") for each in own))
+        for shape, own in groups
+    ]
     # Upper quantiles go by the upper tail, so that a small mass is never found by subtraction.
     side, tail = np.where(levels > 0.5, 1.0, -1.0), np.minimum(levels, 1 - levels)
-    each = np.empty((len(components.weights), len(levels)))
-    _fill_quantiles(shape, components.shapes, -side * special.ndtri(tail), each)
-    each = components.means + components.stds * each
-    low, high, x = each.min(axis=0), each.max(axis=0), components.weights @ each
+    low, high, x = np.full(len(tail), np.inf), np.full(len(tail), -np.inf), np.zeros(len(tail))
+    for shape, components in groups:
+        each = np.empty((len(components.weights), len(levels)))
+        _fill_quantiles(shape, components.shapes, -side * special.ndtri(tail), each)
+        each = components.means + components.stds * each
+        low, high = np.minimum(low, each.min(axis=0)), np.maximum(high, each.max(axis=0))
+        x += (components.weights * each).sum(axis=0)
     last_step, done = high - low, np.zeros(len(tail), dtype=bool)
     with np.errstate(all="ignore"):
         for _ in range(_MOST_STEPS):
             mass, density = np.zeros((2, len(x)))
-            _add_tails(shape, components, x, side, mass, density)
+            for shape, components in groups:
+                _add_tails(shape, components, x, side, mass, density)
             error = -side * np.log(mass / tail)  # Positive where x is too high.
             low, high = np.where(error < 0, x, low), np.where(error < 0, high, x)
             done |= (np.abs(error) < _TOLERANCE) | (high - low <= 2 * np.spacing(np.abs(x)))
@@ -61,10 +69,11 @@ def _fill_quantiles(shape: Shape, parameters: Array, scores: Array, result: Arra
 def _add_tails(
     shape: Shape, components: Components, x: Array, side: Array, mass: Array, density: Array
 ) -> None:
-    for component, weight in enumerate(components.weights):
+    for component, weights in enumerate(components.weights):
         own = shape.given(components.shapes[component])
         means, stds = components.means[component], components.stds[component]
         for i in range(len(x)):
+            weight = weights[min(i, len(weights) - 1)]
             std = stds[min(i, len(stds) - 1)]
             z = (x[i] - means[min(i, len(means) - 1)]) / std
             mass[i] += weight * np.exp(own.log_tail(z, side[i]))

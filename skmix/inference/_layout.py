@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from .._numerics._compile import helper, kernel
 from .._typing import Array, Draws
 from ._newton import Derivatives
-from ._priors import FLAT, LinearPriors, Prior, PriorTable, log_prior_density
+from ._priors import FLAT, LinearPriors, Prior, PriorTable, log_prior_density, log_prior_slope
 
 _FURTHEST = 150.0  # No coordinate on a log or logit scale goes beyond this: its powers are finite.
 _EDGE = 0.02  # A guess beyond a bound starts at this share of the range, or of the block's unit.
@@ -229,4 +229,21 @@ def log_position_prior(tables: Tables, position: Array, values: Array) -> float:
             prior, tables.spans[row], position[n_linear + row]
         )
         total += log_prior_density(prior, values[n_linear + row]) + np.log(slope)
+    return total
+
+
+@helper
+def add_prior_gradient(tables: Tables, position: Array, gradient: Array) -> float:
+    """Return one position's log-prior, and add its gradient."""
+    total, n_linear = 0.0, tables.functions.shape[1]
+    for row in range(len(tables.linear_priors)):
+        prior, argument = tables.linear_priors[row], linear_argument(tables, row, position)
+        total, slope = total + log_prior_density(prior, argument), log_prior_slope(prior, argument)
+        for index in range(n_linear):
+            gradient[index] += slope * tables.functions[row, index]
+    for row in range(len(tables.priors)):
+        prior = tables.priors[row]
+        value, slope, tilt = transform(prior, tables.spans[row], position[n_linear + row])
+        total += log_prior_density(prior, value) + np.log(slope)
+        gradient[n_linear + row] += log_prior_slope(prior, value) * slope + tilt
     return total

@@ -24,6 +24,7 @@ class Stream(IntEnum):
     CHAINS = 1
     EXTRA = 2
     LAPLACE = 3
+    REPORT = 4
 
 
 def root_seed(random_state: Any) -> int:

@@ -201,6 +201,25 @@ def log_prior_density(prior: Any, x: float) -> float:
     return (a - 1.0) * log_z + (b - 1.0) * np.log1p(-z)
 
 
+@helper
+def log_prior_slope(prior: Any, x: float) -> float:
+    family, a, b = prior.family, prior.shape_a, prior.shape_b
+    z, slope = (x - prior.location) / prior.scale, 0.0
+    if family == NORMAL:
+        slope = -z
+    elif family == STUDENT:
+        slope = -(a + 1.0) * z / (a + z * z)
+    elif family == LAPLACE:
+        slope = -1.0 if z > 0.0 else 1.0
+    elif family == POWER:
+        slope = (a - 1.0 - b * np.exp(b * np.log(z))) / z
+    elif family == LOGNORMAL:
+        slope = -(1.0 + np.log(z) / (a * a)) / z
+    elif family == BETA:
+        slope = (a - 1.0) / z - (b - 1.0) / (1.0 - z)
+    return slope / prior.scale if math.isfinite(slope) else 0.0
+
+
 @kernel
 def _log_densities(records: Array, values: Array, result: Array) -> None:
     for point in range(values.shape[0]):

@@ -4,6 +4,7 @@ from ._contours import LikelihoodContourDisplay
 from ._mixture import MixtureDisplay
 from ._posterior import ComponentCountDisplay, CornerDisplay, TraceDisplay
 from ._regression import RegressionDisplay
+from ._residuals import ResidualDisplay
 
 __all__ = [
     "ComponentCountDisplay",
@@ -11,5 +12,6 @@ __all__ = [
     "LikelihoodContourDisplay",
     "MixtureDisplay",
     "RegressionDisplay",
+    "ResidualDisplay",
     "TraceDisplay",
 ]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._typing import Array
 from .._wrappers import transformed, unwrap
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
@@ -66,3 +67,9 @@ def column_index(names: list[str], column: int | str) -> int:
             f"column={column!r} is not a column. Use a name from {names}, or its position."
         )
     return int(column)
+
+
+def shade_points(ax: Any, x: Array, y: Array, outlier_proba: Array) -> Any:
+    size = np.clip(350 / np.sqrt(len(x)), 4, 40)
+    style = {"cmap": "cividis", "vmin": 0, "vmax": 1, "edgecolors": "black", "linewidths": 0.5}
+    return ax.scatter(x, y, s=size, c=outlier_proba, zorder=3, **style)

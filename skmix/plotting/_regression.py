@@ -10,7 +10,7 @@ from .._typing import Array
 from .._warnings import default_errstate
 from .._wrappers import transformed, unwrap
 from ..regression._estimator import RobustRegressor
-from ._common import COLORS, find_estimator, get_axes, label_axes
+from ._common import COLORS, find_estimator, get_axes, label_axes, shade_points
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -29,6 +29,8 @@ class RegressionDisplay:
         The line or curve.
     band : ndarray of shape (n_grid, 2) or None
         Its interval.
+    inlier_band : ndarray of shape (n_grid, 2) or None
+        Where the inliers' true values lie.
     x_label, y_label : str
         Drawn as plain text.
 
@@ -36,8 +38,8 @@ class RegressionDisplay:
     ----------
     ax_, figure_, colorbar_ : matplotlib objects
         Where it is drawn.
-    scatter_, line_, band_, errorbars_, limits_ : matplotlib artists
-        The last three are None if there is nothing to draw.
+    scatter_, line_, band_, inlier_band_, errorbars_, limits_ : matplotlib artists
+        The last four are None if there is nothing to draw.
     """
 
     x: Array
@@ -51,6 +53,7 @@ class RegressionDisplay:
     censored: Array | None = None
     x_label: str = "x"
     y_label: str = "y"
+    inlier_band: Array | None = None
 
     @classmethod
     @default_errstate
@@ -66,6 +69,7 @@ class RegressionDisplay:
         xy_corr: Any = None,
         censored: Any = None,
         coverage: float = 0.9,
+        inlier_band: bool = False,
         ax: Any = None,
     ) -> Self:
         """Draw a fitted regressor, or a pipeline or search that ends in one.
@@ -82,6 +86,9 @@ class RegressionDisplay:
             As for ``predict_proba``.
         coverage : float, default=0.9
             The probability that the relation lies in the band.
+        inlier_band : bool, default=False
+            With one column, also shade where this share of the inliers lie, short of their
+            measurement errors. With several, use :class:`ResidualDisplay`.
         ax : matplotlib Axes, optional
             Where to draw; by default a new figure.
 
@@ -124,7 +131,9 @@ class RegressionDisplay:
         if column.names and not hasattr(on_grid, "columns"):
             on_grid = grid.view([(column.names[0], float)])
         on_grid = transformed(transformers, on_grid)
+        exact = {name: 0 for name, error in inner._result.errors.items() if error is not None}
         return cls(
+            inlier_band=inner.predict_interval(on_grid, coverage, **exact) if inlier_band else None,
             x=x,
             y=rows.y,
             # A transformer may have changed the units that x_err is in.
@@ -142,7 +151,10 @@ class RegressionDisplay:
         """Draw on ``ax``, or on a new figure, and return the display."""
         ax = get_axes(ax)
         self.ax_, self.figure_ = ax, ax.figure
-        self.band_ = self.errorbars_ = self.limits_ = None
+        self.band_ = self.inlier_band_ = self.errorbars_ = self.limits_ = None
+        if self.inlier_band is not None:
+            style = {"color": COLORS[5], "alpha": 0.25, "linewidth": 0}
+            self.inlier_band_ = ax.fill_between(self.grid, *self.inlier_band.T, **style)
         if self.band is not None:
             self.band_ = ax.fill_between(
                 self.grid, *self.band.T, color=COLORS[1], alpha=0.25, linewidth=0
@@ -166,18 +178,7 @@ class RegressionDisplay:
             self.limits_ = ax.quiver(
                 *arrows, color="0.4", units="inches", scale=4, width=0.015, headwidth=5
             )
-        self.scatter_ = ax.scatter(
-            self.x,
-            self.y,
-            s=np.clip(350 / np.sqrt(len(self.x)), 4, 40),
-            c=self.outlier_proba,
-            cmap="cividis",
-            vmin=0,
-            vmax=1,
-            edgecolors="black",
-            linewidths=0.5,
-            zorder=3,
-        )
+        self.scatter_ = shade_points(ax, self.x, self.y, self.outlier_proba)
         self.colorbar_ = ax.figure.colorbar(self.scatter_, ax=ax, label="outlier probability")
         label_axes(ax, self.x_label, self.y_label)
         return self

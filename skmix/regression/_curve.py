@@ -31,7 +31,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         A rough guess, at which the model is finite.
     backend : {"auto", "emcee", "em"}, default="auto"
         ``"auto"`` takes ``"em"`` from 2,000 rows, and otherwise ``"emcee"``.
-    outlier_model, guard_leverage, fit_scatter
+    scatter_model, noise_shape, outlier_model, guard_leverage, fit_scatter
         As for :class:`OutlierRobustRegressor`.
     priors : None, "flat" or dict, default=None
         As there, with ``params`` in place of ``coef`` and ``intercept``.
@@ -68,7 +68,9 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         p0: Any,
         *,
         backend: str = "auto",
-        outlier_model: str = "residual",
+        scatter_model: str = "auto",
+        noise_shape: str = "auto",
+        outlier_model: str = "auto",
         guard_leverage: bool = True,
         fit_scatter: bool | str = "auto",
         priors: dict[str, Any] | str | None = None,
@@ -87,6 +89,8 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         self.model = model
         self.p0 = p0
         self.backend = backend
+        self.scatter_model = scatter_model
+        self.noise_shape = noise_shape
         self.outlier_model = outlier_model
         self.guard_leverage = guard_leverage
         self.fit_scatter = fit_scatter

@@ -13,7 +13,7 @@ from .._base import BayesianEstimator, warn_unconverged_chains, warn_unconverged
 from .._inputs._options import check_between, check_choice, read_run_options
 from .._inputs._per_row import read_table
 from .._typing import Array
-from .._warnings import default_errstate, warn
+from .._warnings import FitWarning, default_errstate, warn
 from ..inference._parallel import open_runner
 from ..inference._summary import Summary
 from ._fit import Form, fit_regression
@@ -21,7 +21,7 @@ from .data._options import NUISANCE_NAMES, check_model_options, read_model_optio
 from .data._reading import Inputs, read_inputs, recall_errors
 from .results._gathering import Fit
 from .results._predictor import Predictor
-from .results._result import Result
+from .results._result import Result, describe_choice
 from .results._summary import export, summarise
 from .results._upgrade import upgrade_regression
 
@@ -111,7 +111,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             options = read_model_options(self, inputs, form.measures)
             with open_runner(self.n_jobs, self.verbose, "step") as runner:
                 fit = fit_regression(inputs, form, options, run, runner)
-            self._result = fit.result._replace(parameter_names=form.parameter_names)
+            self._result = fit.result
             self._publish(fit)
         return self
 
@@ -123,6 +123,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         self.log_likelihood_, self.posterior_ = fit.log_likelihood, fit.draws
         self.rhat_, self.ess_ = fit.diagnosis.rhat, fit.diagnosis.ess
         self.backend_, self.converged_, self.n_iter_ = fit.backend, fit.converged, fit.n_iter
+        self.__dict__.update(describe_choice(fit.result))
         if fit.backend != "em":
             self.acceptance_rate_ = fit.acceptance_rate
         if fit.diagnosis.failure:
@@ -130,7 +131,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         elif not fit.converged:
             warn_unconverged_optimiser(self.max_iter)
         for caution in fit.result.cautions:
-            warn(caution)
+            warn(caution, FitWarning)
 
     def _read(self, X: Any, y: Any = None, **per_row: Any) -> tuple[Inputs, Predictor]:
         """Read new rows in the units of the fit."""
@@ -228,7 +229,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         x_err: Any = None,
         xy_corr: Any = None,
     ) -> Array:
-        """Return central intervals for a new inlier, or for the relation itself.
+        """Return central intervals for a new inlier, for any new row, or for the relation itself.
 
         Parameters
         ----------
@@ -236,10 +237,11 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             Where to predict.
         coverage : float, default=0.9
             The probability inside each interval.
-        kind : {"prediction", "mean"}, default="prediction"
-            ``"prediction"`` includes the scatter and the measurement errors.
+        kind : {"prediction", "any", "mean"}, default="prediction"
+            ``"prediction"`` is for an inlier, with the scatter and the measurement errors.
+            ``"any"`` is for any new row, which may be an outlier.
         y_err, x_err, xy_corr : optional
-            The new rows' errors, for ``"prediction"``. Errors that the fit had per row are
+            The new rows' errors, except for ``"mean"``. Errors that the fit had per row are
             required; pass 0 for an exact value.
 
         Returns
@@ -248,15 +250,32 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             The lower and upper ends.
         """
         check_between("coverage", coverage, 0, 1)
-        check_choice("kind", kind, ("prediction", "mean"))
+        check_choice("kind", kind, ("prediction", "any", "mean"))
         levels = np.array([1 - coverage, 1 + coverage]) / 2
         if kind == "mean":
             inputs, predictor = self._read(X)
             ends = predictor.mean_interval(inputs.rows, levels)
         else:
             inputs, predictor = self._read(X, y_err=y_err, x_err=x_err, xy_corr=xy_corr)
-            ends = predictor.prediction_interval(inputs.rows, levels)
+            ends = predictor.prediction_interval(inputs.rows, levels, kind == "any")
         return inputs.unmask(ends.reshape(-1, 2))
+
+    @default_errstate
+    def predict_scatter(self, X: Any) -> Array:
+        """Return the inliers' standard deviation about the relation, beyond ``y_err``.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Where to predict. Beyond the training rows, a varying scatter is held flat.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The posterior mean; ``scatter_`` throughout if the scatter is constant.
+        """
+        inputs, predictor = self._read(X)
+        return inputs.unmask(predictor.scatter(inputs.rows))
 
     @default_errstate
     def log_predictive_density(

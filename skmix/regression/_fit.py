@@ -9,17 +9,18 @@ from .._inputs._priors import Measure
 from .._typing import Generator
 from ..inference._chains import RunOptions
 from ..inference._parallel import Runner, Stream, task_generator
-from .backends._choice import choose_backend, has_near_bound, run_backend
+from .backends._choice import choose_backend, run_backend
 from .data._options import NUISANCE_NAMES, ModelOptions
 from .data._preparation import Data, prepare
 from .data._reading import Inputs
 from .model._pilot import Pilot
-from .model._posterior import Posterior
 from .results._cautions import find_cautions
 from .results._gathering import Fit, gather_fit
-from .starts._modes import find_modes
+from .starts._modes import climb_from, finish_modes
+from .starts._selection import choose_model
 
-_SAMPLER_TOL = 0.05  # A sampler needs only rough modes.
+_ROUGH_TOL = 0.05  # Enough to choose a model, or to start a sampler.
+_SEARCH_SEED = 0
 
 
 class Form(NamedTuple):
@@ -40,23 +41,36 @@ def fit_regression(
     n_columns = 0 if inputs.rows.x_err is None else inputs.rows.X.shape[1]
     size = form.n_terms + len(NUISANCE_NAMES) + n_columns * (n_columns + 3) // 2
     check_storage(*run.plan.shape, size)
-    choose_backend(run, inputs.rows, options, form.is_linear, size)
+    expected = choose_backend(run, inputs.rows, options, form.is_linear, size)
 
-    generator = task_generator(run.seed, Stream.SEARCH)
+    # The default priors are scaled by the search, so the posterior must not hang on its luck.
+    generator = task_generator(_SEARCH_SEED, Stream.SEARCH)
     data = prepare(inputs.rows, form.is_linear, form.centered, options, generator)
     pilot = form.search(data, run.n_init, generator, runner)
-    posterior = Posterior.build(data, pilot, options)
-    layout = posterior.layout
-    backend = choose_backend(
-        run, data.rows, options, form.is_linear, layout.size, has_near_bound(layout)
-    )
-    is_sampled = backend != "em"
-    run = run._replace(backend=backend, tol=max(run.tol, _SAMPLER_TOL * is_sampled))
     # The bar counts restarts for "em" and sweeps for a sampler.
-    searcher = runner.silent() if is_sampled else runner
-    modes = find_modes(posterior, data.sample, pilot.lines, run, generator, searcher)
+    searcher = runner if expected == "em" else runner.silent()
+    rough = run._replace(tol=max(run.tol, _ROUGH_TOL))
+    choice = choose_model(data, pilot, options, rough, generator, searcher)
+    posterior, modes = choice.posterior, choice.modes
+    run = run._replace(
+        backend=choose_backend(
+            run, data.rows, options, form.is_linear, posterior.layout.size, posterior
+        )
+    )
+    if data.sample is not data.rows:
+        posterior = posterior.on(data.rows)
+        modes = finish_modes(
+            posterior, modes, run if run.backend == "em" else rough, generator, searcher
+        )
+    elif run.backend == "em":
+        modes = climb_from(posterior, [mode.position for mode in modes], run, searcher) or modes
     widen = partial(pilot.space.widen, given=options.priors)
     sample = run_backend(posterior, modes, widen, run, runner)
-    positions = sample.positions if is_sampled else None
-    cautions = find_cautions(posterior.on(data.sample), pilot, modes, positions)
-    return gather_fit(inputs, data, posterior, modes[0], sample, cautions, run, generator)
+    fit = gather_fit(inputs, data, posterior, modes[0], sample, run)
+    positions = None if run.backend == "em" else sample.positions
+    cautions = find_cautions(
+        data, pilot, choice._replace(modes=modes), positions, fit.result.predictor
+    )
+    return fit._replace(
+        result=fit.result._replace(cautions=cautions, parameter_names=form.parameter_names)
+    )

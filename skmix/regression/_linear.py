@@ -23,17 +23,24 @@ class OutlierRobustRegressor(RobustRegressor):
 
         (1 - outlier_fraction) * N(y; f, v) + outlier_fraction * N(y; c, v + outlier_std**2)
 
-    where ``c`` is ``f + outlier_mean`` or ``outlier_mean``, by ``outlier_model``. The default
+    where ``c`` is ``f + outlier_mean`` or ``outlier_mean``, by ``outlier_model``. That is the
+    simplest case. If the data call for it, the scatter varies from row to row and the inliers'
+    noise is skewed or heavy-tailed, so that only rows that stand apart are flagged. The default
     model also allows for gross errors, such as fill values.
 
     Parameters
     ----------
-    backend : {"auto", "gibbs", "emcee", "em"}, default="auto"
-        ``"gibbs"`` is the fast exact sampler. ``"emcee"`` takes any prior, errors in X and
-        limits. ``"em"`` finds the mode and draws from the Laplace approximation. ``"auto"``
-        takes ``"em"`` from 2,000 rows (or 20 a parameter), and otherwise the first sampler
-        that can do the job.
-    outlier_model : {"residual", "background"}, default="residual"
+    backend : {"auto", "gibbs", "hmc", "emcee", "em"}, default="auto"
+        ``"gibbs"`` is the fastest exact sampler, for constant, normal noise. ``"hmc"`` takes any
+        noise, errors in X and limits, and ``"emcee"`` any prior too. ``"em"`` finds the mode and
+        draws from the Laplace approximation. ``"auto"`` takes ``"em"`` from 2,000 rows (or 20 a
+        parameter), and otherwise the first sampler that can do the job.
+    scatter_model : {"auto", "constant", "varying"}, default="auto"
+        Whether the scatter changes with the fitted value or with columns of X. Here and in the
+        next two, ``"auto"`` chooses by the evidence.
+    noise_shape : {"auto", "normal", "flexible"}, default="auto"
+        ``"flexible"`` fits the skew and the tails of the inliers' noise.
+    outlier_model : {"auto", "residual", "background"}, default="auto"
         ``"residual"``: outliers are bad measurements of the same relation. ``"background"``:
         they are another population, unrelated to X, as in Hogg, Bovy & Lang (2010).
     guard_leverage : bool, default=True
@@ -68,7 +75,7 @@ class OutlierRobustRegressor(RobustRegressor):
     n_jobs : int, optional
         joblib workers for restarts and chains. The result does not depend on it.
     random_state : int, numpy.random.Generator or RandomState, optional
-        Seeds the fit.
+        Seeds the draws. The choice of model and the search for modes do not depend on it.
     verbose : int, default=0
         1 shows a progress bar.
 
@@ -79,7 +86,12 @@ class OutlierRobustRegressor(RobustRegressor):
     intercept_ : float
         The relation at X = 0.
     scatter_ : float
-        The inliers' standard deviation beyond ``y_err``; 0 if not fitted.
+        The inliers' standard deviation beyond ``y_err``; 0 if not fitted. If it varies, this is
+        a typical row's, and :meth:`predict_scatter` gives each row's.
+    scatter_model_, noise_shape_, outlier_model_ : str
+        What was chosen.
+    cautions_ : list of str
+        The message of each ``FitWarning`` that the fit raised.
     outlier_fraction_ : float
         The outlier rate of rows that are not far out in X, gross errors included.
     outlier_mean_, outlier_std_ : float
@@ -93,10 +105,11 @@ class OutlierRobustRegressor(RobustRegressor):
     posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
         Draws, under the names above without the underscore. Far rows add
         ``leverage_outlier_fraction``, and errors in X add ``x_mean`` and ``x_covariance``.
+        Richer noise adds ``scatter_coef``, ``noise_skew``, ``noise_tail`` or ``outlier_split``.
     rhat_, ess_ : dict
         Rank-normalised split R-hat and bulk effective sample size, under the same names.
     acceptance_rate_ : float
-        Samplers only: of the jumps for ``"gibbs"``, and of all moves for ``"emcee"``.
+        Samplers only: of the jumps for ``"gibbs"``, and of all moves for the others.
     backend_ : str
         The backend that ran.
     converged_ : bool
@@ -118,14 +131,16 @@ class OutlierRobustRegressor(RobustRegressor):
     array([1, 2, 3])
     """
 
-    _backends = ("auto", "gibbs", "emcee", "em")
+    _backends = ("auto", "gibbs", "hmc", "emcee", "em")
     _line_names = ("coef", "intercept")
 
     def __init__(
         self,
         *,
         backend: str = "auto",
-        outlier_model: str = "residual",
+        scatter_model: str = "auto",
+        noise_shape: str = "auto",
+        outlier_model: str = "auto",
         guard_leverage: bool = True,
         fit_intercept: bool = True,
         fit_scatter: bool | str = "auto",
@@ -143,6 +158,8 @@ class OutlierRobustRegressor(RobustRegressor):
         verbose: int = 0,
     ) -> None:
         self.backend = backend
+        self.scatter_model = scatter_model
+        self.noise_shape = noise_shape
         self.outlier_model = outlier_model
         self.guard_leverage = guard_leverage
         self.fit_intercept = fit_intercept

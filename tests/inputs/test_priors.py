@@ -62,6 +62,7 @@ NEWER = {
 
 @needs_new_classes
 @pytest.mark.parametrize("kind", NEWER)
+@pytest.mark.filterwarnings("ignore:The residuals bend")  # These priors pull hard.
 def test_newer_classes_are_the_frozen_ones_also_after_a_copy(kind):
     newer, frozen = NEWER[kind]()
     expected = regressor("em", priors={"coef": frozen}).fit(X, Y).coef_

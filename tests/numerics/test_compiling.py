@@ -112,6 +112,7 @@ def fit_everything():
         Mixture(3, **short).fit(X[rows, :1]).partial_fit(X[rows, :1], None, weights[rows]).summary()
         Mixture(backend="metropolis", **short).fit(X[rows], None, weights[rows])
     Regressor(priors={"coef": stats.t(3)}, **short).fit(X[:50], y[:50]).predict_interval(X[:9])
+    Regressor(**short).fit(X[:500], np.exp(y[:500] / 5)).predict_interval(X[:9], kind="any")
     Regressor(**short).fit(X[:50], y[:50], x_err=0.1, censored=-1 * (y[:50] < 0))
     Mixture(backend="lbfgs", priors="flat", fixed_stds=[1, 1], **short).fit(X[:50], x_err=1)
     Mixture(backend="metropolis", step_size=1, **short).fit(X[:50, :1])
@@ -153,7 +154,7 @@ generator = np.random.default_rng(0)
 x = generator.normal(size=(40, 1)) + 10 * (np.arange(40)[:, None] % 2)
 y = generator.normal(2 * x[:, 0], 0.1) - 999 * (np.arange(40) < 3)
 short = {"n_draws": 40, "n_warmup": 10, "n_chains": 1, "n_init": 3, "random_state": 0}
-for backend in ("em", "gibbs", "emcee"):
+for backend in ("em", "gibbs", "hmc", "emcee"):
     model = Regressor(backend=backend, **short).fit(x, y)
     print(model.coef_[0] / 2, model.outliers_.sum() / 3)
 for backend in ("em", "lbfgs", "gibbs", "metropolis"):
@@ -168,4 +169,4 @@ print(Mixture(**short).fit(generator.normal(np.repeat(x, 1500, axis=0))).means_[
 
 def test_every_backend_is_right_without_the_compiler():
     ratios = [float(word) for word in run(SMALL_FITS, NUMBA_DISABLE_JIT="1").split()]
-    assert ratios == pytest.approx([1] * 21, abs=0.02)
+    assert ratios == pytest.approx([1] * 23, abs=0.02)

@@ -1,5 +1,7 @@
 """The numerical tools, each against SciPy or NumPy."""
 
+from collections import namedtuple
+
 import numba
 import numpy as np
 import pytest
@@ -75,3 +77,8 @@ def test_the_normal_tail_far_out():
     for side, expected in ((-1, stats.norm.logcdf(z)), (1, stats.norm.logsf(z))):
         ours = [NORMAL_SHAPE.log_tail(each, side) for each in z]
         np.testing.assert_allclose(ours, expected, rtol=1e-12, atol=1e-300)
+
+
+def test_a_compiled_method_does_not_hide_a_field_of_its_name():
+    record = namedtuple("record", ["given", "log_density"])
+    assert numba.njit(lambda each: each.given + each.log_density)(record(1.0, 2)) == 3

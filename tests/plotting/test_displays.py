@@ -70,6 +70,22 @@ def test_an_astropy_table_with_a_masked_row():
     np.testing.assert_allclose(display.scatter_.get_offsets()[:, 1], np.delete(y, 9))
 
 
+def test_the_inliers_band_and_the_residuals():
+    generator = np.random.default_rng(0)
+    x = generator.uniform(1, 10, (300, 1))
+    y = generator.normal(2 * x[:, 0], 0.3 * x[:, 0]) + 99 * (np.arange(300) < 5)
+    model = regressor("em").fit(x, y)
+    display = plotting.RegressionDisplay.from_estimator(model, x, y, inlier_band=True)
+    widths = np.ptp(display.inlier_band, axis=1) / 2 / stats.norm.ppf(0.95)
+    np.testing.assert_allclose(widths[30:-10], 0.3 * display.grid[30:-10], rtol=0.2)
+    assert display.inlier_band_ is not None
+    display = plotting.ResidualDisplay.from_estimator(model, x, y)
+    expected = (y - model.predict(x)) / model.predict_scatter(x)
+    np.testing.assert_allclose(display.scatter_.get_offsets()[:, 1], expected, rtol=0.03)
+    levels = (np.arange(len(display.observed)) + 0.5) / len(display.observed)
+    np.testing.assert_allclose(display.quantiles_.get_xdata(), stats.norm.ppf(levels), atol=1e-9)
+
+
 def test_frozen_estimators():
     x, y = contaminated(50, 1, 5)
     model = regressor("em").fit(x, y, x_err=0.05)

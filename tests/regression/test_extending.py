@@ -28,6 +28,10 @@ class Laplace(NamedTuple):
         return np.log(self.rate / 2) - self.rate * abs(z)
 
     @method
+    def slopes(self, z):
+        return -self.rate * np.sign(z), 1 / self.rate - abs(z), 0.0
+
+    @method
     def log_tail(self, z, side):
         half = np.exp(-self.rate * abs(z)) / 2
         return np.log(half if side * z > 0 else 1 - half)

@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.linear_model import LinearRegression
 
+from skmix import FitWarning
+
 every_backend = pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
 X, Y = contaminated()
 NOISE = Y - 1 - X @ [2, 3]
@@ -64,7 +66,8 @@ def test_constant_y(backend, level):
 @every_backend
 def test_over_half_of_y_identical(backend):
     y = np.where(np.arange(100) < 60, 3.0, Y)
-    model = regressor(backend).fit(X, y)
+    with pytest.warns(FitWarning, match="exactly through 60% of the rows.*censored"):
+        model = regressor(backend).fit(X, y)
     np.testing.assert_allclose(model.predict(X), 3, atol=1e-6)
     assert list(np.flatnonzero(model.outliers_)) == list(range(60, 100))
 
@@ -178,12 +181,13 @@ def test_equal_rows_and_their_order_give_the_same_draws(backend):
 
 
 @every_backend
+@pytest.mark.filterwarnings("ignore:The residuals bend")  # Near copies triple a chance bend.
 def test_weights_are_repeats(backend):
     weights = np.arange(100) % 4
     y = Y.repeat(weights)
     y += 1e-9 * np.arange(len(y))  # Equal rows would be merged into weights again.
-    repeated = regressor(backend, n_draws=2000).fit(X.repeat(weights, axis=0), y)
-    weighted = regressor(backend, n_draws=2000).fit(X, Y, weights)
+    repeated = regressor(backend, n_draws=4000).fit(X.repeat(weights, axis=0), y)
+    weighted = regressor(backend, n_draws=4000).fit(X, Y, weights)
     assert_same_posterior(weighted, repeated, ["coef", "intercept", "scatter"])
     np.testing.assert_allclose(
         weighted.outlier_proba_.repeat(weights), repeated.outlier_proba_, atol=0.03

@@ -123,7 +123,7 @@ def test_intervals_with_x_errors_condition_the_joint_normal():
 def test_negligible_x_errors_change_nothing():
     X, y = contaminated(60)
     plain, with_errors = regressor().fit(X, y), regressor().fit(X, y, x_err=1e-8)
-    assert with_errors.backend_ == "emcee"
+    assert with_errors.backend_ == "hmc"
     assert_same_posterior(plain, with_errors, ["coef", "intercept", "scatter", "outlier_fraction"])
     np.testing.assert_allclose(
         with_errors.predict_proba(X, y)[:, 1], plain.outlier_proba_, atol=0.02

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from helpers import (
+    PLAIN,
     REGRESSION_BACKENDS,
     assert_calibrated,
     assert_distributed,
@@ -35,8 +36,9 @@ PRIORS = {
     [
         ("gibbs", "residual", None, 250),
         ("gibbs", "background", None, 250),
-        ("emcee", "residual", "censored", 100),
-        ("emcee", "residual", "x_err", 100),
+        ("emcee", "residual", None, 60),
+        ("hmc", "residual", "censored", 200),
+        ("hmc", "background", "x_err", 200),
     ],
 )
 def test_simulation_based_calibration(backend, outlier_model, extra, n_sets):
@@ -82,17 +84,17 @@ def test_samplers_agree_under_the_default_priors(outlier_model):
     y[-1] = -999 if outlier_model == "residual" else y[-1]
     weight = np.arange(60) % 3 + 1
     known = np.where(np.arange(60) % 7 == 5, 0.3, np.nan)
-    gibbs, emcee = (
-        regressor(backend, outlier_model=outlier_model, n_draws=2000).fit(
-            X, y, weight, outlier_prior=known
-        )
-        for backend in ("gibbs", "emcee")
+    options = {"outlier_model": outlier_model, "n_draws": 2000, **PLAIN}
+    gibbs, *others = (
+        regressor(backend, **options).fit(X, y, weight, outlier_prior=known)
+        for backend in ("gibbs", "hmc", "emcee")
     )
-    assert_same_posterior(gibbs, emcee, gibbs.posterior_)
-    np.testing.assert_allclose(gibbs.outlier_proba_, emcee.outlier_proba_, atol=0.02)
+    for other in others:
+        assert_same_posterior(gibbs, other, gibbs.posterior_)
+        np.testing.assert_allclose(gibbs.outlier_proba_, other.outlier_proba_, atol=0.02)
 
 
-@pytest.mark.parametrize("backend", ["gibbs", "emcee"])
+@pytest.mark.parametrize("backend", ["gibbs", "hmc", "emcee"])
 def test_a_heavy_tailed_prior_against_quadrature(backend):
     """Gibbs draws under a normal stand-in for this prior, and must correct for that."""
     x, prior = np.linspace(0.5, 1.5, 8), stats.t(2, scale=0.4)
@@ -133,7 +135,7 @@ def test_the_default_scatter_prior_has_its_documented_shape():
     assert_distributed(precisions, exact.cdf, model.ess_["scatter"])
 
 
-@pytest.mark.parametrize("backend", ["gibbs", "emcee"])
+@pytest.mark.parametrize("backend", ["gibbs", "hmc", "emcee"])
 def test_far_rows_have_a_rate_of_their_own(backend):
     X, y = contaminated(100, 1, 0)
     X[:8, 0] = np.linspace(20, 30, 8)
@@ -152,7 +154,7 @@ def two_lines():
     return np.tile(x, 2), np.append(x + noise, -x - noise)
 
 
-@pytest.mark.parametrize("backend", ["gibbs", "emcee"])
+@pytest.mark.parametrize("backend", ["gibbs", "hmc", "emcee"])
 def test_two_lines_get_the_weights_of_quadrature(backend):
     x, y = two_lines()
     priors = {
@@ -249,8 +251,9 @@ def test_analytic_derivatives_match_finite_differences(outlier_model):
 
 def test_laplace_matches_the_sampler_where_auto_switches():
     X, y = contaminated(2000, 2, 300)
-    laplace, exact = regressor().fit(X, y), regressor("gibbs").fit(X, y)
-    assert (laplace.backend_, regressor().fit(X[200:400], y[200:400]).backend_) == ("em", "gibbs")
+    same = {"outlier_model": "residual"}  # Left to choose, only "em" would split these outliers.
+    laplace, exact = regressor(**same).fit(X, y), regressor("gibbs", **same).fit(X, y)
+    assert (laplace.backend_, regressor().fit(X[::10], y[::10]).backend_) == ("em", "gibbs")
     for name in ("coef", "intercept", "scatter"):
         std = exact.posterior_[name].std(axis=(0, 1))
         assert np.all(

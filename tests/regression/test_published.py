@@ -63,7 +63,7 @@ def assert_inlier_proba(model, listed, tolerance):
     np.testing.assert_allclose(1 - model.outlier_proba_, expected, atol=tolerance)
 
 
-@pytest.mark.parametrize("backend", ["gibbs", "emcee"])
+@pytest.mark.parametrize("backend", ["gibbs", "hmc", "emcee"])
 @pytest.mark.parametrize("name", PRIORS)
 def test_hoggs_model_run_long(name, backend):
     model = fit(name, backend, priors=PRIORS[name], n_draws=5000, **HOGGS_MODEL)

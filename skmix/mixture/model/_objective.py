@@ -9,12 +9,12 @@ from ..._numerics._blocks import LANES, padded_indices
 from ..._numerics._compile import kernel
 from ..._typing import Array
 from ...inference._newton import Derivatives
-from ...inference._priors import FLAT, PriorTable
+from ...inference._priors import FLAT, PriorTable, log_prior_slope
 from ..data._column import WEIGHT, Column
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ._density import fill_sums, log_likelihood, new_sums, new_terms
 from ._layout import Model, to_components, unpack
-from ._priors import is_hierarchical, log_prior, mean_slope, owns_variance, variance_slope
+from ._priors import is_hierarchical, log_prior, owns_variance, variance_slope
 
 _BLOCK_POINTS = 4096  # With a few components, a block's terms stay in the cache.
 _STEP = 1e-4  # For differences, in standard deviations.
@@ -129,7 +129,7 @@ def _evaluate(
             share = components[PROPORTION, k] / model.free_weight
             gradient[slots[PROPORTION, k]] = count - share * free_count
         if slots[MEAN, k] >= 0:
-            slope = mean_slope(model, k, components[MEAN, k])
+            slope = log_prior_slope(model.mean_priors[k], components[MEAN, k])
             gradient[slots[MEAN, k]] = sums.shrunk_offset[k] / variance + slope
         if slots[VARIANCE, k] >= 0:
             slope = 0.5 * (sums.squared_square[k] / variance - sums.shrunk[k])

@@ -1,18 +1,15 @@
 """The priors' densities and slopes. The hierarchical one has its beta integrated out."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..._numerics._compile import helper
 from ..._numerics._normal import log_normal
 from ..._typing import Array
-from ...inference._priors import POWER, log_prior_density
+from ...inference._priors import POWER, log_prior_density, log_prior_slope
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ._layout import Model, log_excess
-
-_MEAN_STEP, _VARIANCE_STEP = 1e-4, 1e-5  # For differences: of the prior's width, and relative.
 
 
 @helper
@@ -96,21 +93,10 @@ def log_component_prior(model: Model, mean: float, variance: float, beta: float)
 
 
 @helper
-def _slope(prior: Any, x: float, step: float) -> float:
-    slope = (log_prior_density(prior, x + step) - log_prior_density(prior, x - step)) / (2 * step)
-    return slope if math.isfinite(slope) else 0.0
-
-
-@helper
-def mean_slope(model: Model, k: int, mean: float) -> float:
-    return _slope(model.mean_priors[k], mean, _MEAN_STEP * model.mean_priors[k].width)
-
-
-@helper
 def variance_slope(model: Model, components: Array, k: int) -> float:
     """Return the slope of the log-density of the variance, along its logarithm."""
     variance = components[VARIANCE, k]
     if not is_hierarchical(model):
-        return variance * _slope(model.variance_priors[k], variance, _VARIANCE_STEP * variance)
+        return variance * log_prior_slope(model.variance_priors[k], variance)
     shape, rate = beta_posterior(model, components, components.shape[1], k)
     return shape / (rate * variance) - model.hierarchy.shape - 1.0

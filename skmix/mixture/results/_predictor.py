@@ -98,11 +98,13 @@ class Predictor:
 
     def ppf(self, levels: Array) -> Array:
         weights, means, stds = self._pooled()
-        pooled = Components(weights.ravel(), np.empty((len(weights), 0)), means, stds)
+        pooled = Components(weights, np.empty((len(weights), 0)), means, stds)
         result = np.where(levels > 0, np.inf, -np.inf)
         inside = np.flatnonzero((levels > 0) & (levels < 1))
         for block in blocks(len(inside), len(weights)):
-            result[inside[block]] = mixture_quantiles(NORMAL_SHAPE, pooled, levels[inside[block]])
+            result[inside[block]] = mixture_quantiles(
+                [(NORMAL_SHAPE, pooled)], levels[inside[block]]
+            )
         return result
 
     def sample(self, count: int, generator: Generator) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._base import warn_unconverged_chains, warn_unconverged_optimiser
-from ..._warnings import warn
+from ..._warnings import FitWarning, warn
 from ...inference._diagnostics import diagnose
 from ...inference._export import export_to_arviz
 from ...inference._summary import Summary, SummaryRow, format_summary
@@ -38,7 +38,7 @@ def warn_of(result: Result, names: list[str], options: Options) -> None:
         more = f" and {len(messages) - _MOST_NAMED} more" if len(messages) > _MOST_NAMED else ""
         prefix = f"In column {listed}{more}: " if len(names) > 1 else ""
         if kind != "failure":
-            warn(prefix + first)
+            warn(prefix + first, FitWarning)
         elif options.is_sampled:
             warn_unconverged_chains(first, prefix, advice)
         else:

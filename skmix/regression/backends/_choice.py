@@ -18,6 +18,7 @@ from ..data._rows import Rows
 from ..model._posterior import Posterior
 from ._em import sample_at_mode
 from ._gibbs import gibbs_sampler
+from ._hmc import hmc_sampler
 
 # From this many rows, and so many a parameter, the posterior is as good as normal.
 LAPLACE_ROWS, _LAPLACE_ROWS_PER_PARAMETER = 2_000, 20
@@ -27,36 +28,38 @@ _LEAST_WALKERS, _SPARE_WALKERS = 50, 10  # Fewer cost as much a step; emcee need
 _LINE_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
 
 
-def _obstacle_to_gibbs(rows: Rows, options: ModelOptions) -> str | None:
-    if rows.x_err is not None or rows.censored is not None or options.shape != "normal":
-        return "x_err or censored"
-    if any(
-        prior.family == FOREIGN for priors in (options.priors or {}).values() for prior in priors
-    ):
-        return f"priors outside the families {COMPILED_FAMILIES}"
-    return None
-
-
 def choose_backend(
     run: RunOptions,
     rows: Rows,
     options: ModelOptions,
     is_linear: bool,
     size: int,
-    is_bounded: bool = False,
+    posterior: Posterior | None = None,
 ) -> str:
     """Return the backend for ``size`` parameters, or say why the one asked for cannot run."""
-    backend, obstacle = run.backend, _obstacle_to_gibbs(rows, options)
+    backend, priors = run.backend, (options.priors or {}).values()
+    is_foreign = any(prior.family == FOREIGN for each in priors for prior in each)
+    if is_foreign and backend in ("gibbs", "hmc"):
+        raise ValueError(
+            f'backend="{backend}" cannot use priors outside the families {COMPILED_FAMILIES}. '
+            'Use "emcee", "em" or "auto".'
+        )
+    is_measured = rows.x_err is None and rows.censored is None
     if backend == "gibbs":
-        if obstacle:
-            raise ValueError(f'backend="gibbs" cannot use {obstacle}. Use "emcee", "em" or "auto".')
-        require_whole_weights(rows.weight, '"emcee", "em" or "auto"')
+        others = '"emcee", "hmc", "em" or "auto"'
+        if not is_measured:
+            raise ValueError(f'backend="gibbs" cannot use x_err or censored. Use {others}.')
+        if options.varying or options.shape not in (None, "normal"):
+            raise ValueError(f'backend="gibbs" needs constant, normal noise. Use {others}.')
+        require_whole_weights(rows.weight, others)
     if backend == "auto":
         enough = max(LAPLACE_ROWS, _LAPLACE_ROWS_PER_PARAMETER * size)
+        is_bounded = posterior is not None and _has_near_bound(posterior.layout)
         if options.priors is None or (rows.weight.sum() >= enough and not is_bounded):
             return "em"
-        is_whole = (rows.weight == np.round(rows.weight)).all()
-        backend = "gibbs" if is_linear and is_whole and not obstacle else "emcee"
+        is_plain = is_measured if posterior is None else posterior.is_plain_line
+        backend = "gibbs" if is_plain and (rows.weight == np.round(rows.weight)).all() else "hmc"
+        backend = backend if is_linear and not is_foreign else "emcee"
     if backend == "emcee" and run.plan.n_chains * _n_walkers(size) * size > MAX_ENSEMBLE_NUMBERS:
         raise ValueError(
             f'backend="emcee" needs {_n_walkers(size):,} walkers for {size:,} parameters, and '
@@ -70,7 +73,7 @@ def _n_walkers(n_parameters: int) -> int:
     return max(_LEAST_WALKERS, 2 * n_parameters + _SPARE_WALKERS)
 
 
-def has_near_bound(layout: Layout) -> bool:
+def _has_near_bound(layout: Layout) -> bool:
     """Whether a prior's bound is near the first fit's line."""
     priors, n_priors = layout.linear_priors, len(layout.blocks["line"].priors)
     return bool((priors.clip(priors.offset, _NEAR_BOUND) != priors.offset)[:n_priors].any())
@@ -104,6 +107,8 @@ def run_backend(
     jumps = peaks.jumps()
     if run.backend == "gibbs":
         sampler = gibbs_sampler(posterior, jumps, modes[0].position)
+    elif run.backend == "hmc":
+        sampler = hmc_sampler(posterior, jumps)
     else:
         from ._emcee import emcee_sampler  # Importing emcee takes a while.
 

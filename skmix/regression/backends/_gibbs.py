@@ -33,7 +33,7 @@ from ..model._density import (
     row_log_density,
 )
 from ..model._posterior import Posterior
-from ..model._relation import straight_line
+from ..model.parts._relation import straight_line
 
 _STAY, _CONDITIONALS, _JUMP, _WALK = range(4)
 # The walk takes the rate up to the first of these chances, and the scatter beyond the second: the
@@ -50,7 +50,7 @@ class GibbsModel(NamedTuple):
     variance: Array
     design: Array  # (n_line, n_rows)
     pilot: Array  # The relation at the coordinates' origin.
-    nothing: Array  # Zeros, which are slow to compile in a kernel.
+    center: Array  # What a background's mean is measured from, for each row.
     follows: float  # 1 if the outliers follow the line, else 0.
     mean_unit: float
     places: Noise  # Where each value is in a position, or -1.
@@ -81,7 +81,7 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
         variance if np.ptp(variance) else variance[:1],
         np.ascontiguousarray(straight_line(rows.X, line.basis.T)),
         straight_line(rows.X, line.origin[None]).ravel(),
-        np.zeros(len(padded)),
+        np.full(len(padded), likelihood.center),
         float(not likelihood.background),
         layout.linear("outlier_mean").basis.item(),
         Noise._make(
@@ -107,6 +107,7 @@ def _noise(model: GibbsModel, state: _State) -> Noise:
         state.position[places.outlier_mean] * model.mean_unit,
         values[places.outlier_std],
         values[places.leverage_outlier_fraction],  # If it has no place, no row reads it.
+        0.0,
     )
 
 
@@ -123,7 +124,8 @@ def _evaluate(model: GibbsModel, state: _State, baseline: Baseline) -> float:
         coordinate = state.position[index]
         for row in range(len(fitted)):
             fitted[row] += design[index, row] * coordinate
-    fill_terms(Normal(-LOG_ROOT_TWO_PI), rows, baseline, _noise(model, state), state.terms)
+    normal = Normal(-LOG_ROOT_TWO_PI)
+    fill_terms(normal, normal, rows, baseline, _noise(model, state), state.terms)
     for row in range(len(fitted)):
         total += rows.weight[row] * row_log_density(rows, row, state.terms)
     return total
@@ -178,7 +180,7 @@ def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, system: Ar
         inlier = flags.inliers[row] * terms.narrow[row] * terms.narrow[row]
         outlier = flags.outliers[row] * terms.wide[row] * terms.wide[row]
         mean_precision += outlier
-        mean_term += outlier * (y[row] - follows * pilot[row])
+        mean_term += outlier * (y[row] - (pilot[row] if follows else model.center[row]))
         on_line[row], on_both[row] = inlier + follows * outlier, follows * outlier
     for i in range(len(design)):
         with_mean, term = 0.0, 0.0
@@ -204,7 +206,7 @@ def _run_sweeps(
     trial = _State(np.empty(size), np.empty(size), new_terms(n_rows))
     fitted, flags = np.empty(n_rows), _Flags(np.empty(n_rows), np.empty(n_rows))
     baseline = Baseline(
-        fitted, model.variance, fitted if model.follows else model.nothing, model.variance
+        fitted, model.variance, fitted if model.follows else model.center, model.variance
     )
     room = new_linear_room(n_line + 1)
     value, n_jumps = -math.inf, 0

@@ -8,10 +8,16 @@ from scipy import special
 from ..._numerics._blocks import blocks
 from ..._numerics._robust import MAD_TO_STD, weighted_median
 from ..._typing import Array
-from ._scaling import LARGEST
+from ._scaling import LARGEST, attached_spread
 
 _COLUMN_LIMIT, _FALSE_ALARMS = 3.5, 5e-4  # Either rule takes one normal row in 2,000 for far.
 _CONCENTRATED_SHARES = (0.5, 0.75, 0.75, 0.75)  # Half to escape a far group, then more to settle.
+# A column rests if this share of the rows have one value, or if half lie within this share of its
+# spread, as under a bump or a high power.
+_TIED_SHARE, _AT_REST = 0.25, 0.2
+# Unless the bulk ends at a gap of this ratio, with a far group beyond. A bump's tail has such gaps
+# too, but its bulk is under this share of the spread.
+_GAP, _VANISHING = 2.0, 0.01
 _ROWS_PER_COLUMN, _SPARE_ROWS = 5, 10  # With fewer, a trimmed covariance is mostly noise.
 _SMALL_SAMPLE_WIDENING = 8  # Per column over rows: allows for the noise that remains.
 
@@ -39,12 +45,37 @@ class Guard(NamedTuple):
 
 def fit_guard(X: Array, weight: Array) -> Guard:
     center = weighted_median(X, weight)
-    scale = MAD_TO_STD * weighted_median(np.abs(X - center), weight)
+    sizes = np.abs(X - center)
+    scale = MAD_TO_STD * weighted_median(sizes, weight)
     # Indicators, however scaled, and columns that are mostly one value have no distance.
-    two_valued = ((X.min(axis=0) == X) | (X.max(axis=0) == X)).all(axis=0)
-    columns = np.flatnonzero((scale > 0) & ~two_valued)
+    is_lowest, is_highest = X.min(axis=0) == X, X.max(axis=0) == X
+    has_distance = (scale > 0) & ~(is_lowest | is_highest).all(axis=0)
+    # In a column that rests on one value, or near it, the other rows set the scale. Those at rest
+    # would also pass for the bulk of the ellipsoid, so it leaves the column out.
+    ties = np.max([weight @ each for each in (is_lowest, is_highest, sizes == 0)], axis=0)
+    rests = ties > _TIED_SHARE * weight.sum()
+    for column in np.flatnonzero(
+        has_distance & (rests | (sizes.max(axis=0) > _COLUMN_LIMIT**2 * scale))
+    ):
+        spread = attached_spread(sizes[:, column], weight)
+        if rests[column] or _trails_off(sizes[:, column], scale[column], spread):
+            moved = sizes[:, column] > _AT_REST * spread
+            typical = MAD_TO_STD * weighted_median(sizes[moved, column], weight[moved])
+            scale[column], rests[column] = max(scale[column], spread, typical), True
+    columns = np.flatnonzero(has_distance)
     z = np.clip((X[:, columns] - center[columns]) / scale[columns], -LARGEST, LARGEST).T
-    return Guard(columns, center[columns], scale[columns], *_fit_ellipsoid(z, weight))
+    is_smooth = ~rests[columns]
+    own_center, own_axes = _fit_ellipsoid(z[is_smooth], weight)
+    ellipsoid_center, axes = np.zeros(len(columns)), np.zeros((len(own_axes), len(columns)))
+    ellipsoid_center[is_smooth], axes[:, is_smooth] = own_center, own_axes
+    return Guard(columns, center[columns], scale[columns], ellipsoid_center, axes)
+
+
+def _trails_off(sizes: Array, scale: float, spread: float) -> bool:
+    """Whether the bulk of a column is narrow, and the other rows lead away from it gradually."""
+    outer = np.sort(sizes[sizes > scale])
+    has_gap = ((outer[:-1] < spread) & (outer[1:] / _GAP > outer[:-1])).any()
+    return scale < (_VANISHING if has_gap else _AT_REST) * spread
 
 
 def _fit_ellipsoid(z: Array, weight: Array) -> tuple[Array, Array]:

@@ -18,15 +18,27 @@ Priors = dict[str, list[Prior]]  # The user's, in the data's units.
 
 
 class ModelOptions(NamedTuple):
-    background: bool
+    """The first three are None where the evidence is to choose."""
+
+    varying: bool | None
+    shape: str | None
+    background: bool | None
     guard_leverage: bool
     fit_scatter: bool
     priors: Priors | None  # None for flat priors.
-    shape: str = "normal"
+
+    @property
+    def has_default_outliers(self) -> bool:
+        """Whoever states the outliers' distribution gets the two-component model exactly."""
+        if self.priors is None or self.background:
+            return False
+        return not self.priors.keys() & {"outlier_mean", "outlier_std"}
 
 
 def check_model_options(estimator: Any, line_names: Sequence[str]) -> None:
-    check_choice("outlier_model", estimator.outlier_model, ("residual", "background"))
+    check_choice("scatter_model", estimator.scatter_model, ("auto", "constant", "varying"))
+    check_choice("noise_shape", estimator.noise_shape, ("auto", "normal", "flexible"))
+    check_choice("outlier_model", estimator.outlier_model, ("auto", "residual", "background"))
     check_choice("fit_scatter", estimator.fit_scatter, ("auto", True, False))
     check_choice("guard_leverage", estimator.guard_leverage, (True, False))
     check_choice("membership", estimator.membership, (True, False))
@@ -50,8 +62,14 @@ def read_model_options(
             "Include measured rows, with censored=0."
         )
     fit_scatter = estimator.fit_scatter
+    is_rich = estimator.scatter_model == "varying" or estimator.noise_shape == "flexible"
     if fit_scatter == "auto":
-        fit_scatter = not ((rows.y_err > 0) | ~counted).all()
+        fit_scatter = is_rich or not ((rows.y_err > 0) | ~counted).all()
+    if is_rich and not fit_scatter:
+        raise ValueError(
+            'scatter_model="varying" and noise_shape="flexible" describe a fitted scatter, but '
+            'fit_scatter=False. Set fit_scatter=True, or leave both at "auto".'
+        )
     if not fit_scatter:
         require_width(rows, counted, "Pass a positive y_err, or set fit_scatter=True.")
     background, priors = estimator.outlier_model == "background", None
@@ -70,7 +88,21 @@ def read_model_options(
         raise ValueError(
             "priors has 'scatter', but no scatter is fitted. Set fit_scatter=True, or remove it."
         )
-    return ModelOptions(background, bool(estimator.guard_leverage), bool(fit_scatter), priors)
+    # A published model stays exact: nothing is added to one that the user has spelt out.
+    is_stated = priors is None or background or bool(priors.keys() & set(NUISANCE_NAMES))
+    keeps_noise = is_stated or not fit_scatter
+    return ModelOptions(
+        None
+        if estimator.scatter_model == "auto" and not keeps_noise
+        else estimator.scatter_model == "varying",
+        {"auto": "normal" if keeps_noise else None}.get(
+            estimator.noise_shape, estimator.noise_shape
+        ),
+        None if estimator.outlier_model == "auto" and not is_stated else background,
+        bool(estimator.guard_leverage),
+        bool(fit_scatter),
+        priors,
+    )
 
 
 def require_width(rows: Rows, counted: Any, fix: str) -> None:

@@ -11,6 +11,7 @@ from ._leverage import Guard, fit_guard
 from ._options import ModelOptions
 from ._rows import Rows, merge_equal_rows, subsample
 from ._scaling import Scaling, measure_scaling
+from ._ties import Ties, find_ties
 
 _MOST_ROWS_MERGED = 50_000  # Beyond this, sorting would be much of the cost of a fit.
 # At least this many rows, or so many a column, are enough to judge scales, leverage and restarts;
@@ -36,6 +37,7 @@ class Data(NamedTuple):
     sample: Rows  # ``rows`` itself, unless they are many.
     searched: Rows  # For the first fit.
     units: Array  # Each searched row's likely noise, relative to a typical row's.
+    ties: Ties
     is_as_given: bool  # Whether ``rows`` are the user's, one for one.
 
 
@@ -53,16 +55,17 @@ def prepare(
     standardiser = Standardiser(measure_scaling(sample, centered), guard, not is_linear)
     standard = standardiser.apply(rows)
     sample = standard if sample is rows else standardiser.apply(sample)
-    searched = _credible_rows(sample)
+    ties = find_ties(sample)
+    searched = _credible_rows(sample, ties)
     if is_linear:
         searched = subsample(searched, max(_SEARCH_ROWS, _SEARCH_PER_COLUMN * n_columns), generator)
     units = _noise_units(searched, options.fit_scatter)
-    return Data(standardiser, standard, sample, searched, units, rows is given)
+    return Data(standardiser, standard, sample, searched, units, ties, rows is given)
 
 
-def _credible_rows(rows: Rows) -> Rows:
-    """Leave out limits and declared outliers, if enough rows remain to search."""
-    credible = np.ones(len(rows.y), dtype=bool)
+def _credible_rows(rows: Rows, ties: Ties) -> Rows:
+    """Leave out piles, limits and declared outliers, if enough rows remain to search."""
+    credible = ~ties.on_piles(rows)
     if rows.censored is not None:
         credible &= rows.censored == 0
     if rows.outlier_prior is not None:

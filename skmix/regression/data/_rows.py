@@ -24,6 +24,7 @@ class Rows(NamedTuple):
     x_err: Array | None = None
     xy_corr: Array | None = None
     far: Array | None = None  # Rows with an outlier rate of their own; known once standardised.
+    scatter_terms: Array | None = None  # (n_rows, n_terms), if a model has worked them out.
 
     def take(self, index: Any) -> "Rows":
         n_rows = len(self.y)

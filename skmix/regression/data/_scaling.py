@@ -10,6 +10,10 @@ from ._rows import Rows
 
 LARGEST = 1e50  # Standardised values are clipped here, so that their powers stay finite.
 _FILL_RATIO = 1e6  # A step this many times the size of y, or of its errors, is to a fill value.
+_LONG_TAIL = 10.0  # In robust sd. Further values may be what the column is about, as in a bump.
+# Sizes above a gap of this ratio are detached, as fill values are, if they span less than the
+# second ratio. A column with more such groups than the third simply falls off steeply.
+_GAP, _NARROW_GROUP, _MOST_GROUPS = 10.0, 100.0, 3
 
 
 class Scaling(NamedTuple):
@@ -43,9 +47,29 @@ def measure_scaling(sample: Rows, centered: bool) -> Scaling:
     y_scale = MAD_TO_STD * float(weighted_median(y_sizes, sample.weight))
     for column in np.flatnonzero(x_scale == 0):
         x_scale[column] = typical_deviation(x_sizes[:, column]) or abs(x_center[column]) or 1.0
+    for column in np.flatnonzero(x_sizes.max(axis=0) > _LONG_TAIL * x_scale):
+        x_scale[column] = max(x_scale[column], attached_spread(x_sizes[:, column], sample.weight))
     if y_scale == 0:
         # Over half of y is one value. The smallest step from it cannot be a fill value's.
         smallest = float(y_sizes[y_sizes > 0].min(initial=np.inf))
         own = typical_deviation(sample.y_err) or abs(y_center)
         y_scale = smallest if smallest < _FILL_RATIO * (own or np.inf) else own or 1.0
     return Scaling(x_center, x_scale, y_center, y_scale)
+
+
+def attached_spread(sizes: Array, weight: Array) -> float:
+    """Return the root mean square of the deviations that are not detached from the rest."""
+    distinct = np.unique(sizes[sizes > 0])
+    if not len(distinct):
+        return 0.0
+    with np.errstate(over="ignore"):
+        tops = np.append(distinct[:-1][distinct[1:] > _GAP * distinct[:-1]], distinct[-1])
+    bottoms = distinct[np.searchsorted(distinct, np.append(0.0, tops[:-1]), "right")]
+    # The search stops at the group that holds the bulk of the rows.
+    is_last = (tops / _NARROW_GROUP > bottoms) | (
+        bottoms <= weighted_median(sizes[sizes > 0], weight[sizes > 0])
+    )
+    n_detached = int(is_last[::-1].argmax())
+    largest = tops[-1 if n_detached > _MOST_GROUPS else -1 - n_detached]
+    kept = sizes <= largest
+    return float(largest * np.sqrt(np.average((sizes[kept] / largest) ** 2, weights=weight[kept])))

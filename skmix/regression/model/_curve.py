@@ -10,7 +10,7 @@ from ..._typing import Array, Draws, Generator
 from ...inference._priors import normal
 from ..data._options import Priors
 from ._pilot import LinePriors
-from ._relation import ROUNDING, Curve
+from .parts._relation import ROUNDING, Curve
 
 _PRIOR_WIDTH = 10.0  # Times the size of the guess, or of any change that the data suggest.
 _STEP = 1e-6  # For differences: the share of a change that moves the curve by y's spread.

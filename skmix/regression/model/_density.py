@@ -1,6 +1,6 @@
 """A row's density, put together from its parts. Everything is standardised.
 
-    (1 - rate) shape((y - mean) / std) / std + rate N(y; outlier's mean and variance) + floor
+    (1 - rate) shape((y - mean) / std) / std + rate (the same for an outlier) + floor
 
 For a limit, each density becomes the probability of lying beyond y.
 """
@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics._compile import allocator, helper, kernel
-from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal, Shape
+from ..._numerics._normal import Shape
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
+from .parts._split import split_at
 
 _IMPOSSIBLE = -1e300  # The log-density of a component whose rate is 0.
 
@@ -49,6 +50,7 @@ class Noise(NamedTuple):
     outlier_mean: Any
     outlier_std: Any
     leverage_outlier_fraction: Any
+    outlier_split: Any
 
 
 class Terms(NamedTuple):
@@ -107,10 +109,10 @@ def _weigh(
 
 @helper
 def fill_terms(
-    shape: Shape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+    shape: Shape, other: Any, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
 ) -> None:
-    """Evaluate every row at one point, as a measurement."""
-    own_variance, normal = noise.scatter * noise.scatter, Normal(-LOG_ROOT_TWO_PI)
+    """Evaluate every row at one point, as a measurement. ``other`` is the outliers' shape."""
+    own_variance = noise.scatter * noise.scatter
     outlier_variance = own_variance + noise.outlier_std * noise.outlier_std
     _fill_inverse_stds(baseline.variance, own_variance, terms.narrow)
     _fill_inverse_stds(baseline.outlier_variance, outlier_variance, terms.wide)
@@ -118,7 +120,7 @@ def fill_terms(
         z, outlier_z = row_scores(rows, row, baseline, noise, terms)
         rate, narrow, wide = row_rate(rows, row, noise), terms.narrow[row], terms.wide[row]
         inlier, outlier, shift = _weigh(
-            shape.log_density(z), normal.log_density(outlier_z), rate, rows.floor[row]
+            shape.log_density(z), other.log_density(outlier_z), rate, rows.floor[row]
         )
         terms.inlier[row], terms.outlier[row] = narrow * inlier, wide * outlier
         terms.shift[row] = shift
@@ -126,15 +128,14 @@ def fill_terms(
 
 @helper
 def fill_limits(
-    shape: Shape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+    shape: Shape, other: Any, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
 ) -> None:
     """Correct the terms of the limits, in a loop of their own so that the other vectorises."""
-    normal = Normal(-LOG_ROOT_TWO_PI)
     for row in rows.limits:
         z, outlier_z = row_scores(rows, row, baseline, noise, terms)
         rate, side = row_rate(rows, row, noise), rows.side[row]
         inlier, outlier, shift = _weigh(
-            shape.log_tail(z, side), normal.log_tail(outlier_z, side), rate, rows.floor[row]
+            shape.log_tail(z, side), other.log_tail(outlier_z, side), rate, rows.floor[row]
         )
         terms.inlier[row], terms.outlier[row], terms.shift[row] = inlier, outlier, shift
 
@@ -171,6 +172,7 @@ def at_point(baseline: Baseline, noise: Noise, point: int) -> tuple[Baseline, No
         noise.outlier_mean[point],
         noise.outlier_std[point],
         noise.leverage_outlier_fraction[point],
+        noise.outlier_split[point],
     )
 
 
@@ -188,9 +190,9 @@ def evaluate_rows(
     terms = new_terms(len(rows.y))
     for point in range(len(shapes)):
         own_baseline, own_noise = at_point(baseline, noise, point)
-        own_shape = shape.given(shapes[point])
-        fill_terms(own_shape, rows, own_baseline, own_noise, terms)
-        fill_limits(own_shape, rows, own_baseline, own_noise, terms)
+        own_shape, other = shape.given(shapes[point]), split_at(own_noise.outlier_split)
+        fill_terms(own_shape, other, rows, own_baseline, own_noise, terms)
+        fill_limits(own_shape, other, rows, own_baseline, own_noise, terms)
         for row in range(log_densities.shape[1]):
             log_densities[point, row] = row_log_density(rows, row, terms)
         for row in range(len(shares.outlier)):

@@ -27,9 +27,8 @@ from ._density import (
     row_scores,
     row_total,
 )
-from ._likelihood import noise_of
 from ._posterior import Posterior
-from ._relation import straight_line
+from .parts._relation import straight_line
 
 # A row depends on six numbers. The line enters through the first, and the widths as variances.
 _NAMES = (
@@ -97,7 +96,7 @@ def _add_rows(
     with_line = np.empty((n_kinds, _N_NUMBERS, len(rows.y)))
     of_rest = np.zeros((n_kinds, _N_NUMBERS, _N_NUMBERS))
     (baseline, _) = likelihood.baseline(rows, values)
-    given = observed, baseline, noise_of(values), float(not likelihood.background)
+    given = observed, baseline, likelihood.constant_noise(values), float(not likelihood.background)
     value = _row_derivatives(*given, scores, Information(*with_line), Information(*of_rest))
     line, rest, mixed = slice(len(design)), slice(len(design), None), with_line[:, MEAN:] @ design.T
     gradient += np.concatenate([design @ scores[LINE], scores[MEAN:].sum(axis=1)])
@@ -124,7 +123,8 @@ def _row_derivatives(
     ``follows`` is 1 if the outliers follow the line, and otherwise 0.
     """
     (baseline, noise), terms = at_point(baselines, noises, 0), new_terms(len(rows.y))
-    fill_terms(Normal(-LOG_ROOT_TWO_PI), rows, baseline, noise, terms)
+    normal = Normal(-LOG_ROOT_TWO_PI)
+    fill_terms(normal, normal, rows, baseline, noise, terms)
     value, complete, missing, by_row = 0.0, of_rest.complete, of_rest.missing, with_line.complete
     for row, weight in enumerate(rows.weight):
         value += weight * row_log_density(rows, row, terms)

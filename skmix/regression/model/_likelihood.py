@@ -1,6 +1,6 @@
 """The likelihood: which parts it has, and their evaluation for many points at once."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -9,10 +9,15 @@ from ..._numerics._normal import NORMAL_SHAPE, Shape
 from ..._typing import Array, Draws
 from ..data._rows import Rows
 from ._density import Baseline, Noise, Observed, Shares, evaluate_rows
-from ._relation import Curve, straight_line
-from ._x_errors import condition_on_x
+from .parts._flexible import Flexible
+from .parts._relation import Curve, straight_line
+from .parts._scatter import VaryingScatter
+from .parts._x_errors import condition_on_x
 
-SHAPES: dict[str, Shape] = {"normal": NORMAL_SHAPE}  # Of the inliers' noise.
+SHAPES: dict[str, Shape] = {
+    "normal": NORMAL_SHAPE,
+    "flexible": Flexible(),
+}  # Of the inliers' noise.
 
 # Gross errors have this share, and a density that is flat out to this many noise widths.
 GROSS_SHARE, _GROSS_REACH = 1e-3, 25.0
@@ -27,6 +32,23 @@ class Likelihood(NamedTuple):
     has_scatter: bool
     has_gross_errors: bool
     shape: str = "normal"
+    varying: VaryingScatter | None = None
+    is_split: bool = False  # Whether the outliers have two halves.
+    center: float = 0.0  # What a background's outlier_mean is measured from.
+    rounding: float = 0.0  # The sd of y's rounding, which keeps a local scatter from collapsing.
+
+    def with_terms(self, rows: Rows) -> Rows:
+        if self.varying is None or rows.scatter_terms is not None:
+            return rows
+        (fitted,) = self.relation(rows.X, self.varying.line[None])
+        return rows._replace(scatter_terms=self.varying.design(rows.X, fitted))
+
+    def relative_scatter(self, rows: Rows, values: Draws | None = None) -> Array:
+        """Return an array that broadcasts to (n_points, n_rows); by default for the first fit."""
+        if self.varying is None:
+            return np.ones((1, 1))
+        coef = self.varying.coef[None] if values is None else values["scatter_coef"]
+        return self.varying.relative(cast(Array, self.with_terms(rows).scatter_terms), coef)
 
     def relation(self, X: Array, lines: Array) -> Array:
         """Return the values of shape (n_points, n_rows)."""
@@ -36,7 +58,7 @@ class Likelihood(NamedTuple):
 
     def errors(self, rows: Rows) -> Array:
         if self.has_scatter:
-            return rows.y_err
+            return np.hypot(rows.y_err, self.rounding) if self.rounding else rows.y_err
         return np.where(rows.y_err > 0, rows.y_err, _LIMIT_EDGE * self.noise)
 
     def observed(self, rows: Rows) -> Observed:
@@ -44,7 +66,8 @@ class Likelihood(NamedTuple):
         side = np.zeros(n_rows) if rows.censored is None else np.array(rows.censored, float)
         floor, limits = np.zeros(n_rows), np.flatnonzero(() if rows.censored is None else side)
         if self.has_gross_errors:  # Any row has this density, which bounds its pull on the fit.
-            floor[:] = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(rows.y_err, self.noise))
+            (noise,) = self.noise * self.relative_scatter(rows)
+            floor[:] = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(rows.y_err, noise))
             floor[limits] = GROSS_SHARE / 2
             floor *= _gross_allowance(rows)
         known = np.full(n_rows, np.nan if rows.outlier_prior is None else rows.outlier_prior)
@@ -52,17 +75,46 @@ class Likelihood(NamedTuple):
         return Observed(y, weight, floor, known, far, side, limits)
 
     def baseline(self, rows: Rows, values: Draws) -> tuple[Baseline, Array | float]:
-        """Return the rows' moments before any fitted noise, and the log-density of their X."""
+        """Return the rows' moments before any constant noise, and the log-density of their X."""
         mean, errors = self.relation(rows.X, values["line"]), self.errors(rows)[None] ** 2
-        if rows.x_err is None:
-            center = np.zeros((1, len(rows.y))) if self.background else mean
-            return Baseline(mean, errors, center, errors), 0.0
-        log_x_density, on_line, unrelated = condition_on_x(rows, values)
-        mean, variance = mean + on_line.mean, errors + on_line.variance
-        others = (
-            (unrelated.mean, errors + unrelated.variance) if self.background else (mean, variance)
+        variance, other_variance, log_x_density = errors, errors, cast(Any, 0.0)
+        other_mean = np.full((1, len(rows.y)), self.center) if self.background else mean
+        if rows.x_err is not None:
+            gains = condition_on_x(rows, values)
+            mean, variance = mean + gains.mean, errors + gains.variance
+            log_x_density = gains.log_x_density
+            other_mean = other_mean + (gains.unrelated_mean if self.background else gains.mean)
+            other_variance = errors + gains.unrelated_variance if self.background else variance
+        if self.varying is not None:  # Outliers that follow the relation follow its scatter too.
+            relative = self.relative_scatter(rows, values)
+            local = 1.0 if self.background else relative
+            own = (values["scatter"][:, None] * relative) ** 2
+            variance = variance + own
+            other_mean = other_mean + values["outlier_mean"][:, None] * local
+            other_variance = other_variance + own + (values["outlier_std"][:, None] * local) ** 2
+        return Baseline(mean, variance, other_mean, other_variance), log_x_density
+
+    def constant_noise(self, values: Draws) -> Noise:
+        """Return what is still to be added to the baseline."""
+        none = np.zeros(len(values["line"]))
+        noise = Noise._make(np.array(values.get(name, none)) for name in Noise._fields)
+        return (
+            noise
+            if self.varying is None
+            else noise._replace(scatter=none, outlier_mean=none, outlier_std=none)
         )
-        return Baseline._make(map(np.ascontiguousarray, (mean, variance, *others))), log_x_density
+
+    def moments(self, rows: Rows, values: Draws) -> Baseline:
+        """Return the whole moments of the inliers and the outliers."""
+        (baseline, _), noise = self.baseline(rows, values), self.constant_noise(values)
+        own, spread = noise.scatter[:, None] ** 2, noise.outlier_std[:, None] ** 2
+        other_mean = baseline.outlier_mean + noise.outlier_mean[:, None]
+        return Baseline(
+            baseline.mean,
+            baseline.variance + own,
+            other_mean,
+            baseline.outlier_variance + own + spread,
+        )
 
     def _evaluate(
         self, rows: Observed, baseline: Baseline, values: Draws, shares: Shares | None = None
@@ -72,7 +124,13 @@ class Likelihood(NamedTuple):
         result = np.empty((n_points, len(rows.y) if shares is None else 0))
         shares = shares or Shares(np.empty(0), np.empty(0))
         evaluate_rows(
-            shape, self.shape_values(values), rows, baseline, noise_of(values), result, shares
+            shape,
+            self.shape_values(values),
+            rows,
+            baseline,
+            self.constant_noise(values),
+            result,
+            shares,
         )
         if self.curve is not None and result.size:
             result[np.isnan(baseline.mean)] = np.nan
@@ -91,6 +149,7 @@ class Likelihood(NamedTuple):
 
     def shares(self, rows: Rows, values: Draws) -> Shares:
         """Return each row's probability of being an outlier and a gross error, over the points."""
+        rows = self.with_terms(rows)
         observed, n_points = self.observed(rows), len(values["line"])
         totals = Shares(*np.zeros((len(Shares._fields), len(rows.y))))
         for block in blocks(n_points, len(rows.y) // (4 if rows.x_err is None else 1)):
@@ -121,10 +180,6 @@ class Likelihood(NamedTuple):
 
 def take(values: Draws, index: Any) -> Draws:
     return {name: each[index] for name, each in values.items()}
-
-
-def noise_of(values: Draws) -> Noise:
-    return Noise._make(np.array(values[name]) for name in Noise._fields)
 
 
 def _gross_allowance(rows: Rows) -> Array | float:

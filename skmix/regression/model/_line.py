@@ -13,7 +13,7 @@ from ..data._options import Priors
 from ..data._rows import Rows
 from ..data._scaling import Scaling
 from ._pilot import LinePriors
-from ._relation import LEVEL, SLOPES
+from .parts._relation import LEVEL, SLOPES
 
 EPSILON = float(np.finfo(float).eps)
 _PRIOR_WIDTH = 10.0  # In robust standard deviations of y.

@@ -10,7 +10,7 @@ from ...inference._priors import Prior
 from ..data._options import Priors
 from ..data._preparation import Data
 from ..data._rows import Rows
-from ._relation import Curve, straight_line
+from .parts._relation import Curve, straight_line
 
 _UNSEEN_NOISE = 0.3  # Of y's spread, if the rows are too few to leave a residual.
 _STEPS_PER_NOISE = 0.6  # A narrower normal gains likelihood just by sitting on a grid point.
@@ -54,6 +54,7 @@ class PilotNoise(NamedTuple):
     residuals: Array
     is_measured: bool
     rounding_step: float  # Of y's grid, if the pilot is exact only because y is rounded.
+    is_clean: bool = False  # Whether the evidence is against outliers in any number.
 
 
 def residuals_of(rows: Rows, fitted: Array) -> Array:

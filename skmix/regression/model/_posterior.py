@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -15,8 +15,9 @@ from ..data._preparation import Data
 from ..data._rows import Rows
 from ._density import Observed
 from ._likelihood import Likelihood, take
-from ._pilot import Pilot, measure_noise
-from ._priors import allows_gross_errors, list_blocks
+from ._pilot import Pilot, PilotNoise
+from ._priors import list_blocks
+from .parts._apart import shortfall
 
 _POINTS_TOGETHER = 16  # Blocks of rows are sized for this many points at a time.
 # Rough seconds for a point, for each of its rows, and for each pair of columns with errors or of
@@ -29,20 +30,52 @@ class Posterior:
     rows: Rows
     likelihood: Likelihood
     layout: Layout
+    is_apart: bool = False  # Whether the prior keeps outliers apart from the inliers.
+    typical_error: float = 0.0
+    far_share: float = 0.0  # Of the rows, which have the other rate.
 
     @classmethod
-    def build(cls, data: Data, pilot: Pilot, options: ModelOptions) -> Self:
-        noise = measure_noise(data, pilot, options.fit_scatter)
-        parts = options.fit_scatter, allows_gross_errors(options), options.shape
-        likelihood = Likelihood(pilot.curve, options.background, noise.width, *parts)
-        layout = Layout(list_blocks(data, pilot, noise, options), flat=options.priors is None)
-        return cls(data.rows, likelihood, layout)
+    def build(
+        cls,
+        data: Data,
+        pilot: Pilot,
+        noise: PilotNoise,
+        options: ModelOptions,
+        is_apart: bool = False,
+        **parts: Any,
+    ) -> Self:
+        """Build the posterior on the sample. ``parts`` replace those of the simplest likelihood."""
+        simplest = (
+            bool(options.background),
+            noise.width,
+            options.fit_scatter,
+            options.has_default_outliers,
+        )
+        likelihood = Likelihood(pilot.curve, *simplest)._replace(**parts)
+        layout = Layout(
+            list_blocks(data, pilot, noise, likelihood, options), flat=options.priors is None
+        )
+        error = float(np.median(likelihood.errors(data.searched))) if is_apart else 0.0
+        rows = likelihood.with_terms(data.sample)
+        has_far = "leverage_outlier_fraction" in layout.slices
+        far_share = has_far * float(rows.weight @ cast(Array, rows.far) / rows.weight.sum())
+        return cls(rows, likelihood, layout, is_apart, error, far_share)
+
+    def overall_rate(self, values: Draws) -> Array:
+        near, far = values["outlier_fraction"], values["leverage_outlier_fraction"]
+        return near + self.far_share * (far - near)
 
     @property
     def is_plain_line(self) -> bool:
         """Whether given the flags it is a normal linear model, which has an algebra of its own."""
+        likelihood = self.likelihood
         is_measured = self.rows.x_err is None and self.rows.censored is None
-        return is_measured and self.likelihood.curve is None and self.likelihood.shape == "normal"
+        is_simple = (
+            likelihood.shape == "normal"
+            and likelihood.varying is None
+            and not (self.is_apart or likelihood.is_split)
+        )
+        return is_measured and is_simple and likelihood.curve is None
 
     @cached_property
     def _few_observed(self) -> Observed:
@@ -58,7 +91,7 @@ class Posterior:
             yield rows, self.likelihood.observed(rows)
 
     def on(self, rows: Rows) -> Self:
-        return replace(self, rows=rows)
+        return replace(self, rows=self.likelihood.with_terms(rows))
 
     def with_scatter(self) -> Self:
         listed = {
@@ -76,6 +109,10 @@ class Posterior:
             total[allowed] += self.log_likelihood(
                 values if allowed.all() else take(values, allowed)
             )
+            if self.is_apart:
+                variance = values["scatter"] ** 2 + self.typical_error**2
+                square = values["outlier_mean"] ** 2 + values["outlier_std"] ** 2
+                total -= shortfall(square, variance, self.overall_rate(values)) ** 2 / 2
         return np.where(np.isfinite(total), total, -np.inf)
 
     def log_likelihood(self, values: Draws) -> Array:

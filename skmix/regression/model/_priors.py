@@ -12,13 +12,14 @@ import numpy as np
 from ..._numerics._matrices import triangle
 from ..._typing import Array
 from ...inference._layout import Block, Linear, rescaled
-from ...inference._priors import FLAT, STUDENT, Prior, normal, root_inverse_gamma
+from ...inference._priors import BETA, FLAT, STUDENT, Prior, normal, root_inverse_gamma
 from ..data._options import ModelOptions
 from ..data._preparation import Data
-from ..data._rows import Rows
-from ._likelihood import SHAPES
+from ._likelihood import SHAPES, Likelihood
 from ._pilot import LinePriors, Pilot, PilotNoise
-from ._x_errors import population_blocks
+from .parts._scatter import VaryingScatter
+from .parts._split import SPLIT_PRIOR
+from .parts._x_errors import population_blocks
 
 # In noise widths: further residuals are gross errors, and do not shape the outliers' prior.
 GROSS_DISTANCE = 300.0
@@ -29,6 +30,8 @@ _BACKGROUND_MEAN, _BACKGROUND_STD, _BACKGROUND_NOISES = 3.0, 0.5, 3.0  # In y's 
 # Shapes and scales, in noise widths, of the scatter's square: weak, or where no residual is left.
 _WEAK_SCATTER, _ASSUMED_SCATTER = (0.5, 0.35), (4.0, 2.0)
 _LEAST_SCATTER, _LEAST_STEPS = 1e-3, 0.4  # Of the noise under flat priors, and of y's rounding.
+_LEAST_BY_A_PILE = 0.5  # Of the other rows' noise: else the pile would pass for an exact fit.
+_SCATTER_COEF = 1.0  # The sd of a term's coefficient: a factor of e for each sd of the term.
 
 _ANY_RATE = Prior(FLAT, low=0.0, high=1.0, center=0.5, width=0.34)
 # Outliers are a minority, or a tight group of them could change places with the inliers.
@@ -38,14 +41,9 @@ _RANGES = {"scatter": (0.0, math.inf), "outlier_std": (0.0, math.inf)}
 _RANGES |= {"outlier_fraction": (0.0, 1.0), "outlier_mean": (-math.inf, math.inf)}
 
 
-def allows_gross_errors(options: ModelOptions) -> bool:
-    """Whoever states the outliers' distribution gets the two-component model exactly."""
-    if options.priors is None or options.background:
-        return False
-    return not options.priors.keys() & {"outlier_mean", "outlier_std"}
-
-
-def list_blocks(data: Data, pilot: Pilot, noise: PilotNoise, options: ModelOptions) -> list[Block]:
+def list_blocks(
+    data: Data, pilot: Pilot, noise: PilotNoise, likelihood: Likelihood, options: ModelOptions
+) -> list[Block]:
     rows, scaling, given = data.rows, data.standardiser.scaling, options.priors or {}
 
     def block(name: str, default: Prior, scale: float = 1.0, origin: float = 0.0) -> Block:
@@ -54,23 +52,31 @@ def list_blocks(data: Data, pilot: Pilot, noise: PilotNoise, options: ModelOptio
         priors = [prior.standardised(origin, scale) for prior in own] or [default]
         return Block(name, priors, partial(rescaled, name, scale, origin), noise.width)
 
-    scatter = block("scatter", _scatter_prior(rows, noise, options), scaling.y_scale)
+    scatter = block("scatter", _scatter_prior(data, noise, options), scaling.y_scale)
     mean_prior, std_prior = _outlier_priors(noise, options)
-    mean = block("outlier_mean", mean_prior, scaling.y_scale, scaling.y_center * options.background)
+    mean = block(
+        "outlier_mean", mean_prior, scaling.y_scale, scaling.y_center * bool(options.background)
+    )
     step = np.array([[min(noise.width, mean.priors[0].width)]])
     far_rate = block("leverage_outlier_fraction", _ANY_RATE)
     is_fitted = True if rows.outlier_prior is None else np.isnan(rows.outlier_prior)
     if not np.any(cast(Array, rows.far) & is_fitted):
         far_rate = far_rate._replace(fixed=_ANY_RATE.center, report=None)
+    rate = _ANY_RATE if options.priors is None else _MINORITY
+    if noise.is_clean:  # About one outlier in all the rows.
+        count = float(rows.weight.sum())
+        rate = Prior(BETA, 1.0, count / 2, 0.0, rate.high, 0.0, rate.high, 1 / count, 1 / count)
     line = pilot.space.priors(options.priors, noise.width)
     return [
         _line_block(pilot, line, rows.weight.sum() / noise.width**2),
         scatter if options.fit_scatter else scatter._replace(fixed=0.0),
-        block("outlier_fraction", _ANY_RATE if options.priors is None else _MINORITY),
+        block("outlier_fraction", rate),
         mean._replace(linear=Linear(np.zeros(1), step, 1 / step, np.eye(1))),
         block("outlier_std", std_prior, scaling.y_scale),
         far_rate,
-        *(block(name, prior) for name, prior in SHAPES[options.shape].priors().items()),
+        *[block("outlier_split", SPLIT_PRIOR)] * likelihood.is_split,
+        *(block(name, prior) for name, prior in SHAPES[likelihood.shape].priors().items()),
+        *([] if likelihood.varying is None else [_scatter_block(likelihood.varying)]),
         *([] if rows.x_err is None else population_blocks(scaling)),
     ]
 
@@ -87,16 +93,25 @@ def _line_block(pilot: Pilot, line: LinePriors, precision: float) -> Block:
     return Block("line", line.priors, pilot.space.report, linear=linear, is_scalar=False)
 
 
-def _scatter_prior(rows: Rows, noise: PilotNoise, options: ModelOptions) -> Prior:
+def _scatter_block(varying: VaryingScatter) -> Block:
+    priors = [normal(0.0, _SCATTER_COEF)] * len(varying.terms)
+    report = partial(rescaled, "scatter_coef", 1.0, 0.0)
+    return Block("scatter_coef", priors, report, is_scalar=False)
+
+
+def _scatter_prior(data: Data, noise: PilotNoise, options: ModelOptions) -> Prior:
     # Without error bars, a scatter near zero would reward any line through a few rows.
-    all_have_errors, width = (rows.y_err > 0).all(), noise.width
+    all_have_errors, width = (data.rows.y_err > 0).all(), noise.width
     if options.priors is None:
         lowest = 0.0 if all_have_errors else _LEAST_SCATTER * width
         return Prior(FLAT, low=lowest, center=width, width=width)
     if all_have_errors:
         return Prior(STUDENT, 1.0, scale=width, low=0.0, center=width, width=3 * width)
     shape, scale = _WEAK_SCATTER if noise.is_measured else _ASSUMED_SCATTER
-    return root_inverse_gamma(shape, scale * width)._replace(low=_LEAST_STEPS * noise.rounding_step)
+    lowest = max(
+        _LEAST_STEPS * noise.rounding_step, _LEAST_BY_A_PILE * width * bool(data.ties.piles)
+    )
+    return root_inverse_gamma(shape, scale * width)._replace(low=lowest)
 
 
 def _outlier_priors(noise: PilotNoise, options: ModelOptions) -> tuple[Prior, Prior]:
@@ -112,5 +127,5 @@ def _outlier_priors(noise: PilotNoise, options: ModelOptions) -> tuple[Prior, Pr
         std = root_inverse_gamma(1.0, max(_BACKGROUND_STD, _BACKGROUND_NOISES * width))
         return normal(0.0, max(reach, _BACKGROUND_MEAN)), std
     std = root_inverse_gamma(1.0, max(_NARROWEST_OUTLIERS * width, reach / _NARROWEST_OUTLIERS))
-    highest = _WIDEST_OUTLIERS * reach if allows_gross_errors(options) else math.inf
+    highest = _WIDEST_OUTLIERS * reach if options.has_default_outliers else math.inf
     return normal(0.0, reach), std._replace(high=highest)

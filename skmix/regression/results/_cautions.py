@@ -9,10 +9,14 @@ from ..._typing import Array
 from ...inference._laplace import Peaks
 from ...inference._newton import Mode
 from ...inference._summary import describe_overstatement, describe_rival_modes
+from ..data._preparation import Data
 from ..model._pilot import Pilot
 from ..model._posterior import Posterior
 from ..starts._guesses import choose_starts
 from ..starts._modes import find_mode
+from ..starts._selection import Choice
+from ._misfit import find_misfit
+from ._predictor import Predictor
 
 _EXCESS_SUSPECTED = 1.2  # The first fit's scale over the error bars, from which it is tested.
 # No test is needed if this share of the rows are inliers with no more than this mean square.
@@ -26,9 +30,10 @@ _OVERSTATEMENTS = {
 
 
 def find_cautions(
-    posterior: Posterior, pilot: Pilot, modes: list[Mode], positions: Array | None
+    data: Data, pilot: Pilot, choice: Choice, positions: Array | None, predictor: Predictor
 ) -> list[str]:
-    """Judge a posterior on its sample of rows. ``positions`` are a sampler's draws, if any."""
+    """Judge a fit on its sample of rows. ``positions`` are a sampler's draws, if any."""
+    posterior, modes = choice.posterior, choice.modes
     found = []
     if ratio := _excess_scatter(posterior, pilot, modes[0]):
         found.append(
@@ -38,6 +43,7 @@ def find_cautions(
         )
     for name, factor in _overstated_errors(posterior, pilot).items():
         found.append(describe_overstatement(name, factor, *_OVERSTATEMENTS[name]))
+    found = found or find_misfit(data, pilot, choice, predictor)
     weights = Peaks.of(modes).weights(positions, posterior.layout.slices["line"])
     if rivals := describe_rival_modes(weights, "relation", positions is not None):
         found.append(f"{rivals} To choose one, mark trusted rows with outlier_prior.")

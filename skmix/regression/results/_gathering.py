@@ -3,12 +3,13 @@
 import copy
 from typing import NamedTuple
 
-from ..._typing import Array, Draws, Generator
+from ..._typing import Array, Draws
 from ...inference._averaging import log_mean_exp
 from ...inference._chains import RunOptions, Sample, by_chain
 from ...inference._diagnostics import Diagnosis
 from ...inference._export import keeps_rows
 from ...inference._newton import Mode
+from ...inference._parallel import Stream, task_generator
 from ..backends._choice import LAPLACE_ROWS, diagnose_reported
 from ..data._preparation import Data
 from ..data._reading import Inputs
@@ -33,15 +34,9 @@ class Fit(NamedTuple):
 
 
 def gather_fit(
-    inputs: Inputs,
-    data: Data,
-    posterior: Posterior,
-    best: Mode,
-    sample: Sample,
-    cautions: list[str],
-    run: RunOptions,
-    generator: Generator,
+    inputs: Inputs, data: Data, posterior: Posterior, best: Mode, sample: Sample, run: RunOptions
 ) -> Fit:
+    generator = task_generator(run.seed, Stream.REPORT)
     layout, is_mode, given = posterior.layout, run.backend == "em", inputs.rows
     point = {name: values.mean(axis=0, keepdims=True) for name, values in sample.draws.items()}
     if is_mode:
@@ -51,9 +46,10 @@ def gather_fit(
     predictor = Predictor(
         posterior.likelihood, data.standardiser, sample.draws, point, is_mode, n_rows
     )
-    shares = predictor.shares(data.rows if data.is_as_given else given)
+    judged = posterior.rows if data.is_as_given else given
+    shares = predictor.shares(judged)
     log_likelihood = float(
-        predictor.log_densities(data.rows, point, log_mean_exp) @ data.rows.weight
+        predictor.log_densities(posterior.rows, point, log_mean_exp) @ data.rows.weight
     )
     draws, diagnosis = by_chain(layout.report(sample.draws), run.plan), sample.diagnosis
     estimates = take(layout.report(point), 0)
@@ -62,6 +58,7 @@ def gather_fit(
     name = "outlier_fraction"
     if n_gross > _SOME_GROSS_ERRORS:  # The model does not fit their rate, but users expect it here.
         predictor = predictor._replace(gross_fraction=float(n_gross / total))
+        predictor = predictor.with_gross_moments(judged, given.weight * shares.gross)
         draws[name] = with_gross_errors(
             draws[name], generator.beta(n_gross, total - n_gross + 1e-9, run.plan.shape)
         )
@@ -74,7 +71,7 @@ def gather_fit(
     kept = copy.deepcopy(given) if keeps_rows(given.X, run.plan) else None
     units, errors = (inputs.x_units, inputs.y_unit), inputs.remembered_errors
     return Fit(
-        Result(predictor, estimates, cautions, *units, errors, kept),
+        Result(predictor, estimates, [], *units, errors, kept),
         run.backend,
         draws,
         diagnosis,

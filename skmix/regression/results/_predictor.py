@@ -1,13 +1,15 @@
 """Predictions as averages over draws, a block of rows at a time."""
 
+import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..._numerics._blocks import blocks, thinned
 from ..._numerics._matrices import triangle
+from ..._numerics._normal import NORMAL_SHAPE
 from ..._numerics._quantiles import Components, mixture_quantiles
 from ..._typing import Array, Draws
 from ...inference._averaging import Budget, log_mean_exp
@@ -20,6 +22,7 @@ _AVERAGED = Budget(cells=400_000, fewest=16)
 _MOST_FOR_BANDS, _MOST_FOR_CURVES = 4_000, 1_000  # Draws: for quantiles, and for a curve's mean.
 _LEAST_WIDTH = 8  # Arrays of a block's length that any computation makes.
 _CURVE_BLOCK_FACTOR = 16  # A call of the user's model costs more than a miss of the cache.
+_GROSS_ROW = 0.5  # The probability from which a row describes the gross errors.
 _MOST_GROSS = 0.9  # The predictive density leaves the rest to the two components.
 
 
@@ -32,7 +35,9 @@ class Predictor(NamedTuple):
     point: Draws
     is_mode: bool  # Whether the point is the mode, and not the draws' mean.
     n_training_rows: int
-    gross_fraction: float = 0.0  # The share of gross errors seen in the fit.
+    gross_fraction: float = 0.0  # The share of gross errors seen in the fit,
+    gross_mean: float = 0.0  # and the mean and sd of their residuals.
+    gross_std: float = 0.0
 
     def _some_draws(self, count: int | None = None) -> Draws:
         count = count or _AVERAGED.count(self.n_training_rows)
@@ -84,22 +89,81 @@ class Predictor(NamedTuple):
         ends = self._of_relation(rows, lines, lambda values: np.quantile(values, levels, axis=0).T)
         return self._in_user_units(ends)
 
-    def prediction_interval(self, rows: Rows, levels: Array) -> Array:
+    def scatter(self, rows: Rows) -> Array:
+        draws, likelihood = self._some_draws(), self.likelihood
+
+        def compute(part: Rows) -> Array:
+            own = (draws["scatter"][:, None] * likelihood.relative_scatter(part, draws)).mean(
+                axis=0
+            )
+            own = own if likelihood.varying else self.point["scatter"]
+            return np.broadcast_to(np.hypot(own, likelihood.rounding), len(part.y))
+
+        return self.standardiser.scaling.y_scale * self._by_block(
+            rows, len(draws["line"]), compute, False
+        )
+
+    def standardised_residuals(self, rows: Rows) -> Array:
+        def compute(part: Rows) -> Array:
+            moments = self.likelihood.moments(part, self.point)
+            return ((part.y - moments.mean) / np.sqrt(moments.variance)).ravel()
+
+        return self._by_block(rows, 1, compute, False)
+
+    def noise_quantiles(self, levels: Array) -> Array:
+        """Return quantiles of the inliers' standardised residuals."""
+        one = Components(
+            np.ones((1, 1)),
+            self.likelihood.shape_values(self.point),
+            np.zeros((1, 1)),
+            np.ones((1, 1)),
+        )
+        return mixture_quantiles([(SHAPES[self.likelihood.shape], one)], levels)
+
+    def with_gross_moments(self, rows: Rows, weights: Array) -> "Predictor":
+        gross = weights > _GROSS_ROW * rows.weight
+        if not gross.any():
+            return self
+        rows = rows.take(gross)
+        relation = partial(self.likelihood.relation, lines=self.point["line"])
+        residuals = self._by_block(rows, 1, lambda part: (part.y - relation(part.X)).ravel(), False)
+        mean = np.average(residuals, weights=weights[gross])
+        std = math.sqrt(np.average((residuals - mean) ** 2, weights=weights[gross]))
+        return self._replace(gross_mean=float(mean), gross_std=std)
+
+    def prediction_interval(self, rows: Rows, levels: Array, with_outliers: bool) -> Array:
         # Without scatter, the line's own uncertainty may be all there is.
         draws = self._some_draws(None if self.likelihood.has_scatter else _MOST_FOR_BANDS)
         n_draws, shape = len(draws["line"]), SHAPES[self.likelihood.shape]
-        weights, shapes = np.full(n_draws, 1 / n_draws), self.likelihood.shape_values(draws)
+        each, shapes = np.full((n_draws, 1), 1 / n_draws), self.likelihood.shape_values(draws)
 
         def compute(part: Rows) -> Array:
-            baseline, _ = self.likelihood.baseline(part, draws)
-            stds = np.sqrt(baseline.variance + draws["scatter"][:, None] ** 2)
-            inliers = Components(weights, shapes, baseline.mean, stds)
-            ends = [
-                mixture_quantiles(shape, inliers, np.full(len(part.y), level)) for level in levels
-            ]
-            return np.column_stack(ends)
+            moments = self.likelihood.moments(part, draws)
+            inliers = Components(each, shapes, moments.mean, np.sqrt(moments.variance))
+            groups = [(shape, inliers)]
+            if with_outliers:
+                rates = np.where(
+                    cast(Array, part.far),
+                    draws["leverage_outlier_fraction"][:, None],
+                    draws["outlier_fraction"][:, None],
+                )
+                rest, stds = each * (1 - self.gross_fraction), np.sqrt(moments.outlier_variance)
+                groups = [(shape, inliers._replace(weights=rest * (1 - rates)))]
+                gap = self.likelihood.constant_noise(draws).outlier_split[:, None]
+                sides = (-1, 1) if self.likelihood.is_split else (0,)
+                for side in sides:
+                    half = moments.outlier_mean + side * gap * stds, np.sqrt(1 - gap**2) * stds
+                    groups += [(NORMAL_SHAPE, Components(rest * rates / len(sides), shapes, *half))]
+            if with_outliers and self.gross_fraction:
+                means, stds = moments.mean + self.gross_mean, np.hypot(stds, self.gross_std)
+                groups += [
+                    (NORMAL_SHAPE, Components(each * self.gross_fraction, shapes, means, stds))
+                ]
+            return np.column_stack(
+                [mixture_quantiles(groups, np.full(len(part.y), level)) for level in levels]
+            )
 
-        return self._in_user_units(self._by_block(rows, n_draws, compute, guarded=False))
+        return self._in_user_units(self._by_block(rows, n_draws, compute, with_outliers))
 
     def prior_rates(self, rows: Rows) -> Array:
         near = with_gross_errors(self.point["outlier_fraction"], self.gross_fraction)

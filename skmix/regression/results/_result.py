@@ -15,3 +15,14 @@ class Result(NamedTuple):
     errors: dict[str, Any]  # As ``Inputs.remembered_errors``.
     rows: Rows | None  # The user's, if they are few enough to keep for ArviZ.
     parameter_names: list[str] | None = None  # Of a curve.
+
+
+def describe_choice(result: Result) -> dict[str, Any]:
+    """Return the attributes that say which model was used, and what is wrong with it."""
+    likelihood = result.predictor.likelihood
+    return {
+        "scatter_model_": "constant" if likelihood.varying is None else "varying",
+        "noise_shape_": likelihood.shape,
+        "outlier_model_": "background" if likelihood.background else "residual",
+        "cautions_": list(result.cautions),
+    }

@@ -6,12 +6,22 @@ import numpy as np
 
 from ...inference._export import export_to_arviz
 from ...inference._summary import Summary, SummaryRow, format_summary
+from ..model.parts._scatter import FITTED
+
+_VISIBLE_SKEW, _VISIBLE_TAIL = 0.2, 0.75  # Nearer the normal, a histogram shows no difference.
 
 
 def summarise(estimator: Any) -> Summary:
     labels = dict.fromkeys(("coef", "params"), estimator._line_labels())
     labels["x_mean"] = estimator._column_names()
-    rows = []
+    likelihood, rows = estimator._result.predictor.likelihood, []
+    drivers = [term.driver for term in likelihood.varying.terms] if likelihood.varying else []
+    labels["scatter_coef"] = [
+        "fitted" if each == FITTED else labels["x_mean"][each] for each in drivers
+    ]
+    labels["scatter_coef"] = [
+        f"{index}: {name}" for index, name in enumerate(labels["scatter_coef"])
+    ]
     for name, draws in estimator.posterior_.items():
         if name == "x_covariance" or (name in ("scatter", "intercept") and not draws.any()):
             continue
@@ -25,9 +35,35 @@ def summarise(estimator: Any) -> Summary:
         f"{type(estimator).__name__} ({estimator.backend_}): "
         f"{np.count_nonzero(estimator.outliers_)} of {n_rows} rows flagged as outliers"
     )
-    notes = [] if estimator.converged_ else ["The fit has not converged."]
+    notes = [_describe_model(estimator, drivers)]
+    notes += [] if estimator.converged_ else ["The fit has not converged."]
     notes += estimator._result.cautions
     return format_summary(title, rows, notes, sampled=estimator.backend_ != "em")
+
+
+def _describe_model(estimator: Any, drivers: list[int]) -> str:
+    estimates, names = estimator._result.estimates, estimator._column_names()
+    width = "a constant scatter" if estimator.scatter_ else "the stated errors alone"
+    if drivers:
+        listed = (
+            "the fitted value" if each == FITTED else names[each] for each in dict.fromkeys(drivers)
+        )
+        width = f"a scatter that varies with {' and '.join(listed)}"
+    shape = "normal"
+    if "noise_skew" in estimates:
+        skew = estimates["noise_skew"]
+        traits = [f"skewed {'upwards' if skew > 0 else 'downwards'}"] * bool(
+            abs(skew) > _VISIBLE_SKEW
+        )
+        traits += ["heavy-tailed"] * bool(estimates["noise_tail"] < _VISIBLE_TAIL)
+        shape = " and ".join(traits) or "nearly normal"
+    outliers = (
+        "are a background, unrelated to X"
+        if estimator.outlier_model_ == "background"
+        else "follow the relation"
+    )
+    outliers += ", in two groups" * ("outlier_split" in estimates)
+    return f"The inliers' noise is {shape}, with {width}. Outliers {outliers}."
 
 
 def export(estimator: Any) -> Any:

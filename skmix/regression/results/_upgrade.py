@@ -5,13 +5,18 @@ from typing import Any
 import numpy as np
 
 from ..._numerics._matrices import lower_root
+from ..._pickling import from_plain
 from ..._typing import Draws
+from ._result import Result, describe_choice
 
 _RENAMED = {"fraction": "outlier_fraction", "far_fraction": "leverage_outlier_fraction"}
 
 
 def upgrade_regression(state: dict[str, Any], version: int) -> dict[str, Any]:
-    if version > 1 or "_state" not in state:
+    if version > 1:
+        return state
+    state = {**state, "scatter_model": "constant", "noise_shape": "normal"}
+    if "_state" not in state:
         return state
     old = state.pop("_state")
     stored, curve = old["predictor"], None
@@ -32,7 +37,8 @@ def upgrade_regression(state: dict[str, Any], version: int) -> dict[str, Any]:
     }
     result = {name: old[name] for name in old.keys() - {"background", "model"}}
     rows = old["rows"] and {name: each for name, each in old["rows"].items() if each is not None}
-    return {**state, "_result": {**result, "predictor": predictor, "rows": rows}}
+    state["_result"] = {**result, "predictor": predictor, "rows": rows}
+    return state | describe_choice(from_plain(Result, state["_result"]))
 
 
 def _values(old: dict[str, Any]) -> Draws:

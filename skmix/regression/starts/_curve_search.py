@@ -15,7 +15,7 @@ from ..data._preparation import Data
 from ..data._rows import Rows
 from ..model._curve import CurveSpace, differentiate
 from ..model._pilot import Pilot
-from ..model._relation import ROUNDING, Curve
+from ..model.parts._relation import ROUNDING, Curve
 
 _TRIALS_PER_START = 40  # Random changes, of which the best becomes a start.
 _CHANGE_SIZES = (0.3, 1.0)  # Near and far: log factors, or halves of a parameter's scale.

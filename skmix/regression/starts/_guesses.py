@@ -11,7 +11,8 @@ from ..model._likelihood import take
 from ..model._pilot import residuals_of
 from ..model._posterior import Posterior
 from ..model._priors import GROSS_DISTANCE
-from ..model._x_errors import guess_population
+from ..model.parts._apart import APART
+from ..model.parts._x_errors import guess_population
 from ._trimmed import CORE, coverage
 
 _LINES_PER_START, _MOST_CELLS = 4, 20_000  # Lines to weigh up: more than are wanted, if cheap.
@@ -103,10 +104,34 @@ def _guess_noise(posterior: Posterior, lines: Array, fitted: Array) -> _Guess:
         widths[:] = typical_error
     flagged = sizes > _FLAGGED * np.maximum(errors, widths[:, None])
 
+    scatter = np.sqrt(np.maximum(widths**2 - typical_error**2, _LEAST_SCATTER * widths**2))
+    values = {
+        "line": lines,
+        "scatter": scatter,
+        **_describe_outliers(posterior, residuals, flagged),
+    }
+    return _Guess(values, widths, flagged)
+
+
+def guess_outliers(posterior: Posterior, values: Draws) -> Draws:
+    """Guess the outliers' blocks, given the others."""
+    rows, likelihood = posterior.rows, posterior.likelihood
+    moments = likelihood.moments(rows, values)
+    residuals = residuals_of(rows, moments.mean)
+    flagged = residuals**2 > (APART if posterior.is_apart else _FLAGGED) ** 2 * moments.variance
+    return _describe_outliers(
+        posterior, residuals / likelihood.relative_scatter(rows, values), flagged
+    )
+
+
+def _describe_outliers(posterior: Posterior, residuals: Array, flagged: Array) -> Draws:
+    rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
+    sizes, noise = np.abs(residuals), likelihood.noise
     weights = flagged * rows.weight
     if likelihood.has_gross_errors:
         weights = weights * (sizes < GROSS_DISTANCE * noise)
-    counts, target = weights.sum(axis=1), rows.y if likelihood.background else residuals
+    counts = weights.sum(axis=1)
+    target = rows.y - likelihood.center if likelihood.background else residuals
     # An imaginary outlier from the prior's bulk keeps these finite when no row is rejected. A
     # vague prior has its bulk where no row could be, and no slope there to climb back by.
     (mean_prior,), (std_prior,) = (
@@ -120,12 +145,9 @@ def _guess_noise(posterior: Posterior, lines: Array, fitted: Array) -> _Guess:
         mean = mean.clip(mean_prior.center - reach, mean_prior.center + reach)
     squares = (weights * (target - mean[:, None]) ** 2).sum(axis=1)
     far = cast(Array, rows.far)
-    values = {
-        "line": lines,
-        "scatter": np.sqrt(np.maximum(widths**2 - typical_error**2, _LEAST_SCATTER * widths**2)),
+    return {
         "outlier_fraction": (weights @ ~far + 1) / (rows.weight @ ~far + 2),
         "outlier_mean": mean,
         "outlier_std": np.sqrt((squares + max(prior_std, noise) ** 2) / (counts + 1)),
         "leverage_outlier_fraction": (weights @ far + 1) / (rows.weight @ far + 2),
     }
-    return _Guess(values, widths, flagged)

@@ -1,6 +1,7 @@
 """Climbing to the posterior's modes: restarts on a sample, and the best of them on all rows."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 from ..._typing import Array, Generator
 from ...inference._chains import RunOptions
 from ...inference._modes import require_modes, search_modes
-from ...inference._newton import Mode, maximise, numerical_derivatives
+from ...inference._newton import Derivatives, Mode, maximise, numerical_derivatives
 from ...inference._parallel import Runner
-from ..data._rows import Rows, subsample
+from ..data._rows import subsample
+from ..model._curvature import model_derivatives
 from ..model._derivatives import line_derivatives
 from ..model._posterior import Posterior
-from ._guesses import choose_starts
+from ._guesses import choose_starts, guess_outliers
 
 _LONGEST_STEP = 2.0  # On a log or logit scale, where the curvature changes over such a length.
 # Steps for differences: of a linear coordinate, whose sd is about 1; and of the others, whose sd
@@ -30,8 +32,10 @@ def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> 
     layout, total_weight = posterior.layout, float(posterior.rows.weight.sum())
     objective = partial(posterior.log_density, soft=True)
     is_linear = np.arange(layout.size) < layout.n_linear
-    derivatives = partial(line_derivatives, posterior)
-    if not posterior.is_plain_line:
+    derivatives: Callable[[Array], Derivatives] = partial(line_derivatives, posterior)
+    if posterior.likelihood.curve is None and not posterior.is_plain_line:
+        derivatives = model_derivatives(posterior)
+    elif not posterior.is_plain_line:
         steps = np.where(is_linear, _LINEAR_DIFFERENCE, _OTHER_DIFFERENCE / math.sqrt(total_weight))
         derivatives = partial(numerical_derivatives, objective, steps)
     longest_step = np.where(is_linear, np.inf, _LONGEST_STEP)
@@ -43,16 +47,9 @@ def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> 
     return mode._replace(information=mode.information + layout.stand_in_information())
 
 
-def find_modes(
-    full: Posterior,
-    sample: Rows,
-    lines: Array,
-    run: RunOptions,
-    generator: Generator,
-    runner: Runner,
-) -> list[Mode]:
+def climb_from(posterior: Posterior, starts: Any, run: RunOptions, runner: Runner) -> list[Mode]:
     """Return the distinct modes, best first."""
-    layout = full.layout
+    layout = posterior.layout
 
     def are_same(mode: Mode, other: Mode) -> bool:
         gap = mode.position - other.position
@@ -62,26 +59,34 @@ def find_modes(
         lowest = layout.blocks["scatter"].priors[0].low
         return layout.flat and 0 < layout.values(mode.position[None])["scatter"].item() < 2 * lowest
 
-    def climb(posterior: Posterior, starts: Any) -> list[Mode]:
-        points = layout.size if posterior.is_plain_line else layout.size**2
-        seconds = _USUAL_ITERATIONS * (_ITERATION_SECONDS + points * posterior.seconds_per_point())
-        one = partial(find_mode, posterior, max_iter=run.max_iter, tol=run.tol)
-        return search_modes(
-            one, starts, are_same, is_collapsed, np.inf, runner, seconds, compiled=False
-        )
+    points = layout.size if posterior.likelihood.curve is None else layout.size**2
+    seconds = _USUAL_ITERATIONS * (_ITERATION_SECONDS + points * posterior.seconds_per_point())
+    one = partial(find_mode, posterior, max_iter=run.max_iter, tol=run.tol)
+    return search_modes(
+        one, starts, are_same, is_collapsed, np.inf, runner, seconds, compiled=False
+    )
 
-    first, later = full.on(sample), [] if sample is full.rows else [full]
+
+def restart(posterior: Posterior, lines: Array, run: RunOptions, runner: Runner) -> list[Mode]:
+    modes = climb_from(posterior, choose_starts(posterior, lines, run.n_init), run, runner)
+    return require_modes(modes, "a curve's model is finite near p0")
+
+
+def finish_modes(
+    full: Posterior, modes: list[Mode], run: RunOptions, generator: Generator, runner: Runner
+) -> list[Mode]:
+    """Carry the best of a sample's modes on to all rows."""
+    stages = [full]
     if len(full.rows.y) > _WORTH_A_STAGE * _MIDDLE_ROWS:
-        later.insert(0, full.on(subsample(full.rows, _MIDDLE_ROWS, generator)))
-    modes = climb(first, choose_starts(first, lines, run.n_init))
-    require_modes(modes, "a curve's model is finite near p0")
-    for stage, posterior in enumerate(later):
+        stages.insert(0, full.on(subsample(full.rows, _MIDDLE_ROWS, generator)))
+    for posterior in stages:
         lowest = modes[0].value - _CARRIED_MARGIN
         best, *rest = (mode.position for mode in modes[:_MOST_CARRIED] if mode.value > lowest)
-        if (
-            stage == 0
-        ):  # Rare outliers can be missing from the sample, so these rows suggest a start too.
-            both = np.vstack([best, choose_starts(posterior, layout.values(best[None])["line"], 1)])
+        if posterior is stages[0]:
+            # Rare outliers can be missing from the sample, so these rows suggest a start too.
+            values = full.layout.values(best[None])
+            guessed = guess_outliers(posterior, values)
+            both = np.vstack([best, full.layout.locate(values | guessed)])
             best = both[posterior.log_density(both, soft=True).argmax()]
-        modes = climb(posterior, [best, *rest]) or modes
+        modes = climb_from(posterior, [best, *rest], run, runner) or modes
     return modes

@@ -13,7 +13,7 @@ from ..data._preparation import Data
 from ..data._rows import Rows
 from ..model._line import EPSILON, find_directions
 from ..model._pilot import Pilot
-from ..model._relation import SLOPES, straight_line
+from ..model.parts._relation import SLOPES, straight_line
 from ._least_squares import LeastSquares
 
 # How many random subsets: five clean ones expected among 38% outliers, and a few for each start,
@@ -26,6 +26,9 @@ _HEAVY_SHARE = (
 # Relative weights of far rows and, beside trusted ones, of all others; and how much more seldom a
 # far row is drawn.
 _FAR_WEIGHT, _UNTRUSTED_WEIGHT, _FAR_RARITY = 1e-3, 1e-4, 5.0
+# With more than a few terms and few rows to each, concentration stalls at once, so the best line
+# is found only by starting on it. The search is then this many times as long.
+_FEW_TERMS, _FEW_ROWS_PER_TERM, _THOROUGH = 3, 8, 20
 _TRUSTED_RATE = 0.01
 # Every fourth start covers this share, to find the lines that a minority follows. Its cutoff is
 # then about this share of what half the rows would need.
@@ -79,6 +82,7 @@ def _trimmed_lines(
     fitted = [problem.least_absolute(np.where(far, _FAR_WEIGHT, 1.0)), plain]
     if rows.outlier_prior is not None and (trusted := rows.outlier_prior < _TRUSTED_RATE).any():
         fitted.append(problem.least_absolute(np.where(trusted, 1.0, _UNTRUSTED_WEIGHT)))
+    n_starts *= _THOROUGH if size > _FEW_TERMS and n_rows < _FEW_ROWS_PER_TERM * size else 1
     needed = _CLEAN_SUBSETS / max(_CLEAN_SHARE**size, _CLEAN_SUBSETS / _MOST_SUBSETS)
     affordable = min(_MOST_FLOPS / max(size, 1) ** 2, _MOST_CELLS) / n_rows
     n_subsets = int(min(max(_SUBSETS_PER_START * n_starts, needed), affordable))

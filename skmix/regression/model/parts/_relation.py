@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._inputs._units import convert, unit_of
-from ..._typing import Array
+from ...._inputs._units import convert, unit_of
+from ...._typing import Array
 
 LEVEL, SLOPES = 0, slice(1, None)  # A line is its level at the center of X, then its slopes.
 _FEW_LINES = 8  # Up to here, checking that the model broadcasts costs more than it saves.

@@ -1,0 +1,51 @@
+"""Leapfrog steps of Hamiltonian Monte Carlo (Neal 2011), under a fixed metric.
+
+The momentum is standard normal in the coordinates that ``root`` whitens. A trajectory is a kick of
+half a step, then drifts and kicks in turn, and half a kick to end.
+"""
+
+import numpy as np
+
+from ..._numerics._compile import helper
+from ..._typing import Array, Generator
+
+_STEP = 1.1  # Over the fourth root of the dimension: about 80% acceptance on a normal target.
+# A step is shortened by a log factor of up to this, mostly by little, so that narrow places are
+# left in the end without any tuning.
+_SHORTENING = 2.5
+_LENGTH = 1.5  # A quarter turn, after which a normal target has forgotten the start.
+
+
+@helper
+def start_trajectory(generator: Generator, momentum: Array) -> tuple[float, int]:
+    """Draw the momentum, and return the length and the number of steps."""
+    for index in range(len(momentum)):
+        momentum[index] = generator.standard_normal()
+    longest, uniform = _STEP / np.sqrt(np.sqrt(len(momentum))), generator.random()
+    return longest * np.exp(-_SHORTENING * uniform * uniform * uniform), int(
+        _LENGTH / longest + 0.5
+    )
+
+
+@helper
+def kick(root: Array, gradient: Array, step: float, momentum: Array) -> None:
+    for row in range(len(momentum)):
+        for column in range(row + 1):
+            momentum[column] += step * root[row, column] * gradient[row]
+
+
+@helper
+def drift(root: Array, momentum: Array, step: float, position: Array) -> None:
+    for row in range(len(momentum)):
+        change = 0.0
+        for column in range(row + 1):
+            change += root[row, column] * momentum[column]
+        position[row] += step * change
+
+
+@helper
+def kinetic_energy(momentum: Array) -> float:
+    total = 0.0
+    for each in momentum:
+        total += 0.5 * each * each
+    return total

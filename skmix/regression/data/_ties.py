@@ -1,0 +1,54 @@
+"""Values that y takes again and again: a grid, or a pile on a floor or ceiling."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics._robust import MAD_TO_STD, weighted_median
+from ..._typing import Array
+from ._rows import Rows
+
+# A pile holds at least so many rows and this share, and so many times the rows at the next value,
+# which the zeros of a count seldom do.
+_FEWEST_ROWS, _LEAST_SHARE, _TIMES_NEXT = 5, 0.04, 5
+_NEAR = 1.0  # In the other rows' robust sd: a fill value is further from them all.
+_FEWEST_OTHERS = 4  # Distinct values. With fewer, y is a category or the fit is exact.
+_GRID_REPEATS = 2  # On a grid, a value occurs this often on average.
+
+
+class Pile(NamedTuple):
+    value: float  # Standardised.
+    side: int  # As ``censored`` would code it.
+    share: float
+
+
+class Ties(NamedTuple):
+    piles: list[Pile]
+    step: float  # Of the grid, or 0.
+
+    def on_piles(self, rows: Rows) -> Array:
+        return np.isin(rows.y, [pile.value for pile in self.piles])
+
+
+def find_ties(rows: Rows) -> Ties:
+    measured = rows if rows.censored is None else rows.take(rows.censored == 0)
+    values, index, repeats = np.unique(measured.y, return_inverse=True, return_counts=True)
+    # Ties count rows that differ in X; one heavy row is no pile.
+    if len(values) <= _FEWEST_OTHERS or repeats.max() < _FEWEST_ROWS:
+        return Ties([], 0.0)
+    weights, piles = np.bincount(index, measured.weight), []
+    inner, inner_weights = values[1:-1], weights[1:-1]
+    spread = MAD_TO_STD * weighted_median(
+        np.abs(inner - weighted_median(inner, inner_weights)), inner_weights
+    )
+    for side, end, neighbour in ((-1, 0, 1), (1, -1, -2)):
+        share = float(weights[end] / rows.weight.sum())
+        is_tall = repeats[end] >= _FEWEST_ROWS and weights[end] > _TIMES_NEXT * weights[neighbour]
+        if (
+            is_tall
+            and share > _LEAST_SHARE
+            and abs(values[end] - values[neighbour]) < _NEAR * spread
+        ):
+            piles.append(Pile(float(values[end]), side, share))
+    is_grid = repeats[1:-1].mean() >= _GRID_REPEATS
+    return Ties(piles, float(np.quantile(np.diff(values), 0.25)) if is_grid else 0.0)

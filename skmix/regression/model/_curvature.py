@@ -1,0 +1,49 @@
+"""The curvature of any straight-line model, by differences of its gradient."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..._numerics._blocks import BLOCK_CELLS, blocks
+from ..._numerics._compile import kernel
+from ..._typing import Array
+from ...inference._newton import Derivatives
+from ._gradient import LinearModel, linear_model, log_likelihood_gradient, new_workspace
+from ._posterior import Posterior
+
+_STEP = 1e-5  # In coordinates, whose sd is seldom under a hundred times this.
+_ARRAYS_PER_ROW = 8  # Sizes the blocks of rows.
+
+
+def model_derivatives(posterior: Posterior) -> Callable[[Array], Derivatives]:
+    """Return a function of the position. Few rows are packed once, and many block by block."""
+    is_few = len(posterior.rows.y) * _ARRAYS_PER_ROW <= 2 * BLOCK_CELLS
+    packed = [linear_model(posterior, posterior.rows)] if is_few else None
+
+    def each_block() -> Iterator[LinearModel]:
+        for block in blocks(len(posterior.rows.y), _ARRAYS_PER_ROW):
+            yield linear_model(posterior, posterior.rows.take(block), block.start == 0)
+
+    def derivatives(position: Array) -> Derivatives:
+        layout, gradients = posterior.layout, np.zeros((len(position) + 1, len(position)))
+        value = sum(_add_gradients(model, position, gradients) for model in packed or each_block())
+        information = (gradients[-1] - gradients[:-1]) / _STEP
+        prior = layout.prior_derivatives(position, layout.transform(position[None]))
+        information = prior.information + (information + information.T) / 2
+        return Derivatives(value + prior.value, gradients[-1] + prior.gradient, information)
+
+    return derivatives
+
+
+@kernel
+def _add_gradients(model: LinearModel, position: Array, totals: Array) -> float:
+    """Add the gradient after a step in each coordinate, and last at the position itself."""
+    size, value = len(position), 0.0
+    work, moved, gradient = new_workspace(model, size), np.empty(size), np.empty(size)
+    for step in range(size + 1):
+        for index in range(size):
+            moved[index] = position[index] + _STEP * (index == step)
+        value = log_likelihood_gradient(model, moved, work, gradient)
+        for index in range(size):
+            totals[step, index] += gradient[index]
+    return value

@@ -1,0 +1,347 @@
+"""The gradient of any straight-line model, by the chain rule through each row's moments."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..._numerics._blocks import padded_indices
+from ..._numerics._compile import allocator, helper
+from ..._numerics._normal import Shape
+from ..._numerics._scalar import vector_exp
+from ..._typing import Array
+from ...inference._layout import Tables, transform
+from ..data._rows import Rows
+from ._density import (
+    Baseline,
+    Noise,
+    Observed,
+    Terms,
+    fill_limits,
+    fill_terms,
+    new_terms,
+    row_log_density,
+    row_rate,
+    row_scores,
+    row_total,
+)
+from ._likelihood import SHAPES
+from ._posterior import Posterior
+from .parts._apart import log_apart
+from .parts._relation import SLOPES, straight_line
+from .parts._split import split_at
+from .parts._x_errors import Gains, Solved, XErrors, add_gains_gradient, fill_gains, new_solved
+
+_SHAPE_STEP = 1e-6  # A limit's derivative by the shape is a difference over this step.
+_NEGLIGIBLE = 1e-200  # A smaller share is exactly zero, or a fill value would still pull.
+
+
+class Places(NamedTuple):
+    """Where each block starts in a position, or -1."""
+
+    scatter: int
+    outlier_fraction: int
+    outlier_mean: int
+    outlier_std: int
+    leverage_outlier_fraction: int
+    outlier_split: int
+    scatter_coef: int
+    x_mean: int
+    x_root: int
+    shape: int
+    n_shape: int
+
+
+class LinearModel(NamedTuple):
+    shape: Shape
+    rows: Observed
+    variance: Array  # Of the errors in y.
+    design: Array  # (n_line, n_rows)
+    pilot: Array  # The relation at the coordinates' origin.
+    terms: Array  # (n_terms, n_rows), of the scatter.
+    errors: XErrors
+    slopes: Array  # (n_columns, n_line + 1): the slopes by each coordinate, then at their origin.
+    tables: Tables
+    places: Places
+    offset: float
+    center: float
+    follows: float  # 1 if the outliers follow the line, else 0.
+    mean_unit: float
+    apart: float  # 1 to keep the outliers apart, else 0.
+    typical_variance: float
+    far_share: float
+
+
+class Workspace(NamedTuple):
+    values: Array  # The transformed values, at their places,
+    slopes: Array  # and their derivatives.
+    relative: Array
+    moments: Baseline
+    by: Baseline  # The log-likelihood's derivatives by the moments.
+    terms: Terms
+    gains: Gains
+    solved: Solved
+    line: Array
+    by_line: Array
+    moved: Array
+
+
+def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> LinearModel:
+    likelihood, layout, n_rows = posterior.likelihood, posterior.layout, len(rows.y)
+    if rows.x_err is None:
+        padded = padded_indices(n_rows)
+        rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - n_rows)))
+    line, names = layout.linear("line"), list(SHAPES[likelihood.shape].priors())
+    starts = {name: place.start for name, place in layout.slices.items()}
+    starts.update(shape=starts[names[0]] if names else 0, n_shape=len(names))
+    terms = np.empty((len(rows.y), 0)) if likelihood.varying is None else rows.scatter_terms
+    return LinearModel(
+        SHAPES[likelihood.shape],
+        likelihood.observed(rows),
+        np.full(len(rows.y), likelihood.errors(rows) ** 2),
+        np.ascontiguousarray(straight_line(rows.X, line.basis.T)),
+        straight_line(rows.X, line.origin[None]).ravel(),
+        np.ascontiguousarray(np.transpose(cast(Array, terms))),
+        XErrors.of(rows),
+        np.ascontiguousarray(np.column_stack([line.basis, line.origin])[SLOPES]),
+        layout.tables,
+        Places._make(starts.get(name, -1) for name in Places._fields),
+        0.0 if likelihood.varying is None else likelihood.varying.offset,
+        float(likelihood.center),
+        float(not likelihood.background),
+        layout.linear("outlier_mean").basis.item(),
+        float(with_apart and posterior.is_apart),
+        posterior.typical_error**2,
+        posterior.far_share,
+    )
+
+
+@allocator
+def _new_baseline(n: int) -> Baseline:
+    return Baseline(np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+
+
+@allocator
+def new_workspace(model: LinearModel, size: int) -> Workspace:
+    n, n_columns = len(model.pilot), model.errors.X.shape[1]
+    gains = Gains(np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+    return Workspace(
+        np.empty(size),
+        np.empty(size),
+        np.empty(n),
+        _new_baseline(n),
+        _new_baseline(n),
+        new_terms(n),
+        gains,
+        new_solved(model.errors),
+        np.empty(n_columns),
+        np.empty(n_columns),
+        np.empty(model.places.n_shape),
+    )
+
+
+@helper
+def _fill_moments(model: LinearModel, position: Array, noise: Noise, work: Workspace) -> float:
+    """Fill in the whole moments. Return the log-density of X."""
+    moments, relative = work.moments, work.relative
+    follows, n_rows = model.follows, len(model.pilot)
+    for row in range(n_rows):
+        moments.mean[row], relative[row] = model.pilot[row], -model.offset
+    for index in range(len(model.design)):
+        coordinate = position[index]
+        for row in range(n_rows):
+            moments.mean[row] += model.design[index, row] * coordinate
+    for index in range(len(model.terms)):
+        coef = work.values[model.places.scatter_coef + index]
+        for row in range(n_rows):
+            relative[row] += model.terms[index, row] * coef
+    for row in range(n_rows):
+        relative[row] = vector_exp(relative[row]) if len(model.terms) else 1.0
+    for row in range(n_rows):
+        local, own = follows * relative[row] + (1.0 - follows), noise.scatter * relative[row]
+        variance, spread = model.variance[row] + own * own, noise.outlier_std * local
+        moments.variance[row], moments.outlier_variance[row] = variance, variance + spread * spread
+        origin = follows * moments.mean[row] + (1.0 - follows) * model.center
+        moments.outlier_mean[row] = origin + noise.outlier_mean * local
+    total, gains, places = 0.0, work.gains, model.places
+    if len(work.line):
+        for column in range(len(work.line)):
+            work.line[column] = model.slopes[column, len(model.design)]
+            for index in range(len(model.design)):
+                work.line[column] += model.slopes[column, index] * position[index]
+        mean, root = work.values[places.x_mean :], work.values[places.x_root :]
+        fill_gains(model.errors, model.rows.weight, work.line, mean, root, work.solved, gains)
+        for row in range(n_rows):
+            moments.mean[row] += gains.mean[row]
+            moments.variance[row] += gains.variance[row]
+            moments.outlier_mean[row] += gains.mean[row] if follows else gains.unrelated_mean[row]
+            moments.outlier_variance[row] += (
+                gains.variance[row] if follows else gains.unrelated_variance[row]
+            )
+            total += model.rows.weight[row] * gains.log_x_density[row]
+    return total
+
+
+@helper
+def _shares(rows: Observed, row: int, terms: Terms) -> tuple[float, float]:
+    inverse = 1.0 / row_total(rows, row, terms)
+    inlier, outlier = terms.inlier[row] * inverse, terms.outlier[row] * inverse
+    weight = rows.weight[row]
+    return weight * inlier * (inlier > _NEGLIGIBLE), weight * outlier * (outlier > _NEGLIGIBLE)
+
+
+@helper
+def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Array) -> float:
+    """Return the log-likelihood. Fill in its derivatives by the moments, rates and shape."""
+    rows, moments, terms, by, places = model.rows, work.moments, work.terms, work.by, model.places
+    parameters = work.values[places.shape : places.shape + places.n_shape]
+    shape, split = model.shape.given(parameters), split_at(rates.outlier_split)
+    fill_terms(shape, split, rows, moments, rates, terms)
+    fill_limits(shape, split, rows, moments, rates, terms)
+    total = near = far = by_first = by_second = by_gap = 0.0
+    for row in range(len(rows.y)):
+        total += rows.weight[row] * row_log_density(rows, row, terms)
+        (inlier, outlier), rate = _shares(rows, row, terms), row_rate(rows, row, rates)
+        by.mean[row], by.outlier_mean[row] = inlier, outlier
+        pull = (
+            (outlier - rate * (inlier + outlier)) / (rate * (1.0 - rate))
+            if np.isnan(rows.known_rate[row])
+            else 0.0
+        )
+        near += 0.0 if rows.far[row] else pull
+        far += pull if rows.far[row] else 0.0
+    for row in range(len(rows.y)):
+        inlier, narrow = by.mean[row] * (rows.side[row] == 0.0), terms.narrow[row]
+        z = (rows.y[row] - moments.mean[row]) * narrow
+        slope, first, second = shape.slopes(z)
+        by_first += inlier * first
+        by_second += inlier * second
+        by.mean[row] = -inlier * slope * narrow
+        by.variance[row] = -0.5 * inlier * (slope * z + 1.0) * narrow * narrow
+    for row in range(len(rows.y)):
+        outlier, wide = by.outlier_mean[row] * (rows.side[row] == 0.0), terms.wide[row]
+        z = (rows.y[row] - moments.outlier_mean[row]) * wide
+        slope, of_gap, _ = split.slopes(z) if split.gap > 0.0 else (-z, 0.0, 0.0)
+        by_gap += outlier * of_gap
+        by.outlier_mean[row] = -outlier * slope * wide
+        by.outlier_variance[row] = -0.5 * outlier * (slope * z + 1.0) * wide * wide
+    for row in rows.limits:
+        (inlier, outlier), side = _shares(rows, row, terms), rows.side[row]
+        z, other = row_scores(rows, row, moments, rates, terms)
+        pull = (
+            side
+            * inlier
+            * terms.narrow[row]
+            * vector_exp(shape.log_density(z) - shape.log_tail(z, side))
+        )
+        by.mean[row], by.variance[row] = pull, 0.5 * pull * z * terms.narrow[row]
+        pull = (
+            side
+            * outlier
+            * terms.wide[row]
+            * vector_exp(split.log_density(other) - split.log_tail(other, side))
+        )
+        by.outlier_mean[row], by.outlier_variance[row] = pull, 0.5 * pull * other * terms.wide[row]
+    for index in range(places.n_shape):
+        gradient[places.shape + index] = by_second if index else by_first
+        if len(rows.limits):
+            for each in range(places.n_shape):
+                work.moved[each] = parameters[each] + _SHAPE_STEP * (each == index)
+            moved = model.shape.given(work.moved)
+            for row in rows.limits:
+                (inlier, _) = _shares(rows, row, terms)
+                (z, _) = row_scores(rows, row, moments, rates, terms)
+                change = moved.log_tail(z, rows.side[row]) - shape.log_tail(z, rows.side[row])
+                gradient[places.shape + index] += inlier * change / _SHAPE_STEP
+    if places.outlier_split >= 0:
+        wider = split_at(split.gap + _SHAPE_STEP)
+        for row in rows.limits:
+            (_, outlier) = _shares(rows, row, terms)
+            (_, z) = row_scores(rows, row, moments, rates, terms)
+            change = wider.log_tail(z, rows.side[row]) - split.log_tail(z, rows.side[row])
+            by_gap += outlier * change / _SHAPE_STEP
+        gradient[places.outlier_split] = by_gap
+    gradient[places.outlier_fraction] = near
+    if places.leverage_outlier_fraction >= 0:
+        gradient[places.leverage_outlier_fraction] = far
+    return total
+
+
+@helper
+def log_likelihood_gradient(
+    model: LinearModel, position: Array, work: Workspace, gradient: Array
+) -> float:
+    """Return the log-likelihood, plus any prior that keeps outliers apart; fill the gradient."""
+    places, values, by, follows = model.places, work.values, work.by, model.follows
+    n_linear, n_rows = len(model.design) + 1, len(model.pilot)
+    for index in range(len(position)):
+        gradient[index] = 0.0
+    for index in range(len(model.tables.priors)):
+        place = n_linear + index
+        values[place], work.slopes[place], _ = transform(
+            model.tables.priors[index], model.tables.spans[index], position[place]
+        )
+    scatter = values[places.scatter] if places.scatter >= 0 else 0.0
+    std = values[places.outlier_std]
+    mean, near = position[places.outlier_mean] * model.mean_unit, values[places.outlier_fraction]
+    far = (
+        values[places.leverage_outlier_fraction] if places.leverage_outlier_fraction >= 0 else near
+    )
+    gap = values[places.outlier_split] if places.outlier_split >= 0 else 0.0
+    total = _fill_moments(model, position, Noise(scatter, near, mean, std, far, gap), work)
+    total += _by_moments(model, Noise(0.0, near, 0.0, 0.0, far, gap), work, gradient)
+
+    by_scatter = by_mean = by_std = 0.0
+    for row in range(n_rows):  # ``relative`` becomes the derivative by its logarithm.
+        relative = work.relative[row]
+        local = follows * relative + (1.0 - follows)
+        of_scatter = (
+            2.0 * (by.variance[row] + by.outlier_variance[row]) * scatter * relative * relative
+        )
+        of_mean = by.outlier_mean[row] * local
+        of_std = 2.0 * by.outlier_variance[row] * std * local * local
+        by_scatter, by_mean, by_std = by_scatter + of_scatter, by_mean + of_mean, by_std + of_std
+        work.relative[row] = of_scatter * scatter + follows * (of_mean * mean + of_std * std)
+    for row in range(n_rows):  # From here on, ``by`` is by what is on the line and unrelated to it.
+        by.mean[row] += follows * by.outlier_mean[row]
+        by.variance[row] += follows * by.outlier_variance[row]
+        by.outlier_mean[row] *= 1.0 - follows
+        by.outlier_variance[row] *= 1.0 - follows
+    for index in range(len(model.design)):
+        gradient[index] = _dot(model.design[index], by.mean)
+    for index in range(len(model.terms)):
+        gradient[places.scatter_coef + index] = _dot(model.terms[index], work.relative)
+    if len(work.line):
+        by_gains = Gains(
+            by.mean, by.variance, by.outlier_mean, by.outlier_variance, model.rows.weight
+        )
+        root, by_x_mean = values[places.x_root :], gradient[places.x_mean :]
+        by_root = gradient[places.x_root :]
+        add_gains_gradient(
+            model.errors, work.line, root, work.solved, by_gains, work.by_line, by_x_mean, by_root
+        )
+        for column in range(len(work.line)):
+            for index in range(len(model.design)):
+                gradient[index] += model.slopes[column, index] * work.by_line[column]
+    if model.apart:
+        square, variance = mean * mean + std * std, scatter * scatter + model.typical_variance
+        rate = near + model.far_share * (far - near)
+        prior, by_square, by_variance, by_rate = log_apart(square, variance, rate)
+        gradient[places.outlier_fraction] += by_rate * (1.0 - model.far_share)
+        if model.far_share:
+            gradient[places.leverage_outlier_fraction] += by_rate * model.far_share
+        total, by_scatter = total + prior, by_scatter + 2.0 * scatter * by_variance
+        by_mean, by_std = by_mean + 2.0 * mean * by_square, by_std + 2.0 * std * by_square
+    gradient[places.outlier_mean], gradient[places.outlier_std] = by_mean * model.mean_unit, by_std
+    if places.scatter >= 0:
+        gradient[places.scatter] = by_scatter
+    for index in range(n_linear, len(position)):
+        gradient[index] *= work.slopes[index]
+    return total
+
+
+@helper
+def _dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for index in range(len(first)):
+        total += first[index] * second[index]
+    return total

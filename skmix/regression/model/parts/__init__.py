@@ -1,0 +1,1 @@
+"""The parts that a row's density is put together from."""

@@ -1,0 +1,148 @@
+"""Quick score tests on a fit: is there any sign that its noise varies, or is not normal?"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from ..._numerics._matrices import triangle
+from ..._typing import Array, Draws
+from ...inference._newton import Mode
+from ..model._density import Shares
+from ..model._likelihood import SHAPES, take
+from ..model._pilot import residuals_of
+from ..model._posterior import Posterior
+from ..model.parts._apart import APART, shortfall
+from ..model.parts._scatter import FITTED, VaryingScatter, list_candidates, select_terms
+
+_STEP = 1e-4  # For differences, relative to each value.
+# A chi-squared, of two degrees, from which a flexible shape is worth a fit. One normal data set in
+# twenty passes it, and most that would end up flexible pass it by far.
+_SHAPE_SIGN = 6.0
+_HELD_ROWS = 3.0  # An outlier component that holds this many rows is in full use.
+_IDLE_HELD, _IDLE_FLAGGED = 8.0, 2  # Rows; nine in ten normal data sets of 200 stay within these.
+_ENTROPY_SHARE = 0.5  # The whole would count against real outliers that overlap the inliers.
+_MOST_TERMS = 8  # Beyond this, a further term changes a row's scatter by little.
+_SEARCH_COST = 2.0  # Times the log of the candidates: what the best of them gains by chance.
+
+
+class Fitted(NamedTuple):
+    """A model at one point, on the rows that judge it."""
+
+    posterior: Posterior
+    mode: Mode
+    values: Draws
+    z: Array  # The standardised residuals.
+    fitted: Array
+    shares: Shares
+    outlier_z: Array
+
+    @classmethod
+    def at(cls, posterior: Posterior, mode: Mode) -> Self:
+        rows, values = posterior.rows, posterior.layout.values(mode.position[None])
+        moments = posterior.likelihood.moments(rows, values)
+        (z,) = residuals_of(rows, moments.mean) / np.sqrt(moments.variance)
+        (other,) = (rows.y - moments.outlier_mean) / np.sqrt(moments.outlier_variance)
+        return cls(
+            posterior,
+            mode,
+            values,
+            z,
+            moments.mean[0],
+            posterior.likelihood.shares(rows, values),
+            other,
+        )
+
+    @property
+    def n_held(self) -> float:
+        return float(self.posterior.rows.weight @ self.shares.outlier)
+
+    def score(self) -> float:
+        """Return the integrated completed likelihood (Biernacki, Celeux & Govaert 2000).
+
+        It is the BIC, halved and negated, less part of the entropy of the flags. Outliers pay for
+        their three parameters only if they hold rows. Both keep them from describing heavy tails.
+        """
+        rows, proba = self.posterior.rows, self.shares.either()
+        count = min(self.n_held, _HELD_ROWS) + self.posterior.likelihood.is_split
+        entropy = special.entr(proba) + special.entr(1 - proba)
+        # A limit's flag is in doubt under any model, and more so the more outliers it finds.
+        entropy *= 1 if rows.censored is None else rows.censored == 0
+        charge = count * math.log(rows.weight.sum()) / 2 + _ENTROPY_SHARE * rows.weight @ entropy
+        return self.evidence() - float(np.nan_to_num(charge))
+
+    def evidence(self) -> float:
+        """Return the log-likelihood, less the BIC's charge for the inliers' shape and terms."""
+        likelihood = self.posterior.likelihood
+        count = len(SHAPES[likelihood.shape].priors())
+        count += 0 if likelihood.varying is None else len(likelihood.varying.terms)
+        return self.log_likelihood() - count * math.log(self.posterior.rows.weight.sum()) / 2
+
+    def log_likelihood(self) -> float:
+        return float(np.nan_to_num(self.posterior.log_likelihood(self.values).item(), nan=-np.inf))
+
+    def is_idle(self) -> bool:
+        """Whether its outliers hold no more than they pick up from normal noise by chance."""
+        n_flagged = self.posterior.rows.weight @ (self.shares.outlier > 0.5)
+        return bool(self.n_held < _IDLE_HELD and n_flagged <= _IDLE_FLAGGED)
+
+    def soaks(self) -> bool:
+        """Whether its outliers are in use, and yet are not apart from the inliers."""
+        weight = self.posterior.rows.weight
+        if self.is_idle() or not self.n_held > _HELD_ROWS:
+            return False
+        square = (weight * self.shares.outlier) @ self.z**2 / self.n_held
+        return bool(shortfall(square, 1.0, self.posterior.overall_rate(self.values).item()))
+
+    def scores(self, *groups: Sequence[str]) -> Array:
+        """Return each row's derivative by the common logarithm of each group of values."""
+        posterior = self.posterior
+        points = take(self.values, np.zeros(len(groups) + 1, dtype=int))
+        for index, group in enumerate(groups):
+            for name in group:
+                points[name][index] *= 1 + _STEP
+        observed = posterior.likelihood.observed(posterior.rows)
+        densities = posterior.likelihood.log_density(posterior.rows, observed, points)
+        return (densities[:-1] - densities[-1]) / _STEP
+
+
+def looks_flexible(fit: Fitted) -> bool:
+    """Regress 1 on the scores of skew and tails, beside those of what is fitted already."""
+    rows, inlier = fit.posterior.rows, 1 - fit.shares.either()
+    z = np.clip(fit.z, -2 * APART, 2 * APART)
+    inlier = inlier * (1 if rows.censored is None else rows.censored == 0)
+    of_shape = inlier * np.array([z, z**3 - 3 * z, z**4 - 6 * z**2 + 3])
+    fitted = fit.scores(["scatter"], ["outlier_fraction"], ["outlier_std"])
+    root = np.sqrt(rows.weight)
+    # Each column of the triangle's last row is what one more score explains.
+    *explained, _ = triangle((np.vstack([fitted, of_shape, np.ones(len(z))]) * root).T)[:, -1]
+    return bool(np.sum(np.square(explained[-2:])) > _SHAPE_SIGN)
+
+
+def suggest_scatter(fit: Fitted, at_least_one: bool, most: int) -> VaryingScatter | None:
+    """Choose terms for the scatter by a step of Fisher scoring from this fit, if any pay."""
+    rows, likelihood = fit.posterior.rows, fit.posterior.likelihood
+    follows = () if likelihood.background else ("outlier_mean", "outlier_std")
+    (scores,) = fit.scores(["scatter", *follows])
+    # Outliers say little of the scatter, and far ones that are all flagged would mislead.
+    weight = rows.weight * (1 - fit.shares.either() * (np.abs(fit.z) > APART))
+    information = weight @ scores**2 / weight.sum()
+    if not information > 0:
+        return None
+    (current,) = np.log(likelihood.relative_scatter(rows, fit.values))
+    response = current + scores / information
+    # A fill value in X would stretch the terms' ranges, until one of them singled it out.
+    terms, design = list_candidates(rows.X, fit.fitted, rows.weight * (fit.shares.gross < 0.5))
+    is_column = np.array([term.driver != FITTED for term in terms])
+    costs = math.log(rows.weight.sum()) + _SEARCH_COST * is_column * math.log(
+        max(is_column.sum(), 1)
+    )
+    chosen = select_terms(design, response, information * weight, costs, min(most, _MOST_TERMS))
+    if not (chosen := chosen or ([0] if at_least_one and terms else [])):
+        return None
+    columns = np.vstack([design[chosen], np.ones(len(weight))]) * np.sqrt(weight)
+    coef = np.linalg.lstsq(columns.T, response * np.sqrt(weight), None)[0][:-1]
+    varying = VaryingScatter(fit.values["line"][0], [terms[index] for index in chosen], coef, 0.0)
+    return varying.centered(design[chosen].T, rows.weight)

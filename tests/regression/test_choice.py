@@ -1,0 +1,229 @@
+"""What the defaults choose on ordinary noise and real tables, and what they say if nothing fits."""
+
+import numpy as np
+import pytest
+from helpers import PLAIN, contaminated, load, quietly, regressor
+from scipy import stats
+from sklearn.preprocessing import PolynomialFeatures, SplineTransformer
+
+from skmix import FitWarning, OutlierRobustCurveRegressor
+
+NOISES = {
+    "proportional": lambda x: stats.norm(1 + 2 * x, 0.3 * x),
+    "laplace": lambda x: stats.laplace(1 + 2 * x),
+    "gamma": lambda x: stats.gamma(4, loc=2 * x - 3),
+    "lognormal": lambda x: stats.lognorm(0.3, scale=1 + 2 * x),
+    "poisson": lambda x: stats.poisson(1 + 2 * x),
+}
+
+
+def simulate(noise, n_rows, n_bad=0):
+    generator = np.random.default_rng(0)
+    x = generator.uniform(0.2, 10, n_rows)
+    truth = NOISES[noise](x)
+    offsets = generator.choice([-1, 1], n_rows) * generator.uniform(6, 15, n_rows) * truth.std()
+    return (
+        x[:, None],
+        truth.rvs(random_state=generator) + offsets * (np.arange(n_rows) < n_bad),
+        truth,
+    )
+
+
+@pytest.mark.parametrize("n_bad", [0, 250])
+@pytest.mark.parametrize("noise", NOISES)
+def test_an_outlier_is_an_outlier_whatever_the_noise(noise, n_bad):
+    X, y, truth = simulate(noise, 5000, n_bad)
+    model = regressor().fit(X, y)
+    assert model.outliers_[n_bad:].mean() < 0.01
+    assert model.outliers_[:n_bad].sum() >= 0.97 * n_bad
+    assert (model.scatter_model_ == "constant") == (noise in ("laplace", "gamma"))
+    low, high = model.predict_interval(X).T
+    covered = truth.cdf(high) - truth.cdf(low)
+    for quarter in (X[:, 0] < 2.65, X[:, 0] > 7.55):
+        assert 0.86 < covered[quarter].mean() < 0.93
+    mean, std = model.predict(X, return_std=True)
+    assert np.all(np.abs(mean - truth.mean()) < 4 * std)
+    scatters = model.predict_scatter(X)
+    assert np.median(np.abs(scatters / truth.std() - 1)) < 0.05
+    assert model.scatter_ == pytest.approx(np.sqrt(np.mean(scatters**2)), rel=0.01)
+
+
+def test_scatter_that_differs_by_group():
+    generator = np.random.default_rng(0)
+    X = np.column_stack([generator.normal(size=600), np.arange(600) % 2])
+    model = regressor().fit(X, generator.normal(5 * X[:, 0], 1 + 3 * X[:, 1]))
+    np.testing.assert_allclose(model.predict_scatter([[0, 0], [1e9, 1]]), [1, 4], rtol=0.15)
+    assert "noise is normal, with a scatter that varies with x1." in model.summary()
+
+
+def test_a_curve_with_multiplicative_noise():
+    def decay(X, height, time):
+        return height * np.exp(-X[:, 0] / time)
+
+    X = np.linspace(0, 10, 400)[:, None]
+    y = (
+        decay(X, 50, 3)
+        * np.random.default_rng(0).normal(1, 0.1, 400)
+        * (1 + (np.arange(400) % 40 == 0))
+    )
+    model = OutlierRobustCurveRegressor(decay, [30, 2], random_state=0).fit(X, y)
+    np.testing.assert_allclose(model.params_, [50, 3], rtol=0.03)
+    assert model.outliers_[::40].all()
+    assert model.outliers_.sum() < 10 + 0.02 * 400
+
+
+def test_the_simple_model_is_kept_for_normal_noise_and_for_stated_models():
+    model = regressor().fit(*contaminated(200))
+    assert (model.scatter_model_, model.noise_shape_) == ("constant", "normal")
+    assert (model.outlier_model_, model.backend_, model.cautions_) == ("residual", "gibbs", [])
+    X, y, _ = simulate("lognormal", 500)
+    stated = [
+        {"priors": "flat"},
+        {"priors": {"scatter": stats.halfnorm(0, 9)}},
+        {"outlier_model": "background"},
+    ]
+    for options in [*stated, PLAIN]:
+        with quietly():
+            model = regressor("em", **options).fit(X, y)
+        assert (model.scatter_model_, model.noise_shape_) == ("constant", "normal")
+
+
+def test_a_background_is_recognised_and_leaves_no_bias():
+    X, y = contaminated(100_000, 2, 0)
+    line, generator = 1 + X @ [2, 3], np.random.default_rng(1)
+    y[:30_000] = generator.normal(5, 8, 30_000)
+    model = regressor().fit(X, y)
+    assert model.outlier_model_ == "background"
+    np.testing.assert_allclose(model.coef_, [2, 3], atol=3.5 * 0.5 / np.sqrt(70_000))
+    assert model.outlier_mean_ == pytest.approx(np.mean((y - line)[:30_000]), abs=0.4)
+
+
+def fit_table(name, **options):
+    return regressor(**options).fit(load(name)[:, :-1], load(name)[:, -1])
+
+
+@pytest.mark.parametrize("name", ["engel", "quine", "hitters"])
+def test_skewed_tables_have_few_outliers(name):
+    with quietly():
+        model = fit_table(name)
+    assert model.outliers_.mean() < 0.05
+    low, high = model.predict_interval(load(name)[:, :-1], kind="any").T
+    assert 0.85 < np.mean((low < load(name)[:, -1]) & (load(name)[:, -1] < high)) < 0.95
+
+
+@pytest.mark.parametrize(
+    ("name", "flagged", "perhaps"),
+    [("stackloss", {4, 21}, {1, 3}), ("coleman", {3, 18}, set()), ("wood", {4, 6, 8, 19}, set())],
+)
+def test_small_tables_keep_their_outliers_for_any_seed(name, flagged, perhaps):
+    with quietly():
+        models = [fit_table(name, random_state=seed, n_draws=5000) for seed in range(3)]
+    assert set(np.flatnonzero(models[0].outliers_) + 1) - perhaps == flagged
+    assert np.ptp([model.outlier_proba_ for model in models], axis=0).max() < 0.05
+
+
+def test_a_table_that_needs_logarithms_warns():
+    with pytest.warns(FitWarning, match="transform y"):
+        fit_table("mammals", backend="em")
+
+
+def test_a_floor_in_a_real_table():
+    with pytest.warns(FitWarning, match=r"floor: 43% of the rows are at 0\..*censored=-1"):
+        assert fit_table("work_hours", backend="em").outliers_.mean() < 0.05
+
+
+@pytest.mark.parametrize("backend", ["auto", "em", "gibbs"])
+def test_a_pile_names_censored_which_cures_it(backend):
+    generator = np.random.default_rng(0)
+    x = generator.uniform(0.2, 12, 500)
+    y = np.clip(generator.normal(0.7 + 0.8 * x, 0.8), 1, 5)
+    with pytest.warns(FitWarning, match="piles up on.*censored=") as caught:
+        model = regressor(backend).fit(x[:, None], y)
+    assert model.cautions_ == [str(warning.message) for warning in caught]
+    assert model.coef_[0] == pytest.approx(np.polyfit(x, y, 1)[0], rel=0.2)
+    cured = regressor().fit(x[:, None], y, censored=1 * (y == 5) - (y == 1))
+    assert cured.coef_[0] == pytest.approx(0.8, abs=0.1)
+
+
+@pytest.mark.parametrize("n_rows", [200, 5000])
+@pytest.mark.parametrize("extra", [lambda x: 0.2 * x**2, lambda x: 3 * np.maximum(x - 8, 0) ** 2])
+def test_a_missing_term_is_named(n_rows, extra):
+    generator = np.random.default_rng(0)
+    x = generator.uniform(0, 10, n_rows)
+    with pytest.warns(FitWarning, match="A term seems to be missing"):
+        regressor("em").fit(x[:, None], generator.normal(2 * x + extra(x), 0.5))
+
+
+@pytest.mark.parametrize(
+    ("options", "fix"),
+    [(PLAIN, 'noise_shape="flexible"'), ({"backend": "gibbs"}, 'backend="auto"')],
+)
+def test_flagged_rows_that_are_not_apart_warn(options, fix):
+    X, y, _ = simulate("laplace", 1500)
+    with pytest.warns(FitWarning, match=f"(not clearly apart|on its bound).*{fix}"):
+        regressor(**options).fit(X, y)
+
+
+def test_a_rate_on_its_bound_warns():
+    X, y = contaminated(400, 1, 200)
+    with pytest.warns(FitWarning, match="rate is on its bound"):
+        regressor("em").fit(X, y)
+
+
+def test_a_column_that_is_tiny_in_most_rows():
+    bump = np.exp(-(((np.arange(200) - 100) / 2) ** 2) / 2)
+    y = np.random.default_rng(0).normal(1 + 10 * bump, 0.2)
+    model = regressor().fit(bump[:, None], y)
+    assert model.coef_[0] == pytest.approx(np.polyfit(bump, y, 1)[0], abs=0.05)
+
+
+BASES = {
+    "radial": lambda x: np.exp(-(((x - np.linspace(0, 10, 20)) / 0.4) ** 2) / 2),
+    "splines": SplineTransformer(12).fit_transform,
+    "powers": PolynomialFeatures(11).fit_transform,
+    "interactions": lambda x: PolynomialFeatures(3).fit_transform(
+        np.hstack([np.sin(x), np.exp(x / 2), x])
+    ),
+}
+
+
+@pytest.mark.parametrize("basis", BASES)
+def test_bases_on_a_clean_sine(basis):
+    generator = np.random.default_rng(0)
+    x = generator.uniform(0, 10, (300, 1))
+    X = BASES[basis](x)
+    model = regressor("em").fit(X, generator.normal(np.sin(x[:, 0]), 0.1))
+    assert model.outliers_.mean() < 0.02
+    assert np.std(model.predict(X) - np.sin(x[:, 0])) < 0.05
+
+
+def test_columns_that_are_half_zeros_make_no_row_far():
+    generator = np.random.default_rng(0)
+    X = generator.uniform(20, 200, (600, 4)) * (generator.random((600, 4)) < [0.52, 0.55, 0.6, 1])
+    y = generator.normal(X.sum(axis=1))
+    assert "leverage_outlier_fraction" not in regressor("em").fit(X, y).posterior_
+    X[0, 1] = -999  # Column 0 is mostly zeros, so it has no distance.
+    assert "leverage_outlier_fraction" in regressor("em").fit(X, y).posterior_
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"backend": "gibbs", "noise_shape": "flexible"}, "needs constant, normal noise.*hmc"),
+        ({"fit_scatter": False, "scatter_model": "varying"}, "fit_scatter=True"),
+        ({"backend": "hmc", "priors": {"coef": stats.logistic()}}, 'cannot use priors.*"emcee"'),
+        ({"noise_shape": "t"}, "noise_shape='t' is not an option"),
+    ],
+)
+def test_what_cannot_work_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        regressor(**options).fit(*contaminated(), y_err=0.5)
+
+
+def test_normal_data_mostly_keep_the_quick_sampler():
+    backends = []
+    for seed in range(30):
+        generator = np.random.default_rng(seed)
+        X = generator.uniform(0, 10, (200, 3))
+        backends.append(regressor().fit(X, generator.normal(X @ [2, 1, 0.5])).backend_)
+    assert backends.count("gibbs") > 20
