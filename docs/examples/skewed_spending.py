@@ -3,7 +3,7 @@ Wide scatter is not outliers
 ============================
 
 Food spending of 235 Belgian households (Engel 1857, as given in R's quantreg) scatters more as
-income grows. A constant scatter takes the rich for outliers; the default fit does not.
+income grows. The default fit follows that, and flags no household.
 """
 
 from pathlib import Path

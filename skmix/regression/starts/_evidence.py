@@ -22,7 +22,7 @@ _STEP = 1e-4  # For differences, relative to each value.
 # twenty passes it, and most that would end up flexible pass it by far.
 _SHAPE_SIGN = 6.0
 _HELD_ROWS = 3.0  # An outlier component that holds this many rows is in full use.
-_IDLE_HELD, _IDLE_FLAGGED = 8.0, 2  # Rows; nine in ten normal data sets of 200 stay within these.
+_IDLE_HELD, _IDLE_FLAGGED = 8.0, 2  # Rows; most normal data sets of 200 stay within these.
 _ENTROPY_SHARE = 0.5  # The whole would count against real outliers that overlap the inliers.
 _MOST_TERMS = 8  # Beyond this, a further term changes a row's scatter by little.
 _SEARCH_COST = 2.0  # Times the log of the candidates: what the best of them gains by chance.
