@@ -83,11 +83,7 @@ class ResidualDisplay:
         inputs, predictor = inner._read(
             X, y, outlier_prior=outlier_prior, censored=censored, **errors
         )
-        rows = (
-            inputs.rows
-            if inputs.rows.censored is None
-            else inputs.rows.take(inputs.rows.censored == 0)
-        )
+        rows = inputs.rows.without_limits()
         residuals, proba = predictor.standardised_residuals(rows), predictor.shares(rows).either()
         observed = np.sort(residuals[proba <= 0.5])
         expected = predictor.noise_quantiles((np.arange(len(observed)) + 0.5) / len(observed))

@@ -65,9 +65,7 @@ def prepare(
 
 def _credible_rows(rows: Rows, ties: Ties) -> Rows:
     """Leave out piles, limits and declared outliers, if enough rows remain to search."""
-    credible = ~ties.on_piles(rows)
-    if rows.censored is not None:
-        credible &= rows.censored == 0
+    credible = rows.is_measured() & ~ties.on_piles(rows)
     if rows.outlier_prior is not None:
         credible &= ~(rows.outlier_prior > 0.5)
     is_enough = credible.sum() >= rows.X.shape[1] + _SPARE_ROWS

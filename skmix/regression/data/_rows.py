@@ -26,6 +26,13 @@ class Rows(NamedTuple):
     far: Array | None = None  # Rows with an outlier rate of their own; known once standardised.
     scatter_terms: Array | None = None  # (n_rows, n_terms), if a model has worked them out.
 
+    def is_measured(self) -> Array:
+        """Return which rows are measurements, and not limits."""
+        return np.ones(len(self.y), dtype=bool) if self.censored is None else self.censored == 0
+
+    def without_limits(self) -> "Rows":
+        return self if self.censored is None else self.take(self.is_measured())
+
     def take(self, index: Any) -> "Rows":
         n_rows = len(self.y)
         return Rows._make(

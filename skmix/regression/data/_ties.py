@@ -31,7 +31,7 @@ class Ties(NamedTuple):
 
 
 def find_ties(rows: Rows) -> Ties:
-    measured = rows if rows.censored is None else rows.take(rows.censored == 0)
+    measured = rows.without_limits()
     values, index, repeats = np.unique(measured.y, return_inverse=True, return_counts=True)
     # Ties count rows that differ in X; one heavy row is no pile.
     if len(values) <= _FEWEST_OTHERS or repeats.max() < _FEWEST_ROWS:

@@ -16,7 +16,7 @@ _UNSEEN_NOISE = 0.3  # Of y's spread, if the rows are too few to leave a residua
 _STEPS_PER_NOISE = 0.6  # A narrower normal gains likelihood just by sitting on a grid point.
 # y is on a grid if this share of the rows is one step off the fit, to this relative precision.
 _GRID_SHARE, _GRID_PRECISION = 0.1, 1e-3
-_ROUNDING_MARGIN = 100  # Residuals within this many resolutions may be arithmetic alone.
+ROUNDING_MARGIN = 100  # Residuals within this many resolutions may be arithmetic alone.
 
 
 class LinePriors(NamedTuple):
@@ -80,7 +80,7 @@ def measure_noise(data: Data, pilot: Pilot, fit_scatter: bool) -> PilotNoise:
 
 def _rounding_step(residuals: Array, weight: Array, resolution: float) -> float:
     sizes = np.abs(residuals)
-    step = float(sizes[sizes > _ROUNDING_MARGIN * resolution].min(initial=np.inf))
+    step = float(sizes[sizes > ROUNDING_MARGIN * resolution].min(initial=np.inf))
     below, above, further = (
         weight[np.abs(each / step - 1) < _GRID_PRECISION].sum()
         for each in (-residuals, residuals, sizes / 2)

@@ -82,7 +82,7 @@ def _excess_scatter(posterior: Posterior, pilot: Pilot, best: Mode) -> float | N
 def _overstated_errors(posterior: Posterior, pilot: Pilot) -> dict[str, float]:
     """Return the factor by which y_err, or a column's x_err, is clearly too large for the data."""
     rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
-    measured, factors = rows if rows.censored is None else rows.take(rows.censored == 0), []
+    measured, factors = rows.without_limits(), []
     # The rows that escape heavy censoring are the ones that lie together in a tail.
     if rows.y_err.any() and 2 * len(measured.y) > len(rows.y):
         (residuals,) = measured.y - likelihood.relation(measured.X, pilot.lines[:1])

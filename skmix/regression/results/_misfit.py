@@ -10,7 +10,7 @@ from ..._numerics._blocks import thinned
 from ..._typing import Array
 from ..data._preparation import Data
 from ..data._rows import Rows
-from ..model._pilot import Pilot
+from ..model._pilot import ROUNDING_MARGIN, Pilot
 from ..model.parts._apart import APART
 from ..model.parts._relation import ROUNDING
 from ..model.parts._scatter import FITTED, list_candidates, select_terms
@@ -19,7 +19,6 @@ from ._predictor import Predictor
 
 _MANY, _FEWEST_FLAGGED = 0.1, 5  # The share and the number of flagged rows that deserve a word.
 _ON_BOUND = 0.45  # The default prior on the rate stops at 0.5.
-_SIGNIFICANT = 100  # Times the resolution: under this the fit is exact.
 # A bend must pass this chi-squared, beyond the search for it, and hold this share of the noise's
 # variance: on many rows, any real table bends a little.
 _BEND_SQUARE, _BEND_SHARE, _BEND_CLIP = 15.0, 0.1, 3.0
@@ -59,7 +58,7 @@ def find_misfit(data: Data, pilot: Pilot, choice: Choice, predictor: Predictor) 
         )
     if found:
         return found
-    if np.sqrt(moments.variance.max()) < _SIGNIFICANT * pilot.resolution:
+    if np.sqrt(moments.variance.max()) < ROUNDING_MARGIN * pilot.resolution:
         return _about_exact_fit(judged)
     return _about_missing_term(judged) or _about_flags(
         judged, choice, point["outlier_fraction"].item()

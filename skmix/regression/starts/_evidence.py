@@ -69,7 +69,7 @@ class Fitted(NamedTuple):
         count = min(self.n_held, _HELD_ROWS) + self.posterior.likelihood.is_split
         entropy = special.entr(proba) + special.entr(1 - proba)
         # A limit's flag is in doubt under any model, and more so the more outliers it finds.
-        entropy *= 1 if rows.censored is None else rows.censored == 0
+        entropy *= rows.is_measured()
         charge = count * math.log(rows.weight.sum()) / 2 + _ENTROPY_SHARE * rows.weight @ entropy
         return self.evidence() - float(np.nan_to_num(charge))
 
@@ -112,7 +112,7 @@ def looks_flexible(fit: Fitted) -> bool:
     """Regress 1 on the scores of skew and tails, beside those of what is fitted already."""
     rows, inlier = fit.posterior.rows, 1 - fit.shares.either()
     z = np.clip(fit.z, -2 * APART, 2 * APART)
-    inlier = inlier * (1 if rows.censored is None else rows.censored == 0)
+    inlier = inlier * rows.is_measured()
     of_shape = inlier * np.array([z, z**3 - 3 * z, z**4 - 6 * z**2 + 3])
     fitted = fit.scores(["scatter"], ["outlier_fraction"], ["outlier_std"])
     root = np.sqrt(rows.weight)

@@ -19,7 +19,7 @@ from ..data._options import ModelOptions
 from ..data._preparation import Data
 from ..data._rows import Rows, subsample
 from ..model._likelihood import SHAPES, take
-from ..model._pilot import Pilot, PilotNoise, measure_noise, residuals_of
+from ..model._pilot import ROUNDING_MARGIN, Pilot, PilotNoise, measure_noise, residuals_of
 from ..model._posterior import Posterior
 from ..model.parts._scatter import VaryingScatter
 from ._evidence import Fitted, looks_flexible, suggest_scatter
@@ -40,7 +40,6 @@ _FIRST_CUT, _CUT_STEPS = 3.5, 5  # A first width takes in all residuals within t
 _FEWEST_BACKGROUND, _BACKGROUND_GAIN = 8, 3.0
 # Fewer outliers bias no fit by their shape. A split needs them flatter than a normal's 3.
 _FEWEST_SPLIT, _FLAT_KURTOSIS = 100, 2.6
-_SIGNIFICANT = 100  # Times the resolution: under this the fit is exact, and has no noise to model.
 
 
 class Choice(NamedTuple):
@@ -140,9 +139,8 @@ def choose_model(
 
 def _measured_weight(rows: Rows) -> Array:
     """Leave out limits: those that the fit obeys would pass for rows with no noise at all."""
-    if rows.censored is None or rows.censored.all():
-        return rows.weight
-    return rows.weight * (rows.censored == 0)
+    is_measured = rows.is_measured()
+    return rows.weight * is_measured if is_measured.any() else rows.weight
 
 
 def _inclusive_width(residuals: Array, weight: Array, width: float = 0.0) -> float:
@@ -198,7 +196,7 @@ def _may_be_richer(setting: _Setting, fit: Fitted) -> bool:
         return True
     is_exact = (
         fit.values["scatter"].item() + np.median(setting.rows.y_err)
-        < _SIGNIFICANT * setting.pilot.resolution
+        < ROUNDING_MARGIN * setting.pilot.resolution
     )
     if (options.varying, options.shape) == (False, "normal") or is_exact or not most:
         return False
