@@ -28,6 +28,8 @@ class Rows(NamedTuple):
 def simulate(noise: str, n_rows: int, generator: np.random.Generator) -> Rows:
     x = generator.uniform(0.2, 10, n_rows)
     X, line, ones = x[:, None], 1 + 2 * x, np.ones(n_rows)
+    if noise == "normal":
+        return Rows(X, generator.normal(line), ones, 2)
     if noise == "sd 0.3x":
         return Rows(X, generator.normal(line, 0.3 * x), 0.3 * x, 2)
     if noise == "Laplace":

@@ -63,7 +63,7 @@ def study(path: Path) -> list[str]:
         f"{len(y):,} by {X.shape[1]}",
         f"{model.scatter_model_}, {model.noise_shape_}",
         *(f"{share:.1%}" for share in (model.outliers_.mean(), huber_flags.mean(), flagged)),
-        f"{covered.mean():.0%}",
+        f"{covered.mean():.1%}",
         *(f"{each / base:.2f}" for each in (np.abs(predicted - y).mean(), error)),
         "; ".join(" ".join(str(each.message).split()[:4]) for each in caught),
     ]

@@ -8,11 +8,13 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from functools import partial
 
 import numpy as np
 from common import DATA, describe_machine, print_table, run_r, timed
 from contamination import line_of, oracle, root_mean_square, simulate
 from emcee_scripts import effective_draws, hogg_line, line_with_x_errors
+from noise import simulate as simulate_noise
 from scipy import stats
 from sklearn.linear_model import HuberRegressor, RANSACRegressor
 from sklearn.mixture import GaussianMixture
@@ -125,6 +127,25 @@ def regression():
     yield regression_row((200, 3), 60, RANSACRegressor, 5)
     yield regression_row((10_000, 10), 20, RANSACRegressor, 1)
     yield regression_row((1_000_000, 10), 3, HuberRegressor, 0.5)
+
+
+def choice():
+    """What choosing the noise costs, against a fit that is told the simple one."""
+    simple = {"scatter_model": "constant", "noise_shape": "normal", "outlier_model": "residual"}
+
+    def fit(noise, seed, **options):
+        generator = np.random.default_rng(seed)
+        X, y, *_ = simulate_noise(noise, 200, generator)
+        X = np.column_stack([X, generator.standard_normal((200, 2))])
+        return OutlierRobustRegressor(random_state=seed, **options).fit(X, y)
+
+    for noise in ("normal", "sd 0.3x", "gamma", "lognormal factor"):
+        told = simple if noise == "normal" else {}
+        ours, theirs, models, _ = race(partial(fit, noise), partial(fit, "normal", **told), 60)
+        n_richer = sum(model.backend_ == "hmc" for model in models)
+        checks = f"{n_richer} of 60 richer; {convergence(models, 'coef')}"
+        peer, target = ("the simple model", 1.3) if told else ("our fit of normal noise", 3)
+        yield time_row(f"regression, 200 by 3, {noise} noise", peer, ours, theirs, target, checks)
 
 
 def overlapping(n_rows, seed=0):
@@ -250,7 +271,7 @@ def start_up():
 
 if __name__ == "__main__":
     print(describe_machine())
-    rows = [line15, x_errors, regression, mixture, galaxies, columns, start_up]
+    rows = [line15, x_errors, regression, choice, mixture, galaxies, columns, start_up]
     chosen = [row for row in rows if row.__name__ in sys.argv[1:]] or rows
     header = ["work", "peer", "skmix", "peer", "ratio", "target", "checks"]
     print_table(header, (line for row in chosen for line in row()))

@@ -166,10 +166,9 @@ def test_routing_carries_every_per_row_argument(is_curve):
     assert scores["test_density"][0] == pytest.approx(np.average(density, weights=weights))
 
 
-@pytest.mark.filterwarnings(
-    "ignore:The (rows scatter|posterior has|chains have)"
-)  # Of the wrong degrees.
-@pytest.mark.filterwarnings("ignore:The residuals bend")  # Under a straight line, they do.
+@pytest.mark.filterwarnings(  # Of the wrong degrees.
+    "ignore:The (rows scatter|posterior has|chains have|residuals bend)|.*not clearly apart"
+)
 def test_grid_search_finds_the_degree_and_flags_the_outliers(routing):
     pipeline = make_pipeline(PolynomialFeatures(include_bias=False), regressor("em"))
     grid, chosen = {"polynomialfeatures__degree": [1, 2, 4, 6]}, []
@@ -183,6 +182,7 @@ def test_grid_search_finds_the_degree_and_flags_the_outliers(routing):
         search = pickle.loads(pickle.dumps(search.fit(x, y, **errors)))
         chosen += search.best_params_.values()
         flagged = search.best_estimator_.predict_proba(x, y=y, **errors)[:, 1] > 0.5
+        assert not search.best_estimator_[-1].cautions_
         assert flagged[:30].all()
         assert flagged[30:].mean() < 0.03
     assert min(chosen) == np.median(chosen) == 2

@@ -17,9 +17,8 @@ from .model._pilot import Pilot
 from .results._cautions import find_cautions
 from .results._gathering import Fit, gather_fit
 from .starts._modes import climb_from, finish_modes
-from .starts._selection import choose_model
+from .starts._selection import ROUGH_TOL, choose_model
 
-_ROUGH_TOL = 0.05  # Enough to choose a model, or to start a sampler.
 _SEARCH_SEED = 0
 
 
@@ -49,7 +48,7 @@ def fit_regression(
     pilot = form.search(data, run.n_init, generator, runner)
     # The bar counts restarts for "em" and sweeps for a sampler.
     searcher = runner if expected == "em" else runner.silent()
-    rough = run._replace(tol=max(run.tol, _ROUGH_TOL))
+    rough = run._replace(tol=max(run.tol, ROUGH_TOL))
     choice = choose_model(data, pilot, options, rough, generator, searcher)
     posterior, modes = choice.posterior, choice.modes
     run = run._replace(

@@ -105,7 +105,8 @@ class OutlierRobustRegressor(RobustRegressor):
     posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
         Draws, under the names above without the underscore. Far rows add
         ``leverage_outlier_fraction``, and errors in X add ``x_mean`` and ``x_covariance``.
-        Richer noise adds ``scatter_coef``, ``noise_skew``, ``noise_tail`` or ``outlier_split``.
+        Richer noise adds ``scatter_coef``, ``noise_skew``, ``noise_tail``, or ``outlier_split`` and
+        ``outlier_middle``.
     rhat_, ess_ : dict
         Rank-normalised split R-hat and bulk effective sample size, under the same names.
     acceptance_rate_ : float

@@ -10,20 +10,25 @@ from helpers import run
 
 import skmix
 
-# One small kernel, which uses a helper from another file.
-KERNEL = """
-import numpy as np, skmix
+# Skipping the package's __init__, and with it scikit-learn, saves two thirds of a run.
+BARE = """
+import importlib.util, sys, numpy as np
+sys.modules["skmix"] = importlib.util.module_from_spec(importlib.util.find_spec("skmix"))
+"""
+# One small kernel.
+KERNEL = f"""{BARE}
 from numba.core import event
 from skmix.inference._priors import PriorTable, normal
 with event.install_recorder("numba:compile") as compiled:
     value = PriorTable([normal(0, 1)]).log_densities(np.array([[2.0]]))[0, 0]
 print(value, "compiled" if compiled.buffer else "loaded")
 """
-FIT = """
-import numpy as np, skmix
-x = np.arange(40.0)[:, None]
-y = 2 * x[:, 0] + np.tile([1, -1, -1, 1], 10) + 50 * (x[:, 0] % 10 == 0)
-print(*skmix.OutlierRobustRegressor(backend="em").fit(x, y).outliers_.nonzero()[0])
+# Another, which uses a helper from another file.
+QUANTILE = f"""{BARE}
+from skmix._numerics._normal import NORMAL_SHAPE
+from skmix._numerics._quantiles import Components, mixture_quantiles
+normal = Components(np.ones((1, 1)), np.ones((1, 0)), np.zeros((1, 1)), np.ones((1, 1)))
+print(mixture_quantiles([(NORMAL_SHAPE, normal)], np.array([0.975])).round(2))
 """
 
 
@@ -45,11 +50,11 @@ def replace_in(package, old, new):
 def test_an_upgrade_runs_the_new_code(package, tmp_path):
     options = {"NUMBA_CACHE_DIR": tmp_path / "cache", "PYTHONDONTWRITEBYTECODE": "1"}
     before = set(package.rglob("*"))
-    right, wrong = "return series * np.int64(", "return 0 * series + 1 + 0 * np.int64("
+    right, wrong = "return score\n", "return 2 * score\n"
     replace_in(package, right, wrong)
-    assert run(FIT, tmp_path, **options) != "0 10 20 30\n"
+    assert run(QUANTILE, tmp_path, **options) != "[1.96]\n"
     replace_in(package, wrong, right)
-    assert run(FIT, tmp_path, **options) == "0 10 20 30\n"
+    assert run(QUANTILE, tmp_path, **options) == "[1.96]\n"
     assert set(package.rglob("*")) == before
 
 
@@ -134,7 +139,7 @@ def test_after_precompile_no_process_or_worker_compiles():
 
 def test_precompile_says_if_nothing_could_be_saved(tmp_path):
     (tmp_path / "file").touch()
-    script = f"""{KERNEL}
+    script = f"""import numpy as np, skmix{KERNEL.removeprefix(BARE)}
 import warnings
 from unittest import mock
 with mock.patch.object(skmix.OutlierRobustRegressor, "fit"):

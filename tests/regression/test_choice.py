@@ -17,8 +17,8 @@ NOISES = {
 }
 
 
-def simulate(noise, n_rows, n_bad=0):
-    generator = np.random.default_rng(0)
+def simulate(noise, n_rows, n_bad=0, seed=0):
+    generator = np.random.default_rng(seed)
     x = generator.uniform(0.2, 10, n_rows)
     truth = NOISES[noise](x)
     offsets = generator.choice([-1, 1], n_rows) * generator.uniform(6, 15, n_rows) * truth.std()
@@ -54,6 +54,33 @@ def test_scatter_that_differs_by_group():
     model = regressor().fit(X, generator.normal(5 * X[:, 0], 1 + 3 * X[:, 1]))
     np.testing.assert_allclose(model.predict_scatter([[0, 0], [1e9, 1]]), [1, 4], rtol=0.15)
     assert "noise is normal, with a scatter that varies with x1." in model.summary()
+
+
+def test_a_noisy_group_is_no_group_of_outliers():
+    """In one data set of ten, the first fit flags nearly all of it."""
+    stds, group = np.array([0.5, 1, 3, 1.5]), np.arange(200) % 4
+    for seed in range(25):
+        generator = np.random.default_rng(seed)
+        X = np.column_stack([generator.uniform(0, 10, 200), np.eye(4)[group, 1:]])
+        model = regressor("em").fit(X, generator.normal(2 * X[:, 0], stds[group]))
+        assert model.scatter_model_ == "varying"
+        assert model.outliers_.mean() < 0.05
+
+
+def test_a_long_tail_does_not_swallow_the_outliers_on_its_side():
+    found = []
+    for seed in range(25):
+        X, y, _ = simulate("gamma", 200, 10, seed)
+        found.append(regressor().fit(X, y).outliers_[:10])
+    assert np.mean(found) >= 0.97
+
+
+def test_many_outliers_on_one_side_leave_the_intercept():
+    """The noise is its own quantiles, so that any error is a bias."""
+    noise, generator = stats.norm.ppf((np.arange(70_000) + 0.5) / 70_000), np.random.default_rng(0)
+    y = np.append(noise, generator.normal(generator.uniform(6, 20, 30_000)))
+    model = regressor().fit(np.repeat([[-1], [1]], len(y), axis=0), np.tile(y, 2))
+    assert abs(model.intercept_) < 0.75 / np.sqrt(140_000)
 
 
 def test_a_curve_with_multiplicative_noise():

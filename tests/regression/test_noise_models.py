@@ -79,7 +79,7 @@ def split(monkeypatch):
 
     def always(setting, fit):
         own = _selection._own_scatter(fit)
-        return setting.refit(fit, fit.posterior.likelihood.shape, own, is_split=True)
+        return setting.refit(fit, fit.posterior.likelihood.shape, own, outlier_parts=3)
 
     monkeypatch.setattr(_selection, "_try_outlier_shapes", always)
 

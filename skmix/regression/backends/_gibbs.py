@@ -34,6 +34,7 @@ from ..model._density import (
 )
 from ..model._posterior import Posterior
 from ..model.parts._relation import straight_line
+from ..model.parts._split import split_at
 
 _STAY, _CONDITIONALS, _JUMP, _WALK = range(4)
 # The walk takes the rate up to the first of these chances, and the scatter beyond the second: the
@@ -108,6 +109,7 @@ def _noise(model: GibbsModel, state: _State) -> Noise:
         values[places.outlier_std],
         values[places.leverage_outlier_fraction],  # If it has no place, no row reads it.
         0.0,
+        0.0,
     )
 
 
@@ -125,7 +127,7 @@ def _evaluate(model: GibbsModel, state: _State, baseline: Baseline) -> float:
         for row in range(len(fitted)):
             fitted[row] += design[index, row] * coordinate
     normal = Normal(-LOG_ROOT_TWO_PI)
-    fill_terms(normal, normal, rows, baseline, _noise(model, state), state.terms)
+    fill_terms(normal, split_at(0.0, 0.0), rows, baseline, _noise(model, state), state.terms)
     for row in range(len(fitted)):
         total += rows.weight[row] * row_log_density(rows, row, state.terms)
     return total

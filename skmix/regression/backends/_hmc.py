@@ -17,7 +17,8 @@ from ...inference.moves._decision import accepts
 from ...inference.moves._hamiltonian import drift, kick, kinetic_energy, start_trajectory
 from ...inference.moves._jump import Jumps, pick_component, propose_jump
 from ...inference.moves._jump_fit import refit_jumps
-from ..model._gradient import LinearModel, linear_model, log_likelihood_gradient, new_workspace
+from ..model._gradient import log_likelihood_gradient, new_workspace
+from ..model._packing import LinearModel, linear_model
 from ..model._posterior import Posterior
 
 _STAY, _JUMP, _TRAJECTORY = range(3)

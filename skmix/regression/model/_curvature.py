@@ -8,7 +8,8 @@ from ..._numerics._blocks import BLOCK_CELLS, blocks
 from ..._numerics._compile import kernel
 from ..._typing import Array
 from ...inference._newton import Derivatives
-from ._gradient import LinearModel, linear_model, log_likelihood_gradient, new_workspace
+from ._gradient import log_likelihood_gradient, new_workspace
+from ._packing import LinearModel, linear_model
 from ._posterior import Posterior
 
 _STEP = 1e-5  # In coordinates, whose sd is seldom under a hundred times this.

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics._compile import allocator, helper, kernel
-from ..._numerics._normal import Shape
+from ..._numerics._normal import LOG_ROOT_TWO_PI, Shape
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
-from .parts._split import split_at
+from .parts._split import Split, split_at
 
 _IMPOSSIBLE = -1e300  # The log-density of a component whose rate is 0.
 
@@ -51,6 +51,7 @@ class Noise(NamedTuple):
     outlier_std: Any
     leverage_outlier_fraction: Any
     outlier_split: Any
+    outlier_middle: Any
 
 
 class Terms(NamedTuple):
@@ -109,18 +110,23 @@ def _weigh(
 
 @helper
 def fill_terms(
-    shape: Shape, other: Any, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+    shape: Shape, other: Split, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
 ) -> None:
     """Evaluate every row at one point, as a measurement. ``other`` is the outliers' shape."""
     own_variance = noise.scatter * noise.scatter
     outlier_variance = own_variance + noise.outlier_std * noise.outlier_std
     _fill_inverse_stds(baseline.variance, own_variance, terms.narrow)
     _fill_inverse_stds(baseline.outlier_variance, outlier_variance, terms.wide)
+    # A loop of its own, since a vectorised one would work out the split for any outliers.
+    for row in range(len(rows.y) if other.gap > 0.0 else 0):
+        _, z = row_scores(rows, row, baseline, noise, terms)
+        terms.outlier[row] = other.log_density(z)
     for row in range(len(rows.y)):
         z, outlier_z = row_scores(rows, row, baseline, noise, terms)
+        of_split, of_normal = terms.outlier[row], -0.5 * outlier_z * outlier_z - LOG_ROOT_TWO_PI
         rate, narrow, wide = row_rate(rows, row, noise), terms.narrow[row], terms.wide[row]
         inlier, outlier, shift = _weigh(
-            shape.log_density(z), other.log_density(outlier_z), rate, rows.floor[row]
+            shape.log_density(z), of_split if other.gap > 0.0 else of_normal, rate, rows.floor[row]
         )
         terms.inlier[row], terms.outlier[row] = narrow * inlier, wide * outlier
         terms.shift[row] = shift
@@ -128,7 +134,7 @@ def fill_terms(
 
 @helper
 def fill_limits(
-    shape: Shape, other: Any, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+    shape: Shape, other: Split, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
 ) -> None:
     """Correct the terms of the limits, in a loop of their own so that the other vectorises."""
     for row in rows.limits:
@@ -173,6 +179,7 @@ def at_point(baseline: Baseline, noise: Noise, point: int) -> tuple[Baseline, No
         noise.outlier_std[point],
         noise.leverage_outlier_fraction[point],
         noise.outlier_split[point],
+        noise.outlier_middle[point],
     )
 
 
@@ -190,7 +197,8 @@ def evaluate_rows(
     terms = new_terms(len(rows.y))
     for point in range(len(shapes)):
         own_baseline, own_noise = at_point(baseline, noise, point)
-        own_shape, other = shape.given(shapes[point]), split_at(own_noise.outlier_split)
+        own_shape = shape.given(shapes[point])
+        other = split_at(own_noise.outlier_split, own_noise.outlier_middle)
         fill_terms(own_shape, other, rows, own_baseline, own_noise, terms)
         fill_limits(own_shape, other, rows, own_baseline, own_noise, terms)
         for row in range(log_densities.shape[1]):

@@ -29,6 +29,7 @@ from ._density import (
 )
 from ._posterior import Posterior
 from .parts._relation import straight_line
+from .parts._split import split_at
 
 # A row depends on six numbers. The line enters through the first, and the widths as variances.
 _NAMES = (
@@ -124,7 +125,7 @@ def _row_derivatives(
     """
     (baseline, noise), terms = at_point(baselines, noises, 0), new_terms(len(rows.y))
     normal = Normal(-LOG_ROOT_TWO_PI)
-    fill_terms(normal, normal, rows, baseline, noise, terms)
+    fill_terms(normal, split_at(0.0, 0.0), rows, baseline, noise, terms)
     value, complete, missing, by_row = 0.0, of_rest.complete, of_rest.missing, with_line.complete
     for row, weight in enumerate(rows.weight):
         value += weight * row_log_density(rows, row, terms)

@@ -1,16 +1,13 @@
 """The gradient of any straight-line model, by the chain rule through each row's moments."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics._blocks import padded_indices
 from ..._numerics._compile import allocator, helper
-from ..._numerics._normal import Shape
 from ..._numerics._scalar import vector_exp
 from ..._typing import Array
-from ...inference._layout import Tables, transform
-from ..data._rows import Rows
+from ...inference._layout import transform
 from ._density import (
     Baseline,
     Noise,
@@ -20,55 +17,16 @@ from ._density import (
     fill_terms,
     new_terms,
     row_log_density,
-    row_rate,
     row_scores,
     row_total,
 )
-from ._likelihood import SHAPES
-from ._posterior import Posterior
+from ._packing import LinearModel
 from .parts._apart import log_apart
-from .parts._relation import SLOPES, straight_line
 from .parts._split import split_at
-from .parts._x_errors import Gains, Solved, XErrors, add_gains_gradient, fill_gains, new_solved
+from .parts._x_errors import Gains, Solved, add_gains_gradient, fill_gains, new_solved
 
 _SHAPE_STEP = 1e-6  # A limit's derivative by the shape is a difference over this step.
 _NEGLIGIBLE = 1e-200  # A smaller share is exactly zero, or a fill value would still pull.
-
-
-class Places(NamedTuple):
-    """Where each block starts in a position, or -1."""
-
-    scatter: int
-    outlier_fraction: int
-    outlier_mean: int
-    outlier_std: int
-    leverage_outlier_fraction: int
-    outlier_split: int
-    scatter_coef: int
-    x_mean: int
-    x_root: int
-    shape: int
-    n_shape: int
-
-
-class LinearModel(NamedTuple):
-    shape: Shape
-    rows: Observed
-    variance: Array  # Of the errors in y.
-    design: Array  # (n_line, n_rows)
-    pilot: Array  # The relation at the coordinates' origin.
-    terms: Array  # (n_terms, n_rows), of the scatter.
-    errors: XErrors
-    slopes: Array  # (n_columns, n_line + 1): the slopes by each coordinate, then at their origin.
-    tables: Tables
-    places: Places
-    offset: float
-    center: float
-    follows: float  # 1 if the outliers follow the line, else 0.
-    mean_unit: float
-    apart: float  # 1 to keep the outliers apart, else 0.
-    typical_variance: float
-    far_share: float
 
 
 class Workspace(NamedTuple):
@@ -83,36 +41,6 @@ class Workspace(NamedTuple):
     line: Array
     by_line: Array
     moved: Array
-
-
-def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> LinearModel:
-    likelihood, layout, n_rows = posterior.likelihood, posterior.layout, len(rows.y)
-    if rows.x_err is None:
-        padded = padded_indices(n_rows)
-        rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - n_rows)))
-    line, names = layout.linear("line"), list(SHAPES[likelihood.shape].priors())
-    starts = {name: place.start for name, place in layout.slices.items()}
-    starts.update(shape=starts[names[0]] if names else 0, n_shape=len(names))
-    terms = np.empty((len(rows.y), 0)) if likelihood.varying is None else rows.scatter_terms
-    return LinearModel(
-        SHAPES[likelihood.shape],
-        likelihood.observed(rows),
-        np.full(len(rows.y), likelihood.errors(rows) ** 2),
-        np.ascontiguousarray(straight_line(rows.X, line.basis.T)),
-        straight_line(rows.X, line.origin[None]).ravel(),
-        np.ascontiguousarray(np.transpose(cast(Array, terms))),
-        XErrors.of(rows),
-        np.ascontiguousarray(np.column_stack([line.basis, line.origin])[SLOPES]),
-        layout.tables,
-        Places._make(starts.get(name, -1) for name in Places._fields),
-        0.0 if likelihood.varying is None else likelihood.varying.offset,
-        float(likelihood.center),
-        float(not likelihood.background),
-        layout.linear("outlier_mean").basis.item(),
-        float(with_apart and posterior.is_apart),
-        posterior.typical_error**2,
-        posterior.far_share,
-    )
 
 
 @allocator
@@ -194,21 +122,22 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
     """Return the log-likelihood. Fill in its derivatives by the moments, rates and shape."""
     rows, moments, terms, by, places = model.rows, work.moments, work.terms, work.by, model.places
     parameters = work.values[places.shape : places.shape + places.n_shape]
-    shape, split = model.shape.given(parameters), split_at(rates.outlier_split)
+    shape = model.shape.given(parameters)
+    split = split_at(rates.outlier_split, rates.outlier_middle)
     fill_terms(shape, split, rows, moments, rates, terms)
     fill_limits(shape, split, rows, moments, rates, terms)
-    total = near = far = by_first = by_second = by_gap = 0.0
+    total = near = far = by_first = by_second = by_split = by_middle = 0.0
     for row in range(len(rows.y)):
         total += rows.weight[row] * row_log_density(rows, row, terms)
-        (inlier, outlier), rate = _shares(rows, row, terms), row_rate(rows, row, rates)
-        by.mean[row], by.outlier_mean[row] = inlier, outlier
-        pull = (
-            (outlier - rate * (inlier + outlier)) / (rate * (1.0 - rate))
-            if np.isnan(rows.known_rate[row])
-            else 0.0
+    for row in range(len(rows.y)):  # As one loop, or with branches, these would not vectorise.
+        by.mean[row], by.outlier_mean[row] = _shares(rows, row, terms)
+    for row in range(len(rows.y)):
+        inlier, outlier = by.mean[row], by.outlier_mean[row]
+        is_fitted, is_far = np.isnan(rows.known_rate[row]), rows.far[row]
+        near += (outlier - rates.outlier_fraction * (inlier + outlier)) * (is_fitted & (not is_far))
+        far += (outlier - rates.leverage_outlier_fraction * (inlier + outlier)) * (
+            is_fitted & is_far
         )
-        near += 0.0 if rows.far[row] else pull
-        far += pull if rows.far[row] else 0.0
     for row in range(len(rows.y)):
         inlier, narrow = by.mean[row] * (rows.side[row] == 0.0), terms.narrow[row]
         z = (rows.y[row] - moments.mean[row]) * narrow
@@ -217,11 +146,16 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
         by_second += inlier * second
         by.mean[row] = -inlier * slope * narrow
         by.variance[row] = -0.5 * inlier * (slope * z + 1.0) * narrow * narrow
+    for row in range(len(rows.y)):  # ``by.outlier_variance`` holds the slope for a while.
+        by.outlier_variance[row] = (moments.outlier_mean[row] - rows.y[row]) * terms.wide[row]
+    for row in range(len(rows.y) if split.gap > 0.0 else 0):
+        outlier = by.outlier_mean[row] * (rows.side[row] == 0.0)
+        by.outlier_variance[row], of_split, of_middle = split.slopes(-by.outlier_variance[row])
+        by_split += outlier * of_split
+        by_middle += outlier * of_middle
     for row in range(len(rows.y)):
         outlier, wide = by.outlier_mean[row] * (rows.side[row] == 0.0), terms.wide[row]
-        z = (rows.y[row] - moments.outlier_mean[row]) * wide
-        slope, of_gap, _ = split.slopes(z) if split.gap > 0.0 else (-z, 0.0, 0.0)
-        by_gap += outlier * of_gap
+        z, slope = (rows.y[row] - moments.outlier_mean[row]) * wide, by.outlier_variance[row]
         by.outlier_mean[row] = -outlier * slope * wide
         by.outlier_variance[row] = -0.5 * outlier * (slope * z + 1.0) * wide * wide
     for row in rows.limits:
@@ -252,18 +186,28 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
                 (z, _) = row_scores(rows, row, moments, rates, terms)
                 change = moved.log_tail(z, rows.side[row]) - shape.log_tail(z, rows.side[row])
                 gradient[places.shape + index] += inlier * change / _SHAPE_STEP
-    if places.outlier_split >= 0:
-        wider = split_at(split.gap + _SHAPE_STEP)
+    for index in range((places.outlier_split >= 0) + (places.outlier_middle >= 0)):
+        own = by_middle if index else by_split
+        wider = split_at(
+            split.split + _SHAPE_STEP * (1 - index), split.middle + _SHAPE_STEP * index
+        )
         for row in rows.limits:
             (_, outlier) = _shares(rows, row, terms)
             (_, z) = row_scores(rows, row, moments, rates, terms)
             change = wider.log_tail(z, rows.side[row]) - split.log_tail(z, rows.side[row])
-            by_gap += outlier * change / _SHAPE_STEP
-        gradient[places.outlier_split] = by_gap
-    gradient[places.outlier_fraction] = near
+            own += outlier * change / _SHAPE_STEP
+        gradient[places.outlier_middle if index else places.outlier_split] = own
+    gradient[places.outlier_fraction] = near / _bernoulli_variance(rates.outlier_fraction)
     if places.leverage_outlier_fraction >= 0:
-        gradient[places.leverage_outlier_fraction] = far
+        gradient[places.leverage_outlier_fraction] = far / _bernoulli_variance(
+            rates.leverage_outlier_fraction
+        )
     return total
+
+
+@helper
+def _bernoulli_variance(rate: float) -> float:
+    return max(rate * (1.0 - rate), _NEGLIGIBLE)
 
 
 @helper
@@ -286,9 +230,11 @@ def log_likelihood_gradient(
     far = (
         values[places.leverage_outlier_fraction] if places.leverage_outlier_fraction >= 0 else near
     )
-    gap = values[places.outlier_split] if places.outlier_split >= 0 else 0.0
-    total = _fill_moments(model, position, Noise(scatter, near, mean, std, far, gap), work)
-    total += _by_moments(model, Noise(0.0, near, 0.0, 0.0, far, gap), work, gradient)
+    split = values[places.outlier_split] if places.outlier_split >= 0 else 0.0
+    middle = values[places.outlier_middle] if places.outlier_middle >= 0 else 0.0
+    noise = Noise(scatter, near, mean, std, far, split, middle)
+    total = _fill_moments(model, position, noise, work)
+    total += _by_moments(model, Noise(0.0, near, 0.0, 0.0, far, split, middle), work, gradient)
 
     by_scatter = by_mean = by_std = 0.0
     for row in range(n_rows):  # ``relative`` becomes the derivative by its logarithm.

@@ -33,7 +33,7 @@ class Likelihood(NamedTuple):
     has_gross_errors: bool
     shape: str = "normal"
     varying: VaryingScatter | None = None
-    is_split: bool = False  # Whether the outliers have two halves.
+    outlier_parts: int = 1  # 2 if they are split into sides, and 3 with a middle.
     center: float = 0.0  # What a background's outlier_mean is measured from.
     rounding: float = 0.0  # The sd of y's rounding, which keeps a local scatter from collapsing.
 

@@ -73,7 +73,8 @@ class Posterior:
         is_simple = (
             likelihood.shape == "normal"
             and likelihood.varying is None
-            and not (self.is_apart or likelihood.is_split)
+            and likelihood.outlier_parts == 1
+            and not self.is_apart
         )
         return is_measured and is_simple and likelihood.curve is None
 

@@ -18,7 +18,7 @@ from ..data._preparation import Data
 from ._likelihood import SHAPES, Likelihood
 from ._pilot import LinePriors, Pilot, PilotNoise
 from .parts._scatter import VaryingScatter
-from .parts._split import SPLIT_PRIOR
+from .parts._split import split_priors
 from .parts._x_errors import population_blocks
 
 # In noise widths: further residuals are gross errors, and do not shape the outliers' prior.
@@ -74,7 +74,7 @@ def list_blocks(
         mean._replace(linear=Linear(np.zeros(1), step, 1 / step, np.eye(1))),
         block("outlier_std", std_prior, scaling.y_scale),
         far_rate,
-        *[block("outlier_split", SPLIT_PRIOR)] * likelihood.is_split,
+        *(block(name, prior) for name, prior in split_priors(likelihood.outlier_parts).items()),
         *(block(name, prior) for name, prior in SHAPES[likelihood.shape].priors().items()),
         *([] if likelihood.varying is None else [_scatter_block(likelihood.varying)]),
         *([] if rows.x_err is None else population_blocks(scaling)),

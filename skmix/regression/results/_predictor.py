@@ -149,11 +149,14 @@ class Predictor(NamedTuple):
                 )
                 rest, stds = each * (1 - self.gross_fraction), np.sqrt(moments.outlier_variance)
                 groups = [(shape, inliers._replace(weights=rest * (1 - rates)))]
-                gap = self.likelihood.constant_noise(draws).outlier_split[:, None]
-                sides = (-1, 1) if self.likelihood.is_split else (0,)
-                for side in sides:
-                    half = moments.outlier_mean + side * gap * stds, np.sqrt(1 - gap**2) * stds
-                    groups += [(NORMAL_SHAPE, Components(rest * rates / len(sides), shapes, *half))]
+                noise = self.likelihood.constant_noise(draws)
+                split, middle = noise.outlier_split[:, None], noise.outlier_middle[:, None]
+                gaps, own = stds * split / np.sqrt(1 - middle), stds * np.sqrt(1 - split**2)
+                n_parts = self.likelihood.outlier_parts
+                for side in np.linspace(-1, 1, n_parts):
+                    share = (1 - middle) / min(n_parts, 2) if side else middle
+                    means = moments.outlier_mean + side * gaps
+                    groups += [(NORMAL_SHAPE, Components(rest * rates * share, shapes, means, own))]
             if with_outliers and self.gross_fraction:
                 means, stds = moments.mean + self.gross_mean, np.hypot(stds, self.gross_std)
                 groups += [

@@ -62,7 +62,7 @@ def _describe_model(estimator: Any, drivers: list[int]) -> str:
         if estimator.outlier_model_ == "background"
         else "follow the relation"
     )
-    outliers += ", in two groups" * ("outlier_split" in estimates)
+    outliers += ", flatter than a normal" * ("outlier_split" in estimates)
     return f"The inliers' noise is {shape}, with {width}. Outliers {outliers}."
 
 

@@ -25,6 +25,9 @@ _HELD_ROWS = 3.0  # An outlier component that holds this many rows is in full us
 _IDLE_HELD, _IDLE_FLAGGED = 8.0, 2  # Rows; most normal data sets of 200 stay within these.
 _ENTROPY_SHARE = 0.5  # The whole would count against real outliers that overlap the inliers.
 _MOST_TERMS = 8  # Beyond this, a further term changes a row's scatter by little.
+# Sizes are kept over this many sd, or their logarithm would have a long tail. For normal noise it
+# then rises by this much with the log-scatter, of which it is an estimate with this variance.
+_SMALLEST_SIZE, _LOG_SIZE_SLOPE, _LOG_SIZE_VARIANCE = 0.3, 0.7, 0.73
 _SEARCH_COST = 2.0  # Times the log of the candidates: what the best of them gains by chance.
 
 
@@ -66,7 +69,7 @@ class Fitted(NamedTuple):
         their three parameters only if they hold rows. Both keep them from describing heavy tails.
         """
         rows, proba = self.posterior.rows, self.shares.either()
-        count = min(self.n_held, _HELD_ROWS) + self.posterior.likelihood.is_split
+        count = min(self.n_held, _HELD_ROWS) + self.posterior.likelihood.outlier_parts - 1
         entropy = special.entr(proba) + special.entr(1 - proba)
         # A limit's flag is in doubt under any model, and more so the more outliers it finds.
         entropy *= rows.is_measured()
@@ -124,25 +127,39 @@ def looks_flexible(fit: Fitted) -> bool:
 def suggest_scatter(fit: Fitted, at_least_one: bool, most: int) -> VaryingScatter | None:
     """Choose terms for the scatter by a step of Fisher scoring from this fit, if any pay."""
     rows, likelihood = fit.posterior.rows, fit.posterior.likelihood
-    follows = () if likelihood.background else ("outlier_mean", "outlier_std")
-    (scores,) = fit.scores(["scatter", *follows])
-    # Outliers say little of the scatter, and far ones that are all flagged would mislead.
-    weight = rows.weight * (1 - fit.shares.either() * (np.abs(fit.z) > APART))
-    information = weight @ scores**2 / weight.sum()
-    if not information > 0:
+    scores, weight = _log_sizes(fit) if fit.soaks() else _scatter_scores(fit)
+    if not weight.any():
         return None
     (current,) = np.log(likelihood.relative_scatter(rows, fit.values))
-    response = current + scores / information
+    response = current + scores
     # A fill value in X would stretch the terms' ranges, until one of them singled it out.
     terms, design = list_candidates(rows.X, fit.fitted, rows.weight * (fit.shares.gross < 0.5))
-    is_column = np.array([term.driver != FITTED for term in terms])
-    costs = math.log(rows.weight.sum()) + _SEARCH_COST * is_column * math.log(
-        max(is_column.sum(), 1)
-    )
-    chosen = select_terms(design, response, information * weight, costs, min(most, _MOST_TERMS))
+    is_column = np.array([term.driver != FITTED for term in terms], dtype=bool)
+    n_rivals = np.where(is_column, is_column.sum(), (~is_column).sum())
+    costs = math.log(rows.weight.sum()) + _SEARCH_COST * np.log(n_rivals)
+    chosen = select_terms(design, response, weight, costs, min(most, _MOST_TERMS))
     if not (chosen := chosen or ([0] if at_least_one and terms else [])):
         return None
     columns = np.vstack([design[chosen], np.ones(len(weight))]) * np.sqrt(weight)
     coef = np.linalg.lstsq(columns.T, response * np.sqrt(weight), None)[0][:-1]
     varying = VaryingScatter(fit.values["line"][0], [terms[index] for index in chosen], coef, 0.0)
     return varying.centered(design[chosen].T, rows.weight)
+
+
+def _scatter_scores(fit: Fitted) -> tuple[Array, Array]:
+    """Return each row's estimate of the change in its log-scatter, and its precision."""
+    rows, likelihood = fit.posterior.rows, fit.posterior.likelihood
+    follows = () if likelihood.background else ("outlier_mean", "outlier_std")
+    (scores,) = fit.scores(["scatter", *follows])
+    # Outliers say little of the scatter, and far ones that are all flagged would mislead.
+    weight = rows.weight * (1 - fit.shares.either() * (np.abs(fit.z) > APART))
+    information = weight @ scores**2 / weight.sum()
+    if not information > 0:
+        return scores, 0 * weight
+    return scores / information, information * weight
+
+
+def _log_sizes(fit: Fitted) -> tuple[Array, Array]:
+    """Return the same whatever the flags (Harvey 1976): the flagged rows may be the noisy ones."""
+    weight = fit.posterior.rows.weight * fit.posterior.rows.is_measured() * (1 - fit.shares.gross)
+    return np.log(np.hypot(fit.z, _SMALLEST_SIZE)) / _LOG_SIZE_SLOPE, weight / _LOG_SIZE_VARIANCE

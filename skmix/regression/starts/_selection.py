@@ -30,7 +30,7 @@ from ._modes import climb_from, find_mode, restart
 # a flexible model explains away real outliers.
 _SPARE_ROWS, _ROWS_PER_PARAMETER = 20, 10
 _MOST_JUDGED = 6_000  # Rows. What these cannot tell apart flags hardly any row of more.
-_ROUGH_ITERATIONS, _ROUGH_TOL = 40, 0.05  # Enough to compare models.
+_ROUGH_ITERATIONS, ROUGH_TOL = 40, 0.05  # Enough to compare models, or to start a sampler.
 _ROUNDS = 3  # Of choosing the scatter's terms again, under the last fit.
 _WORTH_A_ROUND = 1.0  # The least gain in the score for which another follows.
 _OTHER_WIDTH = 1.3  # Starts whose widths differ by less reach the same fit.
@@ -40,6 +40,7 @@ _FIRST_CUT, _CUT_STEPS = 3.5, 5  # A first width takes in all residuals within t
 _FEWEST_BACKGROUND, _BACKGROUND_GAIN = 8, 3.0
 # Fewer outliers bias no fit by their shape. A split needs them flatter than a normal's 3.
 _FEWEST_SPLIT, _FLAT_KURTOSIS = 100, 2.6
+_FEWEST_SURE, _SURE = 3, 0.95  # Data are not clean if so many rows are outliers even on that view.
 
 
 class Choice(NamedTuple):
@@ -57,7 +58,7 @@ class _Setting(NamedTuple):
 
     def fit(self, posterior: Posterior, start: Array) -> Fitted:
         posterior = posterior.on(self.rows)
-        return Fitted.at(posterior, find_mode(posterior, start, _ROUGH_ITERATIONS, _ROUGH_TOL))
+        return Fitted.at(posterior, find_mode(posterior, start, _ROUGH_ITERATIONS, ROUGH_TOL))
 
     def refit(
         self,
@@ -65,12 +66,12 @@ class _Setting(NamedTuple):
         shape: str,
         varying: VaryingScatter | None,
         width: float = 0.0,
-        is_split: bool = False,
+        outlier_parts: int = 1,
         is_clean: bool = False,
     ) -> Fitted:
         """Fit another model of the noise, with priors scaled to it, starting from the last fit."""
         old, rows, line = last.posterior.likelihood, self.rows, last.values["line"]
-        parts: dict[str, Any] = {"shape": shape, "varying": varying, "is_split": is_split}
+        parts: dict[str, Any] = {"shape": shape, "varying": varying, "outlier_parts": outlier_parts}
         parts.update(background=old.background, center=old.center)
         (relative,) = old._replace(varying=varying).relative_scatter(rows)
         residuals = residuals_of(rows, last.fitted) / relative
@@ -179,9 +180,13 @@ def _try_outlier_shapes(setting: _Setting, fit: Fitted) -> Fitted:
         and weights @ fit.outlier_z**4 * fit.n_held
         < _FLAT_KURTOSIS * (weights @ fit.outlier_z**2) ** 2
     ):
-        return max(fit, again(is_split=True), key=Fitted.score)
+        # A middle part that lay under the inliers would take their tails.
+        is_one_sided = abs(weights @ fit.z) ** 2 > weights @ fit.z**2 * fit.n_held / 2
+        return max(fit, again(outlier_parts=3 if is_one_sided else 2), key=Fitted.score)
     if likelihood.shape != "normal" and 1 < fit.n_held < _FEWEST_SPLIT:
-        return max(fit, again(is_clean=True), key=Fitted.score)
+        clean = again(is_clean=True)
+        if setting.rows.weight @ (clean.shares.outlier > _SURE) < _FEWEST_SURE:
+            return max(fit, clean, key=Fitted.score)
     return fit
 
 

@@ -100,9 +100,13 @@ def _power_laws(knots: Array, ranks: Array) -> list[Array]:
 def select_terms(
     design: Array, response: Array, weight: Array, costs: Array, most: int
 ) -> list[int]:
-    """Add terms one by one while each lowers the weighted sum of squares by more than its cost."""
+    """Add terms one by one while each lowers the weighted sum of squares by more than its cost.
+
+    Then drop any that later terms have made needless.
+    """
     root, chosen = np.sqrt(weight), list[int]()
     rest = (design - (design @ weight / weight.sum())[:, None]) * root
+    columns = rest.copy()
     response, smallest = response * root, 1e-6 * weight.sum()  # Less is what chosen terms span.
     while len(chosen) < min(most, len(design)):
         squares = np.einsum("ij,ij->i", rest, rest)
@@ -111,4 +115,10 @@ def select_terms(
             break
         chosen.append(best)
         rest -= np.outer(rest @ rest[best] / squares[best], rest[best])
+    while len(chosen) > 1:
+        covariance = np.linalg.inv(columns[chosen] @ columns[chosen].T)
+        gains = (covariance @ columns[chosen] @ response) ** 2 / np.diag(covariance) - costs[chosen]
+        if gains.min() > 0:
+            break
+        del chosen[int(gains.argmin())]
     return chosen

@@ -1,0 +1,83 @@
+"""Any straight-line model, packed as kernels take it."""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..._numerics._blocks import padded_indices
+from ..._numerics._normal import Shape
+from ..._typing import Array
+from ...inference._layout import Tables
+from ..data._rows import Rows
+from ._density import Observed
+from ._likelihood import SHAPES
+from ._posterior import Posterior
+from .parts._relation import SLOPES, straight_line
+from .parts._x_errors import XErrors
+
+
+class Places(NamedTuple):
+    """Where each block starts in a position, or -1."""
+
+    scatter: int
+    outlier_fraction: int
+    outlier_mean: int
+    outlier_std: int
+    leverage_outlier_fraction: int
+    outlier_split: int
+    outlier_middle: int
+    scatter_coef: int
+    x_mean: int
+    x_root: int
+    shape: int
+    n_shape: int
+
+
+class LinearModel(NamedTuple):
+    shape: Shape
+    rows: Observed
+    variance: Array  # Of the errors in y.
+    design: Array  # (n_line, n_rows)
+    pilot: Array  # The relation at the coordinates' origin.
+    terms: Array  # (n_terms, n_rows), of the scatter.
+    errors: XErrors
+    slopes: Array  # (n_columns, n_line + 1): the slopes by each coordinate, then at their origin.
+    tables: Tables
+    places: Places
+    offset: float
+    center: float
+    follows: float  # 1 if the outliers follow the line, else 0.
+    mean_unit: float
+    apart: float  # 1 to keep the outliers apart, else 0.
+    typical_variance: float
+    far_share: float
+
+
+def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> LinearModel:
+    likelihood, layout, n_rows = posterior.likelihood, posterior.layout, len(rows.y)
+    if rows.x_err is None:
+        padded = padded_indices(n_rows)
+        rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - n_rows)))
+    line, names = layout.linear("line"), list(SHAPES[likelihood.shape].priors())
+    starts = {name: place.start for name, place in layout.slices.items()}
+    starts.update(shape=starts[names[0]] if names else 0, n_shape=len(names))
+    terms = np.empty((len(rows.y), 0)) if likelihood.varying is None else rows.scatter_terms
+    return LinearModel(
+        SHAPES[likelihood.shape],
+        likelihood.observed(rows),
+        np.full(len(rows.y), likelihood.errors(rows) ** 2),
+        np.ascontiguousarray(straight_line(rows.X, line.basis.T)),
+        straight_line(rows.X, line.origin[None]).ravel(),
+        np.ascontiguousarray(np.transpose(cast(Array, terms))),
+        XErrors.of(rows),
+        np.ascontiguousarray(np.column_stack([line.basis, line.origin])[SLOPES]),
+        layout.tables,
+        Places._make(starts.get(name, -1) for name in Places._fields),
+        0.0 if likelihood.varying is None else likelihood.varying.offset,
+        float(likelihood.center),
+        float(not likelihood.background),
+        layout.linear("outlier_mean").basis.item(),
+        float(with_apart and posterior.is_apart),
+        posterior.typical_error**2,
+        posterior.far_share,
+    )
