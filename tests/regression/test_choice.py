@@ -172,6 +172,15 @@ def test_a_pile_names_censored_which_cures_it(backend):
     assert cured.coef_[0] == pytest.approx(0.8, abs=0.1)
 
 
+def test_many_limits_are_no_bend():
+    """Near a limit, only the rows that lie above the line are measured."""
+    generator = np.random.default_rng(0)
+    x = generator.uniform(0, 4, 5000)
+    y = generator.normal(x)
+    model = regressor().fit(x[:, None], np.maximum(y, 3), censored=-1 * (y < 3))
+    assert not model.cautions_
+
+
 @pytest.mark.parametrize("n_rows", [200, 5000])
 @pytest.mark.parametrize("extra", [lambda x: 0.2 * x**2, lambda x: 3 * np.maximum(x - 8, 0) ** 2])
 def test_a_missing_term_is_named(n_rows, extra):

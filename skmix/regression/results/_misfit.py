@@ -43,8 +43,7 @@ def find_misfit(data: Data, pilot: Pilot, choice: Choice, predictor: Predictor) 
     (z,) = (rows.y - moments.mean) / np.sqrt(moments.variance)
     if rows.censored is not None:
         # A limit counts at its expected residual. Without it, the measured rows lean away from it.
-        beyond = np.sqrt(2 / np.pi) / special.erfcx(rows.censored * z / np.sqrt(2))
-        z = np.where(rows.censored == 0, z, rows.censored * beyond)
+        z = np.where(rows.censored == 0, z, mean_beyond(z, rows.censored))
     judged = Judged(rows, moments.mean[0], z, shares.either())
     scaling, found = data.standardiser.scaling, []
     for pile in data.ties.piles:
@@ -63,6 +62,11 @@ def find_misfit(data: Data, pilot: Pilot, choice: Choice, predictor: Predictor) 
     return _about_missing_term(judged) or _about_flags(
         judged, choice, point["outlier_fraction"].item()
     )
+
+
+def mean_beyond(z: Array, side: Array) -> Array:
+    """Return the mean of a standard normal that is below z, for a side of -1, or above it."""
+    return side * np.sqrt(2 / np.pi) / special.erfcx(side * z / np.sqrt(2))
 
 
 def _about_exact_fit(judged: Judged) -> list[str]:
