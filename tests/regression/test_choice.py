@@ -125,6 +125,15 @@ def test_a_background_is_recognised_and_leaves_no_bias():
     assert model.outlier_mean_ == pytest.approx(np.mean((y - line)[:30_000]), abs=0.4)
 
 
+def test_a_far_group_that_lies_on_the_line_is_a_background():
+    generator = np.random.default_rng(0)
+    X, y = contaminated(20_000, 2, 0)
+    X[:3000], y[:3000] = generator.normal([6, -4], 0.4, (3000, 2)), generator.normal(1.5, 1.5, 3000)
+    model = regressor().fit(X, y)
+    assert (model.outlier_model_, model.cautions_) == ("background", [])
+    np.testing.assert_allclose(model.coef_, [2, 3], atol=3.5 * 0.5 / np.sqrt(17_000))
+
+
 def fit_table(name, **options):
     return regressor(**options).fit(load(name)[:, :-1], load(name)[:, -1])
 

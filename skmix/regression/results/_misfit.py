@@ -1,7 +1,7 @@
 """Signs that no model of the noise describes the data."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,7 @@ from ..starts._selection import Choice
 from ._predictor import Predictor
 
 _MANY, _FEWEST_FLAGGED = 0.1, 5  # The share and the number of flagged rows that deserve a word.
+_WHOLE_GROUP = 0.8  # If this share of the far rows is flagged, they are another population.
 _ON_BOUND = 0.45  # The default prior on the rate stops at 0.5.
 # A bend must pass this chi-squared, beyond the search for it, and hold this share of the noise's
 # variance: on many rows, any real table bends a little.
@@ -144,6 +145,9 @@ def _gradual_run(driver: Array, sides: Array, z: Array) -> int:
 def _about_flags(judged: Judged, choice: Choice, rate: float) -> list[str]:
     weight, flagged, layout = judged.rows.weight, judged.proba > 0.5, choice.posterior.layout
     near = flagged & (np.abs(judged.z) < APART)
+    far = cast(Array, judged.rows.far)
+    if weight @ (flagged & far) > _WHOLE_GROUP * weight @ far:  # They are apart in X.
+        near &= ~far
     if judged.rows.outlier_prior is not None:
         near &= np.isnan(judged.rows.outlier_prior)
     fix = 'Try scatter_model="varying" and noise_shape="flexible", transform y, or add a term.'

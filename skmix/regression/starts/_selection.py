@@ -38,6 +38,7 @@ _FIRST_CUT, _CUT_STEPS = 3.5, 5  # A first width takes in all residuals within t
 # Outliers are a background only if they are this many, and gain this much log-likelihood by it:
 # near a zero slope the two models cannot be told apart.
 _FEWEST_BACKGROUND, _BACKGROUND_GAIN = 8, 3.0
+_MOSTLY_FAR = 0.8
 # Fewer outliers bias no fit by their shape. A split needs them flatter than a normal's 3.
 _FEWEST_SPLIT, _FLAT_KURTOSIS = 100, 2.6
 _FEWEST_SURE, _SURE = 3, 0.95  # Data are not clean if so many rows are outliers even on that view.
@@ -155,9 +156,12 @@ def _inclusive_width(residuals: Array, weight: Array, width: float = 0.0) -> flo
 
 def _try_background(setting: _Setting, fit: Fitted) -> Fitted:
     rows = setting.rows
-    if setting.options.background is not None or fit.n_held < _FEWEST_BACKGROUND or fit.soaks():
+    if setting.options.background is not None or fit.n_held < _FEWEST_BACKGROUND:
         return fit
     weights, fitted = rows.weight * fit.shares.outlier / fit.n_held, fit.fitted
+    # Outliers that are not apart are only noise, unless they are a group far out in X.
+    if fit.soaks() and weights @ cast(Array, rows.far) < _MOSTLY_FAR:
+        return fit
     center, mean = float(weights @ fitted), float(weights @ rows.y)
     own = weights @ (rows.y - mean) ** 2
     about_line = weights @ (rows.y - fitted - mean + center) ** 2
