@@ -22,6 +22,10 @@ def cases():
         (regressor("emcee", **short), {"x_err": 0.1, "y_err": 0.4, "xy_corr": 0.2, **limits}),
         (regressor(scatter_model="varying", noise_shape="flexible", **short), {}),
         (OutlierRobustCurveRegressor(slope_and_level, [1, 0], **short), {}),
+        (
+            OutlierRobustCurveRegressor(slope_and_level, [1, 0], bounds=(-9, 9), **short),
+            {"x_err": 0.1},
+        ),
     ):
         model.fit(X, y, **per_row)
         errors = {name: value for name, value in per_row.items() if name != "censored"}

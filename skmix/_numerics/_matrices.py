@@ -7,11 +7,15 @@ import numpy as np
 from .._typing import Array, Generator
 from ._compile import helper
 
+_LARGEST_RATIO = 1e6  # Of an entry to its diagonal ones. A positive definite matrix stays under 1.
+
 
 def covariance_root(information: Array, smallest: float = 1e-12) -> Array:
     """Return F with F F' the inverse of ``information``, made positive definite if need be."""
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    # Beside a zero on the diagonal, a scaled entry could overflow.
+    scaled = information.clip(-(limits := _LARGEST_RATIO * np.outer(scale, scale)), limits)
+    values, vectors = np.linalg.eigh(scaled / scale / scale[:, None])
     return vectors / np.sqrt(np.maximum(np.abs(values), smallest)) / scale[:, None]
 
 

@@ -37,8 +37,12 @@ def maximise(
     max_iter: int,
     tol: float,
     n_observations: float,
+    advance: Callable[[Array, Array], Array] = np.add,
 ) -> Mode:
-    """Climb from ``start`` until a Newton step promises less than ``tol``."""
+    """Climb from ``start`` until a Newton step promises less than ``tol``.
+
+    ``advance(position, step)`` takes a step, and may bend it along a ridge.
+    """
     position = start
     value, gradient, information = derivatives(position)
     for iteration in range(1, max_iter + 1):
@@ -52,21 +56,21 @@ def maximise(
         length = np.abs(step / longest_step).max(initial=0)
         if promise < min(np.sqrt(tol * n_observations), _SURE_PROMISE) and length < _SURE_LENGTH:
             # Convergence is quadratic by now, so checking this last step would waste a pass.
-            return Mode(position + step, value + promise, information, iteration, True)
+            return Mode(advance(position, step), value + promise, information, iteration, True)
         step /= max(1.0, length)
-        trial = derivatives(position + step)
+        trial = derivatives(moved := advance(position, step))
         if not trial.value > value:
             for _ in range(_MOST_SHRINKS):
                 step /= _SHRINK
-                if objective((position + step)[None])[0] > value:
+                if objective((moved := advance(position, step))[None])[0] > value:
                     break
             else:
                 # Rounding, or a kink in a prior, hides any further gain.
                 return Mode(
                     position, value, information, iteration, bool(promise < _HARMLESS_PROMISE)
                 )
-            trial = derivatives(position + step)
-        position = position + step
+            trial = derivatives(moved)
+        position = moved
         value, gradient, information = trial
     return Mode(position, value, information, max_iter, False)
 

@@ -1,6 +1,5 @@
 """The curve estimator."""
 
-import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,9 +9,11 @@ import numpy as np
 from .._inputs._containers import Values, read_values
 from .._inputs._per_row import require_finite
 from .._inputs._priors import Measure
+from ._curve_checks import check_model, parameter_names, read_bounds
 from ._estimator import RobustRegressor
 from ._fit import Form
 from .data._reading import Inputs
+from .model.parts._relation import Curve
 from .starts._curve_search import search_curve
 
 
@@ -20,7 +21,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
     """Bayesian curve fitting that gives each row's probability of being an outlier.
 
     The mixture of :class:`OutlierRobustRegressor` round any function, given in the style
-    of :func:`scipy.optimize.curve_fit`. It takes limits, but not ``x_err``.
+    of :func:`scipy.optimize.curve_fit`.
 
     Parameters
     ----------
@@ -29,6 +30,9 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         It must be importable for the estimator to be pickled.
     p0 : array-like of shape (n_params,)
         A rough guess, at which the model is finite.
+    bounds : pair of array-like or scipy.optimize.Bounds, default=(-inf, inf)
+        Lower and upper bounds, each one number or one a parameter. They cut the priors, and the
+        model is never called outside them.
     backend : {"auto", "emcee", "em"}, default="auto"
         ``"auto"`` takes ``"em"`` from 2,000 rows, and otherwise ``"emcee"``.
     scatter_model, noise_shape, outlier_model, guard_leverage, fit_scatter
@@ -36,14 +40,16 @@ class OutlierRobustCurveRegressor(RobustRegressor):
     priors : None, "flat" or dict, default=None
         As there, with ``params`` in place of ``coef`` and ``intercept``.
     n_init : int, default=10
-        Robust fits from ``p0`` and from random changes to it.
+        Robust fits from ``p0`` and from random changes to it, and as many again in each of up
+        to three wider rounds while the fit is poor.
     max_iter, tol, n_chains, n_draws, n_warmup, thin, membership, n_jobs, random_state, verbose
         As for :class:`OutlierRobustRegressor`.
 
     Attributes
     ----------
     params_ : ndarray of shape (n_params,)
-        Posterior means, or with ``"em"`` the mode. The other attributes are those of
+        Posterior means, or with ``"em"`` the mode. If the means do not draw the mean curve, as on
+        a bent ridge, they give way to parameters that do. The other attributes are those of
         :class:`OutlierRobustRegressor`, without ``coef_`` and ``intercept_``.
 
     Examples
@@ -67,6 +73,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         model: Callable[..., Any],
         p0: Any,
         *,
+        bounds: Any = (-np.inf, np.inf),
         backend: str = "auto",
         scatter_model: str = "auto",
         noise_shape: str = "auto",
@@ -88,6 +95,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
     ) -> None:
         self.model = model
         self.p0 = p0
+        self.bounds = bounds
         self.backend = backend
         self.scatter_model = scatter_model
         self.noise_shape = noise_shape
@@ -117,33 +125,15 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         return guesses
 
     def _form(self, inputs: Inputs) -> Form:
-        if inputs.rows.x_err is not None:
-            raise ValueError(
-                "x_err has an exact likelihood only for a straight line. Use "
-                "OutlierRobustRegressor, or for small errors add (slope * x_err)**2 to y_err**2."
-            )
         if not callable(self.model):
             raise ValueError(f"model={self.model!r} is not callable. Pass model(X, *params).")
         guesses = self._read_guesses()
         p0, units = np.array([each.data for each in guesses]), [each.units[0] for each in guesses]
         require_finite("p0", Values(p0, None, units))
-        search = partial(search_curve, self.model, p0, inputs.y_unit[0])
-        names = _parameter_names(self.model, len(p0))
+        names = parameter_names(self.model, len(p0))
+        curve = Curve(
+            self.model, 0.0, 1.0, inputs.y_unit[0], read_bounds(self.bounds, p0, units, names)
+        )
+        check_model(curve, inputs.rows.X[inputs.rows.weight > 0], p0)
+        search = partial(search_curve, curve, p0)
         return Form(False, True, len(p0), search, {"params": Measure(units)}, names)
-
-
-def _parameter_names(model: Callable[..., Any], count: int) -> list[str]:
-    numbered = [str(index) for index in range(count)]
-    try:
-        signature = inspect.signature(model)
-    except (TypeError, ValueError):
-        return numbered
-    try:
-        bound = signature.bind(None, *numbered).arguments
-    except TypeError:
-        raise ValueError(
-            f"p0 has {count} value(s), which model{signature} cannot take after X. "
-            "Give one guess for each parameter."
-        ) from None
-    names = {value: name for name, value in bound.items() if isinstance(value, str)}
-    return [names.get(number, number) for number in numbered]

@@ -85,7 +85,6 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             to the fitted rate.
         x_err : float or array-like of shape (n_samples, n_features), optional
             Standard deviations of the errors in X, in the units of X as it arrives here.
-            Linear relations only.
         xy_corr : float or array-like of shape (n_samples, n_features), optional
             The correlation of each column's error with the error in y.
         censored : array-like of shape (n_samples,), optional

@@ -1,7 +1,6 @@
 """One fit, through the five stages."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 from .._inputs._options import check_storage
@@ -13,10 +12,13 @@ from .backends._choice import choose_backend, run_backend
 from .data._options import NUISANCE_NAMES, ModelOptions
 from .data._preparation import Data, prepare
 from .data._reading import Inputs
+from .model._curve import CurveSpace
 from .model._pilot import Pilot
 from .results._cautions import find_cautions
 from .results._gathering import Fit, gather_fit
-from .starts._modes import climb_from, finish_modes
+from .starts._modes import climb_from, finish_modes, order_modes
+from .starts._passable import trust_near
+from .starts._resting import search_with_rest
 from .starts._selection import ROUGH_TOL, choose_model
 
 _SEARCH_SEED = 0
@@ -28,7 +30,7 @@ class Form(NamedTuple):
     is_linear: bool
     centered: bool  # Whether X and y may be shifted.
     n_terms: int
-    search: Callable[[Data, int, Generator, Runner], Pilot]
+    search: Callable[[Data, ModelOptions, int, Generator], tuple[Data, Pilot]]
     measures: dict[str, Measure]  # Of its parameters' priors.
     parameter_names: list[str] | None = None
 
@@ -45,12 +47,21 @@ def fit_regression(
     # The default priors are scaled by the search, so the posterior must not hang on its luck.
     generator = task_generator(_SEARCH_SEED, Stream.SEARCH)
     data = prepare(inputs.rows, form.is_linear, form.centered, options, generator)
-    pilot = form.search(data, run.n_init, generator, runner)
+    data, pilot = search_with_rest(
+        lambda data: form.search(data, options, run.n_init, generator), data, form.is_linear
+    )
+    if pilot.floor:  # A flexible shape would put a spike on the rows at rest.
+        is_free = options.varying is None and run.backend != "gibbs"
+        options = options._replace(
+            varying=is_free or options.varying, shape=options.shape or "normal"
+        )
     # The bar counts restarts for "em" and sweeps for a sampler.
     searcher = runner if expected == "em" else runner.silent()
     rough = run._replace(tol=max(run.tol, ROUGH_TOL))
     choice = choose_model(data, pilot, options, rough, generator, searcher)
     posterior, modes = choice.posterior, choice.modes
+    if choice.passed:
+        data = trust_near(data, pilot, choice.passed)
     run = run._replace(
         backend=choose_backend(
             run, data.rows, options, form.is_linear, posterior.layout.size, posterior
@@ -63,12 +74,19 @@ def fit_regression(
         )
     elif run.backend == "em":
         modes = climb_from(posterior, [mode.position for mode in modes], run, searcher) or modes
-    widen = partial(pilot.space.widen, given=options.priors)
-    sample = run_backend(posterior, modes, widen, run, runner)
+    if isinstance(pilot.space, CurveSpace):
+        modes = order_modes(posterior, modes, pilot.space.symmetries, run, searcher)
+    sample = run_backend(posterior, modes, pilot.space, options.priors, run, runner)
     fit = gather_fit(inputs, data, posterior, modes[0], sample, run)
     positions = None if run.backend == "em" else sample.positions
     cautions = find_cautions(
-        data, pilot, choice._replace(modes=modes), positions, fit.result.predictor
+        data,
+        pilot,
+        choice._replace(modes=modes),
+        positions,
+        fit.result.predictor,
+        form.parameter_names,
+        "params" in (options.priors or {}),
     )
     return fit._replace(
         result=fit.result._replace(cautions=cautions, parameter_names=form.parameter_names)

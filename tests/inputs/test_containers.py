@@ -341,7 +341,6 @@ def test_the_mixture_refuses(options, data, message):
         (lambda X, a: a * X, [1], {}, r"model returned shape \(60, 2\).*X\[:, 0\]"),
         (lambda X, a: a * X[:, 0], [1, 2], {}, r"p0 has 2 value"),
         (lambda X, a: a * X[:, 0], [np.nan], {}, r"p0 contains NaN"),
-        (lambda X, a: a * X[:, 0], [1], {"x_err": 1}, r"x_err.*OutlierRobustRegressor"),
         ("line", [1], {}, r"not callable"),
     ],
 )

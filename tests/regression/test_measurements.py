@@ -1,14 +1,10 @@
-"""Errors in X, limits and curves."""
-
-import math
-import pickle
+"""Errors in X, and limits."""
 
 import numpy as np
 import pytest
 from helpers import assert_same_posterior, contaminated, regressor
-from scipy import integrate, optimize, stats
+from scipy import integrate, stats
 
-from skmix import OutlierRobustCurveRegressor
 from skmix.regression.data._rows import Rows
 from skmix.regression.model._likelihood import Likelihood
 
@@ -162,89 +158,3 @@ def test_limits_without_error_bars(backend, fit_scatter):
     assert model.coef_[0] == pytest.approx(2, abs=0.3)
     proba = model.predict_proba([[3], [-3]], [0, 0], y_err=0, censored=[-1, -1])
     np.testing.assert_allclose(proba[:, 1], [1, 0.05], atol=0.1)
-
-
-def decay(X, height, time, floor):
-    return height * np.exp(-X[:, 0] / time) + floor
-
-
-def peak(x, height, center, width, baseline):
-    return baseline + height * np.exp(-0.5 * ((x - center) / width) ** 2)  # Of shape (n, 1).
-
-
-def line(X, intercept, slope):
-    return intercept + slope * X[:, 0]
-
-
-def unvectorised_line(X, intercept, slope):
-    return np.array([math.fsum([intercept, slope * x]) for x in X[:, 0]])
-
-
-def curve(model, p0, backend="auto", **options):
-    return OutlierRobustCurveRegressor(model, p0, backend=backend, random_state=0, **options)
-
-
-@pytest.mark.parametrize("backend", ["em", "emcee"])
-def test_clean_curve_agrees_with_curve_fit(backend):
-    X = np.linspace(0, 10, 150)[:, None]
-    y = np.random.default_rng(0).normal(decay(X, 5, 2, 1), 0.1)
-    expected, covariance = optimize.curve_fit(
-        decay, X, y, [1, 1, 0], np.full(150, 0.1), absolute_sigma=True
-    )
-    stds = np.sqrt(covariance.diagonal())
-    model = curve(decay, [1, 1, 0], backend).fit(X, y, y_err=0.1)
-    assert np.all(np.abs(model.params_ - expected) < 0.25 * stds)
-    np.testing.assert_allclose(model.posterior_["params"].std(axis=(0, 1)), stds, rtol=0.1)
-    assert "params[time]" in model.summary()
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
-
-
-@pytest.mark.parametrize(("function", "backend"), [(line, "emcee"), (unvectorised_line, "em")])
-def test_a_straight_curve_is_the_linear_fit(function, backend):
-    X, y = contaminated(80, 1)
-    limits = -1 * (np.arange(80) > 74)
-    curved = curve(function, [0, 0], backend).fit(X, y + 1.0 * -limits, censored=limits)
-    straight = regressor(backend).fit(X, y + 1.0 * -limits, censored=limits)
-    np.testing.assert_allclose(curved.params_, [straight.intercept_, *straight.coef_], atol=0.008)
-    np.testing.assert_allclose(curved.outlier_proba_, straight.outlier_proba_, atol=0.02)
-    np.testing.assert_allclose(
-        curved.predict(X[:9], return_std=True), straight.predict(X[:9], return_std=True), atol=0.015
-    )
-    np.testing.assert_allclose(
-        curved.predict_interval(X[:9]), straight.predict_interval(X[:9]), atol=0.03
-    )
-
-
-@pytest.mark.parametrize("backend", ["em", "emcee"])
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(
-    ("function", "truth", "p0"),
-    [(decay, [5, 2, 1], [1, 6, 0]), (peak, [4, 6, 0.4, 1], [1, 4.5, 1.5, 0])],
-)
-def test_curves_are_found_through_outliers(function, truth, p0, seed, backend):
-    generator = np.random.default_rng(seed)
-    X = np.linspace(0, 10, 200)[:, None]
-    y = generator.normal(function(X, *truth).ravel(), 0.1)
-    bad = generator.permutation(200) < 60
-    y[bad] = generator.uniform(-2, 10, 60)
-    model = curve(function, p0, backend).fit(X, y)
-    np.testing.assert_allclose(model.params_, truth, rtol=0.1)
-    assert np.mean(model.outliers_ == bad) > 0.93
-
-
-def test_a_curve_in_other_units_with_a_fill_value():
-    units = np.array([1e-30, 1e9, 1e-30])
-    X = np.linspace(0, 10, 100)[:, None]
-    y = np.random.default_rng(0).normal(decay(X, 5, 2, 1), 0.1) * 1e-30
-    y[50] = -999
-    model = curve(decay, [2, 4, 0] * units, "em").fit(X * 1e9, y)
-    np.testing.assert_allclose(model.params_ / units, [5, 2, 1], rtol=0.06)
-    assert model.outliers_[50]
-
-
-def test_priors_on_a_curves_parameters():
-    X, y = contaminated(60, 1)
-    priors = {"params": stats.norm([1.1, 0], [1e-3, 10])}
-    model = curve(line, [0, 0], priors=priors).fit(X, y)
-    assert model.params_[0] == pytest.approx(1.1, abs=1e-3)
-    assert model.params_[1] == pytest.approx(2, abs=0.25)

@@ -1,11 +1,9 @@
 """Choosing a backend, and running it from the modes."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..._inputs._per_row import require_whole_weights
-from ..._typing import Array, Draws
+from ..._typing import Array, Draws, Generator
 from ...inference._chains import ChainState, RunOptions, Sample, by_chain, run_chains
 from ...inference._diagnostics import Diagnosis, diagnose, independent
 from ...inference._laplace import Peaks
@@ -13,9 +11,13 @@ from ...inference._layout import Layout
 from ...inference._newton import Mode
 from ...inference._parallel import Runner, Stream, task_generator
 from ...inference._priors import COMPILED_FAMILIES, FOREIGN
-from ..data._options import ModelOptions
+from ...inference.moves._jump import Jumps
+from ..data._options import ModelOptions, Priors
 from ..data._rows import Rows
+from ..model._curve import CurveSpace
+from ..model._pilot import LineSpace
 from ..model._posterior import Posterior
+from ..model._straightened import Straightened
 from ._em import sample_at_mode
 from ._gibbs import gibbs_sampler
 from ._hmc import hmc_sampler
@@ -25,6 +27,7 @@ LAPLACE_ROWS, _LAPLACE_ROWS_PER_PARAMETER = 2_000, 20
 _NEAR_BOUND = 100.0  # In walls, which is three posterior sd: no normal approximation holds there.
 MAX_ENSEMBLE_NUMBERS = 10_000_000  # Chains times walkers times parameters; a run holds ten copies.
 _LEAST_WALKERS, _SPARE_WALKERS = 50, 10  # Fewer cost as much a step; emcee needs two a parameter.
+_START_SPREAD = 1.5  # In posterior sd.
 _LINE_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
 
 
@@ -88,22 +91,26 @@ def diagnose_reported(reported: Draws, is_sampled: bool) -> Diagnosis:
 def run_backend(
     posterior: Posterior,
     modes: list[Mode],
-    widen: Callable[..., Array],
+    space: LineSpace,
+    given: Priors | None,
     run: RunOptions,
     runner: Runner,
 ) -> Sample:
     """Return a sample whose draws are the blocks' standardised values, all chains in one axis."""
     layout, plan = posterior.layout, run.plan
+    target = Straightened(posterior)
+    if isinstance(space, CurveSpace):
+        target = Straightened.about(posterior, modes[0], space.is_linear)
 
     def assess(positions: Array) -> tuple[Draws, Diagnosis]:
         values = layout.values(positions.reshape(-1, layout.size))
-        values["line"] = widen(values["line"], generator=task_generator(run.seed, Stream.EXTRA))
+        values["line"] = space.widen(values["line"], given, task_generator(run.seed, Stream.EXTRA))
         return values, diagnose_reported(by_chain(layout.report(values), plan), run.backend != "em")
 
     if run.backend == "em":
-        positions = sample_at_mode(layout, modes[0], plan, task_generator(run.seed, Stream.CHAINS))
+        positions = sample_at_mode(target, modes[0], plan, task_generator(run.seed, Stream.CHAINS))
         return Sample(positions, *assess(positions), np.nan, modes[0].n_iter)
-    peaks, n_walkers = Peaks.of(modes), 1
+    peaks, n_walkers = Peaks.of([target.straighten(mode) for mode in modes]), 1
     jumps = peaks.jumps()
     if run.backend == "gibbs":
         sampler = gibbs_sampler(posterior, jumps, modes[0].position)
@@ -113,10 +120,18 @@ def run_backend(
         from ._emcee import emcee_sampler  # Importing emcee takes a while.
 
         n_walkers = _n_walkers(layout.size)
-        sampler = emcee_sampler(posterior, jumps, n_walkers)
+        sampler = emcee_sampler(target, jumps, n_walkers)
     states = []
     for chain in range(plan.n_chains):
         generator = task_generator(run.seed, Stream.CHAINS, chain)
-        start = peaks.scatter(posterior.log_density, jumps, n_walkers, generator)
+        own = jumps if posterior.likelihood.curve is None else _set_apart(jumps, generator)
+        start = peaks.scatter(target.log_density, own, n_walkers, generator)
         states.append(ChainState(start if n_walkers > 1 else start.ravel(), generator))
-    return run_chains(sampler, states, plan, assess, runner)
+    sample = run_chains(sampler, states, plan, lambda kept: assess(target.convert(kept)[0]), runner)
+    return sample._replace(positions=target.convert(sample.positions)[0])
+
+
+def _set_apart(jumps: Jumps, generator: Generator) -> Jumps:
+    """Move a whole ensemble's start, so that R-hat shows it if ensembles cannot travel."""
+    offsets = jumps.roots @ generator.standard_normal(jumps.centers.shape[1])
+    return jumps._replace(centers=jumps.centers + _START_SPREAD * offsets)

@@ -5,18 +5,22 @@ import numpy as np
 from ..._typing import Array, Generator
 from ...inference._chains import ChainPlan
 from ...inference._laplace import laplace_draws
-from ...inference._layout import Layout
 from ...inference._newton import Mode
+from ..model._straightened import Straightened
 
 _MOST_REDRAWS = 200  # Draws still outside the bounds by then are moved inside.
 
 
-def sample_at_mode(layout: Layout, mode: Mode, plan: ChainPlan, generator: Generator) -> Array:
+def sample_at_mode(
+    target: Straightened, mode: Mode, plan: ChainPlan, generator: Generator
+) -> Array:
     """Return positions of shape (chain, draw, n_parameters), truncated to the priors' bounds."""
+    layout, mode = target.posterior.layout, target.straighten(mode)
     draws = np.empty((plan.n_chains * plan.n_draws, layout.size))
     missing = np.arange(len(draws))
     for _ in range(_MOST_REDRAWS):
-        draws[missing] = laplace_draws(mode.position, mode.information, missing.shape, generator)
+        straight = laplace_draws(mode.position, mode.information, missing.shape, generator)
+        draws[missing], _ = target.convert(straight)
         missing = missing[~layout.inside(draws[missing])]
         if not len(missing):
             break

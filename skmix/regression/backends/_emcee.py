@@ -10,7 +10,7 @@ from ..._typing import Array
 from ...inference._chains import ChainState, Sampler
 from ...inference.moves._jump import Jumps, draw_points, log_densities
 from ...inference.moves._jump_fit import refit_jumps
-from ..model._posterior import Posterior
+from ..model._straightened import Straightened
 
 _JUMP_SHARE = 0.75  # An accepted jump is an independent draw; the rest explore where jumps miss.
 _STEP_SECONDS = 3e-4  # emcee's own cost.
@@ -18,7 +18,7 @@ _STEP_SECONDS = 3e-4  # emcee's own cost.
 _BASE_THIN, _MOST_STEPS = 8, 5_000
 
 
-def emcee_sampler(posterior: Posterior, jumps: Jumps, n_walkers: int) -> Sampler:
+def emcee_sampler(posterior: Straightened, jumps: Jumps, n_walkers: int) -> Sampler:
     seconds = _STEP_SECONDS + n_walkers * posterior.seconds_per_point()
     return Sampler(
         partial(_advance, posterior),
@@ -35,7 +35,7 @@ def emcee_sampler(posterior: Posterior, jumps: Jumps, n_walkers: int) -> Sampler
 class _JumpMove(emcee.moves.Move):
     """Offer every walker a point from the jump proposal."""
 
-    def __init__(self, posterior: Posterior, jumps: Jumps) -> None:
+    def __init__(self, posterior: Straightened, jumps: Jumps) -> None:
         self.posterior, self.jumps = posterior, jumps
 
     def propose(self, model: Any, state: Any) -> tuple[Any, Array]:
@@ -51,7 +51,7 @@ class _JumpMove(emcee.moves.Move):
 
 
 def _advance(
-    posterior: Posterior, jumps: Jumps, state: ChainState, n_kept: int, thin: int
+    posterior: Straightened, jumps: Jumps, state: ChainState, n_kept: int, thin: int
 ) -> tuple[ChainState, Array, float]:
     # DESnookerMove is left out on purpose: in emcee 3.1.6 it is biased.
     moves = [(_JumpMove(posterior, jumps), _JUMP_SHARE), (emcee.moves.DEMove(), 1 - _JUMP_SHARE)]

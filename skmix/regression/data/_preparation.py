@@ -36,7 +36,6 @@ class Data(NamedTuple):
     rows: Rows  # Those that count, with equal ones merged.
     sample: Rows  # ``rows`` itself, unless they are many.
     searched: Rows  # For the first fit.
-    units: Array  # Each searched row's likely noise, relative to a typical row's.
     ties: Ties
     is_as_given: bool  # Whether ``rows`` are the user's, one for one.
 
@@ -48,7 +47,7 @@ def prepare(
     if len(rows.y) <= _MOST_ROWS_MERGED:
         rows = merge_equal_rows(rows)
     n_rows, n_columns = rows.X.shape
-    sample = subsample(rows, max(_SAMPLE_ROWS, _SAMPLE_PER_COLUMN * n_columns), generator)
+    sample = subsample(rows, _sample_size(rows), generator)
     # With no more rows than terms, no residual could clear a far row.
     is_guarded = options.guard_leverage and n_rows > n_columns + 1
     guard = fit_guard(sample.X, sample.weight) if is_guarded else None
@@ -56,14 +55,31 @@ def prepare(
     standard = standardiser.apply(rows)
     sample = standard if sample is rows else standardiser.apply(sample)
     ties = find_ties(sample)
-    searched = _credible_rows(sample, ties)
+    searched = credible_rows(sample, ties)
     if is_linear:
         searched = subsample(searched, max(_SEARCH_ROWS, _SEARCH_PER_COLUMN * n_columns), generator)
-    units = _noise_units(searched, options.fit_scatter)
-    return Data(standardiser, standard, sample, searched, units, ties, rows is given)
+    return Data(standardiser, standard, sample, searched, ties, rows is given)
 
 
-def _credible_rows(rows: Rows, ties: Ties) -> Rows:
+def with_key_rows(data: Data, is_key: Array, generator: Generator) -> Data:
+    """Draw the sample of a curve's many rows again, so that it holds these."""
+    rows = data.rows._replace(is_key=is_key)
+    sample = subsample(rows, _sample_size(rows), generator)
+    searched = credible_rows(sample, data.ties)
+    return data._replace(rows=rows, sample=sample, searched=searched)
+
+
+def without_piles(data: Data) -> Data:
+    """Take the rows on a pile for ordinary ones."""
+    ties = data.ties._replace(piles=[])
+    return data._replace(ties=ties, searched=credible_rows(data.sample, ties))
+
+
+def _sample_size(rows: Rows) -> int:
+    return max(_SAMPLE_ROWS, _SAMPLE_PER_COLUMN * rows.X.shape[1])
+
+
+def credible_rows(rows: Rows, ties: Ties) -> Rows:
     """Leave out piles, limits and declared outliers, if enough rows remain to search."""
     credible = rows.is_measured() & ~ties.on_piles(rows)
     if rows.outlier_prior is not None:
@@ -72,7 +88,7 @@ def _credible_rows(rows: Rows, ties: Ties) -> Rows:
     return rows.take(credible) if is_enough and not credible.all() else rows
 
 
-def _noise_units(rows: Rows, fit_scatter: bool) -> Array:
+def noise_units(rows: Rows, fit_scatter: bool) -> Array:
     """Return each row's likely noise relative to a typical row's."""
     errors = np.broadcast_to(rows.y_err, len(rows.y))
     typical = typical_deviation(errors)

@@ -9,6 +9,7 @@ from ..._typing import Array, Generator
 
 _PROBED_ROWS, _PROBED_PER_COLUMN = 2000, 30  # Enough of a sample to tell which values are usual.
 _RARE = 10  # A category seen fewer times than this gets as many rows added.
+_VANISHING = 1e-6  # A column's typical size over its largest, under which it is a bump.
 _INDICATOR_SHARE = 0.9  # A column that leaves its usual value more often is no indicator.
 
 
@@ -25,6 +26,9 @@ class Rows(NamedTuple):
     xy_corr: Array | None = None
     far: Array | None = None  # Rows with an outlier rate of their own; known once standardised.
     scatter_terms: Array | None = None  # (n_rows, n_terms), if a model has worked them out.
+    x_shift: Array | None = None  # Likewise for a curve: the true X less the measured one,
+    x_covariance: Array | None = None  # and its covariance, both standardised.
+    is_key: Array | None = None  # The few rows that carry a parameter, which every sample needs.
 
     def is_measured(self) -> Array:
         """Return which rows are measurements, and not limits."""
@@ -79,5 +83,23 @@ def subsample(rows: Rows, size: int, generator: Generator) -> Rows:
                 total += factor * (rows.X[:, column] != usual[column])
             groups.append(np.abs(total) > 1e-6)
     chosen = [drawn] + [generator.permutation(np.flatnonzero(group))[:_RARE] for group in groups]
+    chosen += _tops_of_bumps(rows.X, seen, usual)
+    if rows.is_key is not None:
+        chosen.append(np.flatnonzero(rows.is_key))
     index, counts = np.unique(np.concatenate(chosen), return_counts=True)
     return rows.take(index)._replace(weight=counts.astype(float))
+
+
+def _tops_of_bumps(X: Array, seen: Array, usual: Array) -> list[Array]:
+    """Return the largest rows of each column that all but vanishes in the sample."""
+    sizes = np.abs(seen - usual)
+    tops = sizes.max(axis=0)
+    is_bump = (weighted_median(sizes) <= _VANISHING * tops) & (
+        (sizes > tops / 2).sum(axis=0) < _RARE
+    )
+    chosen = []
+    for column in np.flatnonzero(is_bump):
+        own = np.abs(X[:, column] - usual[column])
+        largest = np.argpartition(own, -_RARE)[-_RARE:]
+        chosen.append(largest[own[largest] > 0])
+    return chosen

@@ -10,6 +10,8 @@ from ._rows import Rows
 
 LARGEST = 1e50  # Standardised values are clipped here, so that their powers stay finite.
 _FILL_RATIO = 1e6  # A step this many times the size of y, or of its errors, is to a fill value.
+_VANISHING = 1e-6  # Of the spread of its peaks: a smaller typical size is no unit for a column.
+_DISTINCT_TOP = 5
 _LONG_TAIL = 10.0  # In robust sd. Further values may be what the column is about, as in a bump.
 # Sizes above a gap of this ratio are detached, as fill values are, if they span less than the
 # second ratio. A column with more such groups than the third simply falls off steeply.
@@ -26,13 +28,13 @@ class Scaling(NamedTuple):
         """Change units. A curve's model needs X as the user gave it: ``keep_x``."""
         with np.errstate(over="ignore"):
             return rows._replace(
-                X=rows.X if keep_x else self._standard_x(rows.X),
+                X=rows.X if keep_x else self.standard_x(rows.X),
                 y=np.clip((rows.y - self.y_center) / self.y_scale, -LARGEST, LARGEST),
                 y_err=np.minimum(rows.y_err / self.y_scale, LARGEST),
                 x_err=None if rows.x_err is None else rows.x_err / self.x_scale,
             )
 
-    def _standard_x(self, X: Array) -> Array:
+    def standard_x(self, X: Array) -> Array:
         standard = np.subtract(X, self.x_center, order="C")
         standard /= self.x_scale
         return np.clip(standard, -LARGEST, LARGEST, out=standard)
@@ -49,6 +51,13 @@ def measure_scaling(sample: Rows, centered: bool) -> Scaling:
         x_scale[column] = typical_deviation(x_sizes[:, column]) or abs(x_center[column]) or 1.0
     for column in np.flatnonzero(x_sizes.max(axis=0) > _LONG_TAIL * x_scale):
         x_scale[column] = max(x_scale[column], attached_spread(x_sizes[:, column], sample.weight))
+        # A sample may hold the top of a bump and only traces of its sides. Fill values are fewer.
+        top = np.unique(x_sizes[:, column])[-_DISTINCT_TOP:].min()
+        if x_scale[column] * _LONG_TAIL < top and np.median(x_sizes[:, column]) < _VANISHING * top:
+            x_scale[column] = top
+    if 0 < y_scale < _VANISHING * y_sizes.max():  # As on the wings of a peak with no noise.
+        spread = attached_spread(y_sizes, sample.weight)
+        y_scale = spread if y_scale < _VANISHING * spread else y_scale
     if y_scale == 0:
         # Over half of y is one value. The smallest step from it cannot be a fill value's.
         smallest = float(y_sizes[y_sizes > 0].min(initial=np.inf))

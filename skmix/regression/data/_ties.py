@@ -14,6 +14,7 @@ _FEWEST_ROWS, _LEAST_SHARE, _TIMES_NEXT = 5, 0.04, 5
 _NEAR = 1.0  # In the other rows' robust sd: a fill value is further from them all.
 _FEWEST_OTHERS = 4  # Distinct values. With fewer, y is a category or the fit is exact.
 _GRID_REPEATS = 2  # On a grid, a value occurs this often on average.
+_WHOLE, _MOST_STEPS, _WHOLE_SHARE = 1e-6, 1e6, 0.7  # Or this share of the gaps are whole steps.
 
 
 class Pile(NamedTuple):
@@ -50,5 +51,10 @@ def find_ties(rows: Rows) -> Ties:
             and abs(values[end] - values[neighbour]) < _NEAR * spread
         ):
             piles.append(Pile(float(values[end]), side, share))
-    is_grid = repeats[1:-1].mean() >= _GRID_REPEATS
-    return Ties(piles, float(np.quantile(np.diff(values), 0.25)) if is_grid else 0.0)
+    gaps = np.diff(values)
+    if repeats[1:-1].mean() >= _GRID_REPEATS:
+        return Ties(piles, float(np.quantile(gaps, 0.25)))
+    with np.errstate(all="ignore"):  # Counts in a peak are seldom equal, but whole steps apart.
+        steps = gaps / gaps.min()
+        is_whole = (np.abs(steps - steps.round()) < _WHOLE) & (steps < _MOST_STEPS)
+    return Ties(piles, float(gaps.min()) if is_whole.mean() > _WHOLE_SHARE else 0.0)

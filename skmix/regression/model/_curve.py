@@ -7,15 +7,14 @@ import numpy as np
 
 from ..._numerics._matrices import triangle
 from ..._typing import Array, Draws, Generator
-from ...inference._priors import normal
+from ...inference._priors import FLAT, STUDENT, Prior, normal
 from ..data._options import Priors
 from ._pilot import LinePriors
-from .parts._relation import ROUNDING, Curve
+from ._structure import Symmetry, put_in_order
 
-_PRIOR_WIDTH = 10.0  # Times the size of the guess, or of any change that the data suggest.
-_STEP = 1e-6  # For differences: the share of a change that moves the curve by y's spread.
-_RESCALINGS = 3  # The steps depend on the scales, which settle by then.
-_LARGEST_SCALE = 10.0  # Times the parameter: a flat direction must not make its scale endless.
+# The default prior is Student-t. A far wider one would put the posterior wherever the curve stops
+# depending on a parameter, by sheer volume.
+_FREEDOM, _PRIOR_WIDTH, _STANDARD_ERRORS = 3.0, 2.0, 3.0
 _RIDGE, _RANK_TOLERANCE = 1e-8, 1e-6  # For parameters that the data do not fix.
 
 
@@ -24,39 +23,46 @@ class CurveSpace(NamedTuple):
 
     p0: Array
     found: Array  # The first fit.
-    jacobian: Array
+    jacobian: Array  # (n_rows, n_parameters)
     scales: Array
+    bounds: Array | None
+    is_linear: Array  # The parameters that enter linearly.
+    symmetries: list[Symmetry]
+
+    def _root(self) -> Array:
+        return triangle(self.jacobian * self.scales / math.sqrt(len(self.jacobian)))
+
+    def default_widths(self, noise: float) -> Array:
+        inverse = np.linalg.pinv(self._root(), _RANK_TOLERANCE)
+        errors = (
+            self.scales * np.linalg.norm(inverse, axis=1) * noise / math.sqrt(len(self.jacobian))
+        )
+        sizes = [self.p0, self.found - self.p0, _STANDARD_ERRORS * errors, self.scales]
+        return _PRIOR_WIDTH * np.abs(sizes).max(axis=0)
 
     def priors(self, given: Priors | None, noise: float) -> LinePriors:
-        identity, basis = np.eye(len(self.p0)), np.diag(self.scales)
-        root = triangle(self.jacobian * self.scales / math.sqrt(len(self.jacobian)))
+        identity, root, widths = np.eye(len(self.p0)), self._root(), self.default_widths(noise)
+        priors = [
+            normal(*pair)._replace(family=STUDENT, shape_a=_FREEDOM)
+            for pair in zip(self.p0, widths, strict=True)
+        ]
         if given is None:
-            return LinePriors(basis, np.vstack([root, _RIDGE * identity]), identity[:0], [])
-        if "params" in given:
-            return LinePriors(basis, root, identity, given["params"])
-        # The change in each parameter that moves the curve by y's spread, the others following.
-        leeway = np.linalg.norm(np.linalg.pinv(root, _RANK_TOLERANCE), axis=1) * max(noise, 1.0)
-        sizes = np.abs([self.p0, self.found - self.p0, self.scales * leeway, self.scales]).max(
-            axis=0
-        )
-        priors = [normal(*pair) for pair in zip(self.p0, _PRIOR_WIDTH * sizes, strict=True)]
-        return LinePriors(basis, root, identity, priors)
+            root = np.vstack([root, _RIDGE * identity])
+            priors = [Prior(FLAT, center=each.center, width=each.width) for each in priors]
+            priors *= self.bounds is not None
+        priors = (given or {}).get("params", priors)
+        if self.bounds is not None:
+            priors = [_bounded(*each) for each in zip(priors, *self.bounds, strict=True)]
+        return LinePriors(np.diag(self.scales), root, identity[: len(priors)], priors)
 
     def report(self, lines: Array) -> Draws:
         return {"params": lines}
 
     def widen(self, lines: Array, given: Priors | None, generator: Generator) -> Array:
-        return lines
+        return put_in_order(lines, self.symmetries)
 
 
-def differentiate(curve: Curve, X: Array, line: Array) -> tuple[Array, Array]:
-    """Return the Jacobian, and the change in each parameter that moves the curve by about 1."""
-    scales = fallback = np.where(line == 0, 1.0, np.abs(line))
-    for _ in range(_RESCALINGS):
-        steps = np.maximum(_STEP * scales, ROUNDING * np.abs(line))
-        center, *moved = curve.evaluate(X, np.vstack([line, line + np.diag(steps)]))
-        jacobian = np.nan_to_num((moved - center).T / steps, posinf=0.0, neginf=0.0)
-        size = np.abs(jacobian).mean(axis=0)
-        scales = np.divide(1.0, size, out=fallback.copy(), where=size > 0)
-        scales = np.where(line == 0, scales, np.minimum(scales, _LARGEST_SCALE * fallback))
-    return jacobian, scales
+def _bounded(prior: Prior, low: float, high: float) -> Prior:
+    prior = prior.truncated("params", low, high)
+    center = min(max(prior.center, prior.low), prior.high)
+    return prior._replace(center=center, width=min(prior.width, (prior.high - prior.low) / 3))

@@ -85,7 +85,8 @@ def _fill_moments(model: LinearModel, position: Array, noise: Noise, work: Works
     for row in range(n_rows):
         relative[row] = vector_exp(relative[row]) if len(model.terms) else 1.0
     for row in range(n_rows):
-        local, own = follows * relative[row] + (1.0 - follows), noise.scatter * relative[row]
+        local = model.is_local * relative[row] + (1.0 - model.is_local)
+        own = noise.scatter * relative[row]
         variance, spread = model.variance[row] + own * own, noise.outlier_std * local
         moments.variance[row], moments.outlier_variance[row] = variance, variance + spread * spread
         origin = follows * moments.mean[row] + (1.0 - follows) * model.center
@@ -239,14 +240,14 @@ def log_likelihood_gradient(
     by_scatter = by_mean = by_std = 0.0
     for row in range(n_rows):  # ``relative`` becomes the derivative by its logarithm.
         relative = work.relative[row]
-        local = follows * relative + (1.0 - follows)
+        local = model.is_local * relative + (1.0 - model.is_local)
         of_scatter = (
             2.0 * (by.variance[row] + by.outlier_variance[row]) * scatter * relative * relative
         )
         of_mean = by.outlier_mean[row] * local
         of_std = 2.0 * by.outlier_variance[row] * std * local * local
         by_scatter, by_mean, by_std = by_scatter + of_scatter, by_mean + of_mean, by_std + of_std
-        work.relative[row] = of_scatter * scatter + follows * (of_mean * mean + of_std * std)
+        work.relative[row] = of_scatter * scatter + model.is_local * (of_mean * mean + of_std * std)
     for row in range(n_rows):  # From here on, ``by`` is by what is on the line and unrelated to it.
         by.mean[row] += follows * by.outlier_mean[row]
         by.variance[row] += follows * by.outlier_variance[row]

@@ -1,5 +1,6 @@
 """The likelihood: which parts it has, and their evaluation for many points at once."""
 
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -8,8 +9,11 @@ from ..._numerics._blocks import blocks
 from ..._numerics._normal import NORMAL_SHAPE, Shape
 from ..._typing import Array, Draws
 from ..data._rows import Rows
+from ..data._scaling import Scaling
 from ._density import Baseline, Noise, Observed, Shares, evaluate_rows
 from .parts._flexible import Flexible
+from .parts._local_line import LocalLine, find_local_line, local_gains
+from .parts._population import Population, locate_true_x
 from .parts._relation import Curve, straight_line
 from .parts._scatter import VaryingScatter
 from .parts._x_errors import condition_on_x
@@ -36,8 +40,29 @@ class Likelihood(NamedTuple):
     outlier_parts: int = 1  # 2 if they are split into sides, and 3 with a middle.
     center: float = 0.0  # What a background's outlier_mean is measured from.
     rounding: float = 0.0  # The sd of y's rounding, which keeps a local scatter from collapsing.
+    scaling: Scaling | None = None  # For a curve with x_err, whose X stays in the user's units,
+    populations: list[Population] | None = None  # and whose true X has about these.
+    is_resting: bool = False  # Whether many rows have no noise but ``rounding``.
+
+    @property
+    def has_local_outliers(self) -> bool:
+        """Whether outliers follow the scatter. Where that vanishes, they would be inliers."""
+        return not (self.background or self.is_resting)
+
+    def with_standard_x(self, rows: Rows) -> Rows:
+        return rows if self.scaling is None else rows._replace(X=self.scaling.standard_x(rows.X))
+
+    def local_line(self, rows: Rows, lines: Array, mean: Array) -> LocalLine:
+        x_scale = cast(Scaling, self.scaling).x_scale
+        return find_local_line(partial(self.relation, lines=lines), mean, rows, x_scale)
 
     def with_terms(self, rows: Rows) -> Rows:
+        """Add to the rows what does not depend on the parameters."""
+        if self.populations is not None and rows.x_err is not None and rows.x_shift is None:
+            shift, covariance = locate_true_x(
+                self.populations, self.with_standard_x(rows).X, rows.x_err
+            )
+            rows = rows._replace(x_shift=shift, x_covariance=covariance)
         if self.varying is None or rows.scatter_terms is not None:
             return rows
         (fitted,) = self.relation(rows.X, self.varying.line[None])
@@ -67,7 +92,7 @@ class Likelihood(NamedTuple):
         floor, limits = np.zeros(n_rows), np.flatnonzero(() if rows.censored is None else side)
         if self.has_gross_errors:  # Any row has this density, which bounds its pull on the fit.
             (noise,) = self.noise * self.relative_scatter(rows)
-            floor[:] = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(rows.y_err, noise))
+            floor[:] = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(self.errors(rows), noise))
             floor[limits] = GROSS_SHARE / 2
             floor *= _gross_allowance(rows)
         known = np.full(n_rows, np.nan if rows.outlier_prior is None else rows.outlier_prior)
@@ -80,14 +105,20 @@ class Likelihood(NamedTuple):
         variance, other_variance, log_x_density = errors, errors, cast(Any, 0.0)
         other_mean = np.full((1, len(rows.y)), self.center) if self.background else mean
         if rows.x_err is not None:
-            gains = condition_on_x(rows, values)
+            if self.curve is None:
+                gains = condition_on_x(rows, values)
+            else:
+                rows = self.with_terms(rows)
+                gains = local_gains(
+                    self.local_line(rows, values["line"], mean), mean, rows, values["x_shift"]
+                )
             mean, variance = mean + gains.mean, errors + gains.variance
             log_x_density = gains.log_x_density
             other_mean = other_mean + (gains.unrelated_mean if self.background else gains.mean)
             other_variance = errors + gains.unrelated_variance if self.background else variance
-        if self.varying is not None:  # Outliers that follow the relation follow its scatter too.
+        if self.varying is not None:
             relative = self.relative_scatter(rows, values)
-            local = 1.0 if self.background else relative
+            local = relative if self.has_local_outliers else 1.0
             own = (values["scatter"][:, None] * relative) ** 2
             variance = variance + own
             other_mean = other_mean + values["outlier_mean"][:, None] * local
@@ -133,7 +164,7 @@ class Likelihood(NamedTuple):
             shares,
         )
         if self.curve is not None and result.size:
-            result[np.isnan(baseline.mean)] = np.nan
+            result[~np.isfinite(baseline.mean + baseline.variance)] = np.nan
         return result
 
     def shape_values(self, values: Draws) -> Array:

@@ -47,6 +47,7 @@ class LinearModel(NamedTuple):
     offset: float
     center: float
     follows: float  # 1 if the outliers follow the line, else 0.
+    is_local: float  # The same, for the scatter.
     mean_unit: float
     apart: float  # 1 to keep the outliers apart, else 0.
     typical_variance: float
@@ -76,6 +77,7 @@ def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> L
         0.0 if likelihood.varying is None else likelihood.varying.offset,
         float(likelihood.center),
         float(not likelihood.background),
+        float(likelihood.has_local_outliers),
         layout.linear("outlier_mean").basis.item(),
         float(with_apart and posterior.is_apart),
         posterior.typical_error**2,

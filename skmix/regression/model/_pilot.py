@@ -10,6 +10,7 @@ from ...inference._priors import Prior
 from ..data._options import Priors
 from ..data._preparation import Data
 from ..data._rows import Rows
+from .parts._population import Population
 from .parts._relation import Curve, straight_line
 
 _UNSEEN_NOISE = 0.3  # Of y's spread, if the rows are too few to leave a residual.
@@ -38,7 +39,7 @@ class LineSpace(Protocol):
         """Name the parameters and give them the user's units."""
 
     def widen(self, lines: Array, given: Priors | None, generator: Generator) -> Array:
-        """Add to draws the uncertainty in directions that the fit left out."""
+        """Settle what the fit left open in the draws: unseen slopes, or the order of terms."""
 
 
 class Pilot(NamedTuple):
@@ -47,6 +48,8 @@ class Pilot(NamedTuple):
     lines: Array  # (n_candidates, n_terms), the most robust first
     scale: float  # Of its residuals, in each row's unit; NaN if it cannot be measured.
     resolution: float  # Smaller residuals are rounding.
+    floor: float = 0.0  # Under the scatter, if the rows where the relation rests have no noise.
+    populations: list[Population] | None = None  # Of the true X, for a curve with x_err.
 
 
 class PilotNoise(NamedTuple):

@@ -51,7 +51,12 @@ class Posterior:
             options.fit_scatter,
             options.has_default_outliers,
         )
-        likelihood = Likelihood(pilot.curve, *simplest)._replace(**parts)
+        likelihood = Likelihood(
+            pilot.curve, *simplest, rounding=pilot.floor, is_resting=pilot.floor > 0
+        )._replace(**parts)
+        if pilot.populations is not None:
+            scaling = data.standardiser.scaling
+            likelihood = likelihood._replace(scaling=scaling, populations=pilot.populations)
         layout = Layout(
             list_blocks(data, pilot, noise, likelihood, options), flat=options.priors is None
         )

@@ -17,7 +17,8 @@ from ..data._options import ModelOptions
 from ..data._preparation import Data
 from ._likelihood import SHAPES, Likelihood
 from ._pilot import LinePriors, Pilot, PilotNoise
-from .parts._scatter import VaryingScatter
+from .parts._population import N_BOOTSTRAPS
+from .parts._scatter import COEF_STD, VaryingScatter
 from .parts._split import split_priors
 from .parts._x_errors import population_blocks
 
@@ -31,7 +32,6 @@ _BACKGROUND_MEAN, _BACKGROUND_STD, _BACKGROUND_NOISES = 3.0, 0.5, 3.0  # In y's 
 _WEAK_SCATTER, _ASSUMED_SCATTER = (0.5, 0.35), (4.0, 2.0)
 _LEAST_SCATTER, _LEAST_STEPS = 1e-3, 0.4  # Of the noise under flat priors, and of y's rounding.
 _LEAST_BY_A_PILE = 0.5  # Of the other rows' noise: else the pile would pass for an exact fit.
-_SCATTER_COEF = 1.0  # The sd of a term's coefficient: a factor of e for each sd of the term.
 
 _ANY_RATE = Prior(FLAT, low=0.0, high=1.0, center=0.5, width=0.34)
 # Outliers are a minority, or a tight group of them could change places with the inliers.
@@ -77,7 +77,9 @@ def list_blocks(
         *(block(name, prior) for name, prior in split_priors(likelihood.outlier_parts).items()),
         *(block(name, prior) for name, prior in SHAPES[likelihood.shape].priors().items()),
         *([] if likelihood.varying is None else [_scatter_block(likelihood.varying)]),
-        *([] if rows.x_err is None else population_blocks(scaling)),
+        *([] if rows.x_err is None or pilot.curve else population_blocks(scaling)),
+        *[Block("x_shift", [normal(0.0, 1.0)] * N_BOOTSTRAPS, None, is_scalar=False)]
+        * bool(pilot.populations),
     ]
 
 
@@ -94,7 +96,7 @@ def _line_block(pilot: Pilot, line: LinePriors, precision: float) -> Block:
 
 
 def _scatter_block(varying: VaryingScatter) -> Block:
-    priors = [normal(0.0, _SCATTER_COEF)] * len(varying.terms)
+    priors = [normal(0.0, COEF_STD)] * len(varying.terms)
     report = partial(rescaled, "scatter_coef", 1.0, 0.0)
     return Block("scatter_coef", priors, report, is_scalar=False)
 

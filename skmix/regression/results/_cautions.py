@@ -15,6 +15,7 @@ from ..model._posterior import Posterior
 from ..starts._guesses import choose_starts
 from ..starts._modes import find_mode
 from ..starts._selection import Choice
+from ._curve_cautions import about_curve, about_passed
 from ._misfit import find_misfit
 from ._predictor import Predictor
 
@@ -30,11 +31,27 @@ _OVERSTATEMENTS = {
 
 
 def find_cautions(
-    data: Data, pilot: Pilot, choice: Choice, positions: Array | None, predictor: Predictor
+    data: Data,
+    pilot: Pilot,
+    choice: Choice,
+    positions: Array | None,
+    predictor: Predictor,
+    names: list[str] | None,
+    has_priors: bool,
 ) -> list[str]:
-    """Judge a fit on its sample of rows. ``positions`` are a sampler's draws, if any."""
+    """Judge a fit on its sample of rows. ``positions`` are a sampler's draws, if any.
+
+    ``names`` are a curve's parameters, and ``has_priors`` says whether the user gave them priors.
+    """
     posterior, modes = choice.posterior, choice.modes
-    found = []
+    of_curve, found = list[str](), []
+    if names is not None:
+        of_curve, is_lost = about_curve(
+            posterior, pilot, modes[0].position, predictor, names, has_priors
+        )
+        if is_lost:
+            return of_curve
+        of_curve += about_passed(choice.passed, names)
     if ratio := _excess_scatter(posterior, pilot, modes[0]):
         found.append(
             f"The rows scatter about {ratio:.1f} times as much as their error bars "
@@ -47,7 +64,7 @@ def find_cautions(
     weights = Peaks.of(modes).weights(positions, posterior.layout.slices["line"])
     if rivals := describe_rival_modes(weights, "relation", positions is not None):
         found.append(f"{rivals} To choose one, mark trusted rows with outlier_prior.")
-    return found
+    return of_curve + found
 
 
 def _excess_scatter(posterior: Posterior, pilot: Pilot, best: Mode) -> float | None:
@@ -89,6 +106,7 @@ def _overstated_errors(posterior: Posterior, pilot: Pilot) -> dict[str, float]:
         errors = np.broadcast_to(measured.y_err, len(residuals))
         factors += [("y_err", overstatement(residuals, errors, layout.blocks["line"].size))]
     if rows.x_err is not None:
-        columns = zip((rows.X - np.median(rows.X, axis=0)).T, rows.x_err.T, strict=True)
+        X = likelihood.with_standard_x(rows).X
+        columns = zip((X - np.median(X, axis=0)).T, rows.x_err.T, strict=True)
         factors += [("x_err", overstatement(values, errors, 1)) for values, errors in columns]
     return {name: factor for name, factor in factors if factor is not None}

@@ -3,6 +3,9 @@
 import copy
 from typing import NamedTuple
 
+import numpy as np
+
+from ..._numerics._blocks import thinned
 from ..._typing import Array, Draws
 from ...inference._averaging import log_mean_exp
 from ...inference._chains import RunOptions, Sample, by_chain
@@ -15,10 +18,13 @@ from ..data._preparation import Data
 from ..data._reading import Inputs
 from ..model._likelihood import take
 from ..model._posterior import Posterior
+from ..model._ridge import Ridge
 from ._predictor import Predictor, with_gross_errors
 from ._result import Result
 
 _SOME_GROSS_ERRORS = 0.5  # Rows. Fewer are just the floor's trace under every row.
+_OFF_CURVE = 1.0  # A chi-squared: the curve's own posterior sd.
+_MOST_CURVES, _SETTLING_STEPS = 1000, 8
 
 
 class Fit(NamedTuple):
@@ -41,11 +47,14 @@ def gather_fit(
     point = {name: values.mean(axis=0, keepdims=True) for name, values in sample.draws.items()}
     if is_mode:
         point = layout.values(best.position[None])
+    likelihood = posterior.likelihood
+    if likelihood.curve is not None:
+        likelihood = likelihood._replace(curve=likelihood.curve._replace(is_searching=False))
+        if not is_mode:
+            point["line"] = _central_line(Ridge.at(posterior, best.position), sample.draws["line"])
     # Whoever samples many rows has paid for more draws in the averages than a mode needs.
     n_rows = len(data.rows.y) if is_mode else min(len(data.rows.y), LAPLACE_ROWS)
-    predictor = Predictor(
-        posterior.likelihood, data.standardiser, sample.draws, point, is_mode, n_rows
-    )
+    predictor = Predictor(likelihood, data.standardiser, sample.draws, point, is_mode, n_rows)
     judged = posterior.rows if data.is_as_given else given
     shares = predictor.shares(judged)
     log_likelihood = float(
@@ -81,3 +90,15 @@ def gather_fit(
         sample.acceptance_rate,
         sample.n_sweeps,
     )
+
+
+def _central_line(ridge: Ridge, lines: Array) -> Array:
+    """Return the mean line or, if that is off a bent ridge, one that draws the mean curve."""
+    mean, some = lines.mean(axis=0, keepdims=True), thinned(lines, _MOST_CURVES)
+    ridge = ridge._replace(
+        line=np.median(some, axis=0), values=ridge.curve.evaluate(ridge.X, some).mean(axis=0)
+    )
+    if ridge.misfit(mean).item() < _OFF_CURVE:
+        return mean
+    nearest = some[[ridge.misfit(some).argmin()]]
+    return ridge.settle(nearest, np.arange(lines.shape[1]), _SETTLING_STEPS)[0]

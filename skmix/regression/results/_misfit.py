@@ -60,7 +60,7 @@ def find_misfit(data: Data, pilot: Pilot, choice: Choice, predictor: Predictor) 
         return found
     if np.sqrt(moments.variance.max()) < ROUNDING_MARGIN * pilot.resolution:
         return _about_exact_fit(judged)
-    return _about_missing_term(judged) or _about_flags(
+    return _about_missing_term(judged, pilot.curve is not None) or _about_flags(
         judged, choice, point["outlier_fraction"].item()
     )
 
@@ -85,13 +85,14 @@ def _about_exact_fit(judged: Judged) -> list[str]:
     ]
 
 
-def _about_missing_term(judged: Judged) -> list[str]:
+def _about_missing_term(judged: Judged, is_curve: bool) -> list[str]:
     rows, z = judged.rows, judged.z
     weight = rows.weight * (1 - judged.proba)
     fix = (
         "A term seems to be missing: add one, such as a square or a spline, or transform y. If you "
         "gave a prior on the relation, it may be at odds with the data."
     )
+    fix += " Another p0 may find a better curve." * is_curve
     terms, design = list_candidates(rows.X, judged.fitted, rows.weight)
     if not terms or not weight.any():
         return []

@@ -16,6 +16,8 @@ def upgrade_regression(state: dict[str, Any], version: int) -> dict[str, Any]:
     if version > 1:
         return state
     state = {**state, "scatter_model": "constant", "noise_shape": "normal"}
+    if "p0" in state:
+        state["bounds"] = (-np.inf, np.inf)
     if "_state" not in state:
         return state
     old = state.pop("_state")

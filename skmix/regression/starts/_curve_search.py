@@ -1,122 +1,212 @@
-"""The first fit of a curve: robust least squares from the guess, and from random changes to it."""
+"""The first fit of a curve: robust least squares from the guess, and wider while that is poor."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+import warnings
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 
-from ..._numerics._robust import MAD_TO_STD, trimmed_std, weighted_median
+from ..._numerics._blocks import blocks
 from ..._typing import Array, Generator
-from ...inference._parallel import Runner
-from ..data._preparation import Data
-from ..data._rows import Rows
-from ..model._curve import CurveSpace, differentiate
-from ..model._pilot import Pilot
+from ..data._options import ModelOptions
+from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
+from ..data._rows import Rows, subsample
+from ..model._curve import CurveSpace
+from ..model._descent import Target, descend
+from ..model._pilot import ROUNDING_MARGIN, Pilot
+from ..model._structure import find_linear, find_symmetries, put_in_order
+from ..model._tangent import central_slopes, find_slopes, measure_scales
+from ..model.parts._population import fit_populations
 from ..model.parts._relation import ROUNDING, Curve
+from ._curve_quality import explains_little, find_neighbours, neighbours_agree, rank_lines
+from ._curve_trials import SPREADS, Guess, draw_starts, draw_trials, solve_linear
 
-_TRIALS_PER_START = 40  # Random changes, of which the best becomes a start.
-_CHANGE_SIZES = (0.3, 1.0)  # Near and far: log factors, or halves of a parameter's scale.
-_TRIAL_CAP, _FIT_CAP = 10.0, 3.0  # Residuals count up to these, in y's spread and in the noise.
-_SAME_CURVE = 0.5  # In noise widths, at every row.
-# Each loss with its scale, in robust sd of the residuals. A broad first one is nearly least
-# squares, and does not mistake a peak for outliers.
-_LATER_LOSSES = (("soft_l1", 1.0), ("cauchy", 2.0), ("cauchy", 1.5), ("arctan", 3.0))
-_FIRST_LOSSES = (("soft_l1", 0.5), ("soft_l1", 5.0))
-_EVALUATIONS, _FIT_SECONDS = 30, 0.02  # For each loss, since the next continues; and for them all.
-_FILL_DISTANCE = 1e3  # Squares of further residuals would leave no digits for the stopping test.
-_LARGEST, _UNDEFINED = 1e9, 1e10  # Stand in for overflowing residuals, and for NaN.
-_KEPT_WIDTHS, _SCALE_STEPS = 2.7, 8  # Normal rows lie within, bar a few; their scale soon settles.
-_RESOLUTION = 1e-6  # Of y's spread: numerical derivatives see no finer.
+_RESOLUTION = 1e-8  # Of y's spread, or of the curve's range: no data are more exact.
+_PROBES = 8  # Lines about which the parameters are tested for linearity, at each spread.
+_ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
+_SOFT, _CAUCHY = 0.5, 1.0  # The losses' powers.
+_SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
+_OTHER_SIGN = 10.0  # Added to the log of a distance from the guess: signs are guessed best.
+_LEAST_STEPS = 0.3  # Of y's grid: the sd of its rounding.
+_FEW_ROWS_PER_PARAMETER = 10  # On fewer, residuals cannot show that a fit is poor.
+_LEFT_OUT = 0.25  # The share of the rows that a start from the best line goes without.
+_UNFIXED = 1e-6  # A singular value of the Jacobian, with columns of length 1.
+# Least squares gets as many calls as in curve_fit, but on very many rows only this many values.
+_CALLS_PER_PARAMETER, _FEWEST_CALLS_PER_PARAMETER, _MOST_VALUES = 200, 15, 3e7
+_FILL_DISTANCE = 1e6  # In y's spread.
+_KEY_LEVERAGE, _KEYS_PER_PARAMETER = 0.005, 25  # A sample would hold too few rows of this leverage.
 
 
 def search_curve(
-    model: Callable[..., Any],
-    p0: Array,
-    y_unit: str | None,
-    data: Data,
-    n_starts: int,
-    generator: Generator,
-    runner: Runner,
-) -> Pilot:
-    rows, sample, scaling = data.rows, data.searched, data.standardiser.scaling
-    curve = Curve(model, scaling.y_center, scaling.y_scale, y_unit)
-    (is_finite,) = np.isfinite(curve.evaluate(rows.X, p0[None]))
-    if not is_finite.all():
-        raise ValueError(
-            f"model returned NaN or infinity at p0={p0.tolist()}, for example at "
-            f"X={rows.X[np.argmin(is_finite)].tolist()}. Choose a p0 at which the "
-            "model is finite on every row."
-        )
-    _, scales = differentiate(curve, sample.X, p0)
-    starts = [p0, p0, *_random_starts(curve, data, p0, scales, max(n_starts - 2, 0), generator)]
-    tasks = [
-        (curve, sample, data.units, *pair) for pair in zip(starts, itertools.cycle(_FIRST_LOSSES))
-    ]
-    lines = np.array(runner.silent().map(_robust_fit, tasks, _FIT_SECONDS, compiled=False))
-
-    residuals = _residuals(curve, sample, data.units, lines)
-    scale = min(_core_scale(each, sample.weight, len(p0)) for each in residuals)
+    curve: Curve, p0: Array, data: Data, options: ModelOptions, n_starts: int, generator: Generator
+) -> tuple[Data, Pilot]:
+    scaling = data.standardiser.scaling
+    curve = curve._replace(y_center=scaling.y_center, y_scale=scaling.y_scale, is_searching=True)
     resolution = _RESOLUTION + ROUNDING * abs(scaling.y_center) / scaling.y_scale
-    residuals /= max(scale, resolution)
-    # Of parameters that draw the same curve, such as a width and its negative, keep the ones
-    # nearest the guess.
-    kept: list[int] = []
-    for index in np.argsort((np.abs(lines - p0) / scales).sum(axis=1)):
-        if all(np.abs(residuals[index] - residuals[k]).max() > _SAME_CURVE for k in kept):
-            kept.append(index)
-    lines = lines[kept][np.argsort(residuals[kept].clip(-_FIT_CAP, _FIT_CAP) ** 2 @ sample.weight)]
-    space = CurveSpace(p0, lines[0], *differentiate(curve, sample.X, lines[0]))
-    return Pilot(
-        curve, space, lines, scale if len(sample.y) > len(p0) + 1 else math.nan, resolution
+    least_width = max(resolution, _LEAST_STEPS * data.ties.step)
+
+    def target_of(rows: Rows) -> Target:
+        units = noise_units(rows, options.fit_scatter)
+        return Target(curve, rows.X, rows.y, rows.weight, units, least_width)
+
+    is_sampled, searched = data.sample is not data.rows, data.searched
+    credible = credible_rows(data.rows, data.ties)
+    whole = target_of(credible)
+    plain = _least_squares(whole, p0)
+    if is_sampled:
+        # A narrow feature that least squares has missed shows as the largest residuals.
+        is_key = _carry_parameters(curve, credible.X, np.array([p0, plain]))
+        is_key[_largest(np.abs(whole.residuals(plain[None])[0]), len(p0))] = True
+        searched = subsample(credible._replace(is_key=is_key), len(data.sample.y), generator)
+    found = _widening_search(target_of(searched), p0, plain, n_starts, generator)
+    if is_sampled:
+        is_key = _carry_parameters(curve, data.rows.X, found.lines[:1])
+        data = with_key_rows(data, is_key, generator)
+
+    X, best = data.searched.X, found.lines[:1]
+    (scales,) = measure_scales(curve, X, best)
+    symmetries = find_symmetries(curve, X, best[0], scales, p0, found.is_linear, generator)
+    lines = put_in_order(found.lines, symmetries)
+    if "params" in (options.priors or {}):  # The prior may prefer another order than p0 does.
+        lines, symmetries = np.vstack([lines, found.lines]), []
+    (scales,) = measure_scales(curve, X, lines[:1])
+    slopes = central_slopes(curve, X, lines[0], scales)
+    space = CurveSpace(
+        p0, lines[0], slopes.jacobians.T, scales, curve.bounds, found.is_linear, symmetries
     )
+    resolution = max(
+        resolution, _RESOLUTION * float(np.subtract(*np.quantile(slopes.values, [0.99, 0.01])))
+    )
+    width = found.width if len(searched.y) > len(p0) + 1 else math.nan
+    sample, populations = data.sample, None
+    if sample.x_err is not None:
+        populations = fit_populations(
+            scaling.standard_x(sample.X), sample.x_err, sample.weight, generator
+        )
+    return data, Pilot(curve, space, lines, width, resolution, populations=populations)
 
 
-def _random_starts(
-    curve: Curve, data: Data, p0: Array, scales: Array, count: int, generator: Generator
-) -> Iterator[Array]:
-    shape = (count, _TRIALS_PER_START, len(p0))
-    noise = generator.standard_normal(shape) * generator.choice(_CHANGE_SIZES, (count, 1, 1))
-    is_factor = (generator.random(shape) < 0.5) & (p0 != 0)
-    for batch in np.where(is_factor, p0 * np.exp(noise), p0 + 2 * scales * noise):
-        residuals = _residuals(curve, data.searched, data.units, batch)
-        # A wrong baseline should not hide a well-placed feature.
-        sizes = np.abs(residuals - np.median(residuals, axis=1, keepdims=True))
-        loss = np.minimum(sizes, _TRIAL_CAP) @ data.searched.weight
-        yield batch[np.lexsort([loss, (residuals == _UNDEFINED).any(axis=1)])[0]]
+def _least_squares(target: Target, p0: Array) -> Array:
+    """Solve as curve_fit does, so that whatever it finds is a candidate."""
+    roots = np.sqrt(target.weight) * (np.abs(target.y) < _FILL_DISTANCE)
+    affordable = max(int(_MOST_VALUES / len(roots)), _FEWEST_CALLS_PER_PARAMETER * (len(p0) + 1))
+    most_calls, bounds = min(_CALLS_PER_PARAMETER * (len(p0) + 1), affordable), target.curve.bounds
+
+    def residuals(line: Array) -> Array:
+        return roots * target.residuals(line[None])[0]
+
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        if bounds is None and len(roots) >= len(p0):
+            line, _ = optimize.leastsq(residuals, p0, maxfev=most_calls)
+        else:
+            limits = (-np.inf, np.inf) if bounds is None else tuple(bounds)
+            options = {"bounds": limits, "x_scale": "jac", "max_nfev": most_calls // (len(p0) + 1)}
+            line = optimize.least_squares(residuals, p0, **options).x
+    return line if np.isfinite(line).all() else p0
 
 
-def _residuals(curve: Curve, sample: Rows, units: Array, lines: Array) -> Array:
-    residuals = (sample.y - curve.evaluate(sample.X, lines)) / units
-    return np.where(np.isfinite(residuals), residuals.clip(-_LARGEST, _LARGEST), _UNDEFINED)
+def _largest(sizes: Array, n_parameters: int) -> Array:
+    count = min(_KEYS_PER_PARAMETER * n_parameters, len(sizes))
+    return np.argpartition(sizes, -count)[-count:]
 
 
-def _core_scale(residuals: Array, weight: Array, n_fitted: int) -> float:
-    scale = MAD_TO_STD * float(weighted_median(np.abs(residuals), weight))
-    for _ in range(_SCALE_STEPS):
-        scale = trimmed_std(residuals, weight, np.abs(residuals) <= _KEPT_WIDTHS * scale, n_fitted)
-    return scale
+def _carry_parameters(curve: Curve, X: Array, lines: Array) -> Array:
+    """Return which rows have a high leverage under any of the lines."""
+    is_key = np.zeros(len(X), dtype=bool)
+    for line in lines[:, None]:
+        scales = measure_scales(curve, X[:: 1 + len(X) // 100_000], line)
+        parts = (
+            find_slopes(curve, X[block], line, scales).jacobians[0] for block in blocks(len(X), 1)
+        )
+        design = np.hstack(list(parts))
+        design /= np.abs(design).max(axis=1, keepdims=True) + np.finfo(float).tiny
+        inverse = np.linalg.pinv(design @ design.T, _UNFIXED**2, hermitian=True)
+        leverage = np.einsum("ij,ij->j", inverse @ design, design)
+        top = _largest(leverage, len(design))
+        is_key[top[leverage[top] > _KEY_LEVERAGE]] = True
+    return is_key
 
 
-def _robust_fit(
-    curve: Curve, sample: Rows, units: Array, line: Array, first_loss: tuple[str, float]
-) -> Array:
-    """Descend through losses that give outliers less and less weight."""
+class _Found(NamedTuple):
+    lines: Array  # Distinct ones, the best first.
+    width: float
+    kept: Array  # The best line's inliers.
+    is_linear: Array
 
-    def shifted(change: Array, origin: Array, scales: Array, widths: Array) -> Array:
-        return _residuals(curve, sample, widths, (origin + scales * change)[None])[0]
 
-    for loss, factor in (first_loss, *_LATER_LOSSES):
-        (sizes,) = np.abs(_residuals(curve, sample, units, line[None]))
-        scale = MAD_TO_STD * float(weighted_median(sizes, sample.weight)) + 1e-9
-        _, scales = differentiate(curve, sample.X, line)
-        widths = units * factor * np.maximum(sizes / _FILL_DISTANCE, scale)
-        arguments = line, scales, widths / np.sqrt(sample.weight / sample.weight.mean())
-        with np.errstate(all="ignore"):
-            found = optimize.least_squares(
-                shifted, 0 * line, loss=loss, max_nfev=_EVALUATIONS, args=arguments
-            )
-        line = line + scales * found.x
-    return line
+def _widening_search(
+    target: Target, p0: Array, plain: Array, n_starts: int, generator: Generator
+) -> _Found:
+    curve, X = target.curve, target.X
+    guess = Guess(p0, measure_scales(curve, X, p0[None])[0], np.zeros(len(p0), dtype=bool))
+    probes = np.vstack([draw_trials(guess, X, each, True, _PROBES, generator) for each in SPREADS])
+    changes = generator.uniform(0.3, 1, probes.shape) * (np.abs(probes) + guess.scales)
+    guess = guess._replace(is_linear=find_linear(curve, X, probes, changes))
+    lines, neighbours = np.array([plain]), find_neighbours(X)
+    starts = np.vstack([plain, p0, solve_linear(target, p0[None], guess.is_linear)[0]])
+    for index in range(len(SPREADS)):
+        count = n_starts if index else n_starts - len(starts)
+        if count > 0:
+            starts = np.vstack([starts, draw_starts(target, guess, index, count, generator)])
+        broad = descend(target, starts, _SOFT, _ROUGH_STEPS)
+        found = _polish(target, np.vstack([lines, broad]), guess)
+        if len(X) < _FEW_ROWS_PER_PARAMETER * len(p0):
+            # One outlier can then hold a parameter, whatever the loss.
+            kept = generator.random((n_starts, len(X))) > _LEFT_OUT
+            others = descend(target, found.lines[[0] * n_starts], _SOFT, _ROUGH_STEPS, kept)
+            found = _polish(target, np.vstack([found.lines, others]), guess)
+        elif not _is_poor(target, found, neighbours):
+            break
+        lines, starts = found.lines[:n_starts], starts[:0]
+    is_turned = (found.lines[0] * p0 < 0) & ~guess.is_linear
+    if is_turned.any():  # Other amplitudes may draw the same curve with the guess's signs.
+        mirrored = np.where(is_turned, -1, 1) * found.lines[:1]
+        mirrored = descend(
+            target, solve_linear(target, mirrored, guess.is_linear)[0], _SOFT, _STEPS
+        )
+        found = _sift(
+            target, np.vstack([found.lines, _polish(target, mirrored, guess).lines]), guess
+        )
+    best = descend(target, found.lines[:1], 0, _LAST_STEPS, found.kept[None])
+    return _sift(target, np.vstack([best, found.lines[1:]]), guess)
+
+
+def _polish(target: Target, lines: Array, guess: Guess) -> _Found:
+    """Give outliers less and less weight, and end on least squares of the others."""
+    lines = _sift(target, lines, guess).lines
+    lines = _sift(target, np.vstack([lines, descend(target, lines, _CAUCHY, _STEPS)]), guess).lines
+    for _ in range(_TRIMMINGS):
+        kept = rank_lines(target, target.residuals(lines), lines.shape[1]).kept
+        lines = descend(target, lines, 0, _STEPS, kept)
+    return _sift(target, lines, guess)
+
+
+def _sift(target: Target, lines: Array, guess: Guess) -> _Found:
+    """Of parameters that draw the same curve, keep the ones nearest the guess."""
+    residuals = target.residuals(lines)
+    costs, widths, inliers = rank_lines(target, residuals, lines.shape[1])
+    distances = np.log1p(np.abs(lines - guess.p0) / guess.scales).sum(axis=1)
+    distances += _OTHER_SIGN * (lines * guess.p0 < 0).sum(axis=1)
+    chosen, waiting = list[int](), np.argsort(costs, kind="stable")
+    while len(waiting):
+        first = waiting[0]
+        gaps = np.abs(residuals[waiting] - residuals[first]).max(axis=1)
+        is_same = gaps <= _SAME_CURVE * widths[first]
+        same = waiting[is_same & (costs[waiting] <= costs[first] + _SAME_COST)]
+        chosen, waiting = [*chosen, same[distances[same].argmin()]], waiting[~is_same]
+    return _Found(lines[chosen], float(widths[chosen[0]]), inliers[chosen[0]], guess.is_linear)
+
+
+def _is_poor(target: Target, found: _Found, neighbours: Array) -> bool:
+    line = found.lines[:1]
+    scales = measure_scales(target.curve, target.X, line)
+    design = find_slopes(target.curve, target.X, line, scales).jacobians[0] * scales.T * found.kept
+    singular = np.linalg.svd(design, compute_uv=False)
+    is_exact = found.width < ROUNDING_MARGIN * _RESOLUTION
+    residuals = target.residuals(line)[0] / found.width
+    return bool(
+        not singular[-1] > _UNFIXED * singular[0]
+        or explains_little(target, line[0])
+        or (not is_exact and neighbours_agree(residuals, neighbours))
+    )

@@ -15,7 +15,7 @@ from ..model._likelihood import SHAPES, take
 from ..model._pilot import residuals_of
 from ..model._posterior import Posterior
 from ..model.parts._apart import APART, shortfall
-from ..model.parts._scatter import FITTED, VaryingScatter, list_candidates, select_terms
+from ..model.parts._scatter import COEF_STD, FITTED, VaryingScatter, list_candidates, select_terms
 
 _STEP = 1e-4  # For differences, relative to each value.
 # A chi-squared, of two degrees, from which a flexible shape is worth a fit. One normal data set in
@@ -127,7 +127,8 @@ def looks_flexible(fit: Fitted) -> bool:
 def suggest_scatter(fit: Fitted, at_least_one: bool, most: int) -> VaryingScatter | None:
     """Choose terms for the scatter by a step of Fisher scoring from this fit, if any pay."""
     rows, likelihood = fit.posterior.rows, fit.posterior.likelihood
-    scores, weight = _log_sizes(fit) if fit.soaks() else _scatter_scores(fit)
+    is_wanted = at_least_one and likelihood.varying is None and not fit.is_idle()
+    scores, weight = _log_sizes(fit) if is_wanted or fit.soaks() else _scatter_scores(fit)
     if not weight.any():
         return None
     (current,) = np.log(likelihood.relative_scatter(rows, fit.values))
@@ -141,7 +142,9 @@ def suggest_scatter(fit: Fitted, at_least_one: bool, most: int) -> VaryingScatte
     if not (chosen := chosen or ([0] if at_least_one and terms else [])):
         return None
     columns = np.vstack([design[chosen], np.ones(len(weight))]) * np.sqrt(weight)
-    coef = np.linalg.lstsq(columns.T, response * np.sqrt(weight), None)[0][:-1]
+    # Under the coefficients' prior, or terms that are nearly alike would get huge ones.
+    gram = columns @ columns.T + np.diag(np.append(np.full(len(chosen), COEF_STD**-2), 0.0))
+    coef = np.linalg.solve(gram, columns @ (response * np.sqrt(weight)))[:-1]
     varying = VaryingScatter(fit.values["line"][0], [terms[index] for index in chosen], coef, 0.0)
     return varying.centered(design[chosen].T, rows.weight)
 
@@ -149,7 +152,7 @@ def suggest_scatter(fit: Fitted, at_least_one: bool, most: int) -> VaryingScatte
 def _scatter_scores(fit: Fitted) -> tuple[Array, Array]:
     """Return each row's estimate of the change in its log-scatter, and its precision."""
     rows, likelihood = fit.posterior.rows, fit.posterior.likelihood
-    follows = () if likelihood.background else ("outlier_mean", "outlier_std")
+    follows = ("outlier_mean", "outlier_std") if likelihood.has_local_outliers else ()
     (scores,) = fit.scores(["scatter", *follows])
     # Outliers say little of the scatter, and far ones that are all flagged would mislead.
     weight = rows.weight * (1 - fit.shares.either() * (np.abs(fit.z) > APART))

@@ -48,7 +48,7 @@ def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
     fitted = likelihood.relation(rows.X, lines)
     apart = _lines_apart(rows, fitted, likelihood.noise, count)
     fitted, guess = fitted[apart], _guess_noise(posterior, lines[apart], fitted[apart])
-    population = {} if rows.x_err is None else guess_population(rows)
+    population = guess_population(rows) if "x_mean" in layout.slices else {}
     positions = layout.locate(guess.values | population)
     heights = posterior.log_density(positions, soft=True)
     first, *others = np.argsort(-heights)
@@ -119,9 +119,9 @@ def guess_outliers(posterior: Posterior, values: Draws) -> Draws:
     moments = likelihood.moments(rows, values)
     residuals = residuals_of(rows, moments.mean)
     flagged = residuals**2 > (APART if posterior.is_apart else _FLAGGED) ** 2 * moments.variance
-    return _describe_outliers(
-        posterior, residuals / likelihood.relative_scatter(rows, values), flagged
-    )
+    if likelihood.has_local_outliers:
+        residuals = residuals / likelihood.relative_scatter(rows, values)
+    return _describe_outliers(posterior, residuals, flagged)
 
 
 def _describe_outliers(posterior: Posterior, residuals: Array, flagged: Array) -> Draws:

@@ -10,12 +10,14 @@ import numpy as np
 from ..._typing import Array, Generator
 from ...inference._chains import RunOptions
 from ...inference._modes import require_modes, search_modes
-from ...inference._newton import Derivatives, Mode, maximise, numerical_derivatives
+from ...inference._newton import Derivatives, Mode, maximise
 from ...inference._parallel import Runner
 from ..data._rows import subsample
 from ..model._curvature import model_derivatives
 from ..model._derivatives import line_derivatives
 from ..model._posterior import Posterior
+from ..model._structure import Symmetry, put_in_order
+from ._curve_climb import CurveClimber
 from ._guesses import choose_starts, guess_outliers
 
 _LONGEST_STEP = 2.0  # On a log or logit scale, where the curvature changes over such a length.
@@ -33,14 +35,18 @@ def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> 
     objective = partial(posterior.log_density, soft=True)
     is_linear = np.arange(layout.size) < layout.n_linear
     derivatives: Callable[[Array], Derivatives] = partial(line_derivatives, posterior)
-    if posterior.likelihood.curve is None and not posterior.is_plain_line:
-        derivatives = model_derivatives(posterior)
-    elif not posterior.is_plain_line:
+    advance: Callable[[Array, Array], Array] = np.add
+    if posterior.likelihood.curve is not None:
         steps = np.where(is_linear, _LINEAR_DIFFERENCE, _OTHER_DIFFERENCE / math.sqrt(total_weight))
-        derivatives = partial(numerical_derivatives, objective, steps)
+        climber = CurveClimber(posterior, start, steps)
+        derivatives, advance = climber.derivatives, climber.advance
+    elif not posterior.is_plain_line:
+        derivatives = model_derivatives(posterior)
     longest_step = np.where(is_linear, np.inf, _LONGEST_STEP)
     with np.errstate(all="ignore"):
-        mode = maximise(objective, derivatives, start, longest_step, max_iter, tol, total_weight)
+        mode = maximise(
+            objective, derivatives, start, longest_step, max_iter, tol, total_weight, advance
+        )
         (inside,) = layout.move_inside(mode.position[None])
         if np.isfinite(mode.value) and (inside != mode.position).any():
             mode = mode._replace(position=inside, information=derivatives(inside).information)
@@ -90,3 +96,19 @@ def finish_modes(
             best = both[posterior.log_density(both, soft=True).argmax()]
         modes = climb_from(posterior, [best, *rest], run, runner) or modes
     return modes
+
+
+def order_modes(
+    posterior: Posterior,
+    modes: list[Mode],
+    symmetries: list[Symmetry],
+    run: RunOptions,
+    runner: Runner,
+) -> list[Mode]:
+    """Mirror any mode that a climb has carried to another order of a curve's terms."""
+    layout = posterior.layout
+    values = layout.values(np.array([mode.position for mode in modes]))
+    lines = put_in_order(values["line"], symmetries)
+    if (lines == values["line"]).all():
+        return modes
+    return climb_from(posterior, layout.locate(values | {"line": lines}), run, runner) or modes

@@ -25,12 +25,14 @@ from ..model.parts._scatter import VaryingScatter
 from ._evidence import Fitted, looks_flexible, suggest_scatter
 from ._guesses import guess_outliers
 from ._modes import climb_from, find_mode, restart
+from ._passable import Passed, is_systematic, pass_through, trust_near
 
 # Residuals needed before any richer noise is tried, and then for each further parameter: on fewer,
 # a flexible model explains away real outliers.
 _SPARE_ROWS, _ROWS_PER_PARAMETER = 20, 10
 _MOST_JUDGED = 6_000  # Rows. What these cannot tell apart flags hardly any row of more.
 _ROUGH_ITERATIONS, ROUGH_TOL = 40, 0.05  # Enough to compare models, or to start a sampler.
+_RIVAL_MARGIN = 5.0  # A mode with this much less log-density gets few draws.
 _ROUNDS = 3  # Of choosing the scatter's terms again, under the last fit.
 _WORTH_A_ROUND = 1.0  # The least gain in the score for which another follows.
 _OTHER_WIDTH = 1.3  # Starts whose widths differ by less reach the same fit.
@@ -48,6 +50,7 @@ class Choice(NamedTuple):
     posterior: Posterior  # On the sample.
     modes: list[Mode]
     is_curbed: bool = False  # Whether the backend ruled out a model that seemed better.
+    passed: Passed | None = None  # Rows that a curve was made to pass through.
 
 
 class _Setting(NamedTuple):
@@ -80,9 +83,10 @@ class _Setting(NamedTuple):
             width or _inclusive_width(residuals, _measured_weight(rows)),
             float(np.median(rows.y_err)),
             self.pilot.resolution,
+            self.pilot.floor,
         )
         if varying is not None or shape != "normal":
-            parts["rounding"] = self.data.ties.step / math.sqrt(12)
+            parts["rounding"] = max(self.data.ties.step / math.sqrt(12), self.pilot.floor)
         noise = self.noise._replace(width=width, residuals=residuals, is_clean=is_clean)
         is_apart = self.options.has_default_outliers
         posterior = Posterior.build(
@@ -113,6 +117,15 @@ def choose_model(
     noise = measure_noise(data, pilot, options.fit_scatter)
     simple = Posterior.build(data, pilot, noise, options)
     choice = Choice(simple, restart(simple, pilot.lines, run, runner))
+    if pilot.curve is not None and _is_left_to_choose(data, pilot, options):
+        modes = [
+            mode for mode in choice.modes if mode.value > choice.modes[0].value - _RIVAL_MARGIN
+        ]
+        fits = [Fitted.at(simple, mode) for mode in modes]
+        if passed := pass_through(fits, pilot):
+            return _choose_passed(data, pilot, passed, options, run, runner)
+        if is_systematic(fits[0]):  # A richer noise would only describe the misfit, and bend to it.
+            options = options._replace(varying=False, shape="normal")
     if (options.varying, options.shape, options.background is None) == (False, "normal", False):
         return choice
     rows = subsample(data.rows, max(_MOST_JUDGED, len(data.sample.y)), generator)
@@ -137,6 +150,22 @@ def choose_model(
         starts += list(posterior.layout.locate(others | guess_outliers(posterior, others)))
     modes = climb_from(posterior, starts, run, runner)
     return choice._replace(posterior=posterior, modes=modes) if modes else choice
+
+
+def _is_left_to_choose(data: Data, pilot: Pilot, options: ModelOptions) -> bool:
+    is_stated = options.varying or options.shape not in (None, "normal") or options.priors != {}
+    is_ordinary = options.fit_scatter and data.rows.x_err is None and not pilot.floor
+    return is_ordinary and options.has_default_outliers and not is_stated
+
+
+def _choose_passed(
+    data: Data, pilot: Pilot, passed: Passed, options: ModelOptions, run: RunOptions, runner: Runner
+) -> Choice:
+    trusting = trust_near(data, pilot, passed)
+    pilot = pilot._replace(lines=passed.line[None], scale=passed.width)
+    noise = measure_noise(trusting, pilot, True)._replace(is_clean=True)
+    posterior = Posterior.build(trusting, pilot, noise, options)
+    return Choice(posterior, restart(posterior, pilot.lines, run, runner), passed=passed)
 
 
 def _measured_weight(rows: Rows) -> Array:

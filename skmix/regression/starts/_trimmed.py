@@ -8,8 +8,8 @@ from scipy import special
 
 from ..._numerics._robust import MAD_TO_STD, row_quantiles, trimmed_std
 from ..._typing import Array, Generator
-from ...inference._parallel import Runner
-from ..data._preparation import Data
+from ..data._options import ModelOptions
+from ..data._preparation import Data, noise_units
 from ..data._rows import Rows
 from ..model._line import EPSILON, find_directions
 from ..model._pilot import Pilot
@@ -46,8 +46,8 @@ _RESOLUTION = 1e-8  # Of y's spread: no data are more exact.
 
 
 def search_line(
-    centered: bool, data: Data, n_starts: int, generator: Generator, _: Runner
-) -> Pilot:
+    centered: bool, data: Data, options: ModelOptions, n_starts: int, generator: Generator
+) -> tuple[Data, Pilot]:
     rows, sample, scaling = data.rows, data.searched, data.standardiser.scaling
     offsets = np.abs(scaling.x_center) / scaling.x_scale
     # A constant column is exactly zero by now, however large it was.
@@ -56,12 +56,13 @@ def search_line(
     space = find_directions(sample if is_large else rows, scaling, centered, offset)
     if is_large and space.unseen.size:
         space = find_directions(rows, scaling, centered, offset)
-    design = straight_line(sample.X, space.basis.T).T / data.units[:, None]
-    found, scale = _trimmed_lines(design, sample.y / data.units, sample, n_starts, generator)
+    units = noise_units(sample, options.fit_scatter)
+    design = straight_line(sample.X, space.basis.T).T / units[:, None]
+    found, scale = _trimmed_lines(design, sample.y / units, sample, n_starts, generator)
     lines = found @ space.basis.T
     size = abs(scaling.y_center) / scaling.y_scale + np.abs(lines[0, SLOPES]) @ (offsets + 1)
     space = space._replace(reach=float(np.abs(found[0]).max(initial=1)))
-    return Pilot(None, space, lines, scale, _RESOLUTION + 4 * EPSILON * size)
+    return data, Pilot(None, space, lines, scale, _RESOLUTION + 4 * EPSILON * size)
 
 
 def _trimmed_lines(

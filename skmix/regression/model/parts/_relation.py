@@ -24,8 +24,14 @@ class Curve(NamedTuple):
     y_center: float
     y_scale: float
     y_unit: str | None
+    bounds: Array | None = None  # (2, n_parameters). The model is never called outside them.
+    is_searching: bool = False  # Whether arithmetic that fails in the model counts as NaN.
+
+    def inside(self, lines: Array) -> Array:
+        return lines if self.bounds is None else lines.clip(*self.bounds)
 
     def evaluate(self, X: Array, lines: Array) -> Array:
+        lines = self.inside(lines)
         X = X.view()
         X.flags.writeable = False
         with np.errstate(all="ignore"):
@@ -41,7 +47,12 @@ class Curve(NamedTuple):
         return np.asarray(values, dtype=float)
 
     def _call_once(self, X: Array, line: Array) -> Array:
-        values = self._call(X, line)
+        try:
+            values = self._call(X, line)
+        except (ArithmeticError, ValueError):  # As the math module raises, where NumPy gives NaN.
+            if not self.is_searching:
+                raise
+            return np.full(len(X), np.nan)
         if values.shape not in ((len(X),), (len(X), 1)):
             raise ValueError(
                 f"model returned shape {values.shape} for X of shape {X.shape}. Return one value "
@@ -59,6 +70,8 @@ class Curve(NamedTuple):
             if values.shape == (len(lines), len(X), *trailing[1:]):
                 values = values.reshape(len(lines), len(X))
                 ends = np.array([self._call_once(X, lines[0]), self._call_once(X, lines[-1])])
-                if (np.abs(values[[0, -1]] - ends) <= ROUNDING * np.abs(ends)).all():
+                gaps = np.abs(values[[0, -1]] - ends)
+                is_same = gaps <= ROUNDING * np.fmax.reduce(np.abs(ends), axis=1, keepdims=True)
+                if (is_same | ~(np.isfinite(values[[0, -1]]) | np.isfinite(ends))).all():
                     return values
         return None

@@ -14,6 +14,7 @@ from scipy import special
 from ...._typing import Array
 
 FITTED = -1  # In place of a column's index.
+COEF_STD = 1.0  # The sd of a term's coefficient: a factor of e for each sd of the term.
 _KNOTS = 65  # Quantiles at which a term is tabled, evenly spaced in normal scores.
 _FURTHEST_SCORE = 3.0  # The few rows beyond say nothing of their own scatter.
 # The fitted value's terms are its normal score, and cosines of so many half turns over its ranks.
@@ -21,7 +22,7 @@ _FURTHEST_SCORE = 3.0  # The few rows beyond say nothing of their own scatter.
 _HALF_TURNS = (2, 1, 3, 4)
 # It also has power laws, as counts and multiplicative noise follow. Their origins are these shares
 # of the range beyond it, since y's own zero would make the fit depend on its origin.
-_ORIGINS = (0.02, 0.07, 0.25)
+_ORIGINS = (0.002, 0.02, 0.07, 0.25)
 _LARGEST_LOG = 100.0  # Keeps a wild point's variances finite.
 
 

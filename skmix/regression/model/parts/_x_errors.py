@@ -35,7 +35,7 @@ class XErrors(NamedTuple):
             return cls(np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
         with_y = rows.x_err * rows.y_err[:, None] * (0.0 if rows.xy_corr is None else rows.xy_corr)
         arrays = (np.array(each, order="C") for each in (rows.X, rows.x_err**2, with_y))
-        return cls._make([*arrays, 1.0 * _in_population(rows.X)])
+        return cls._make([*arrays, 1.0 * in_population(rows.X)])
 
 
 class Gains(NamedTuple):
@@ -80,12 +80,12 @@ def _report_covariance(scale: Array, triangles: Array) -> Draws:
     return {"x_covariance": _covariance(triangles, len(scale)) * np.outer(scale, scale)}
 
 
-def _in_population(X: Array) -> Array:
+def in_population(X: Array) -> Array:
     return np.abs(X).max(axis=1) < _FILL_DISTANCE
 
 
 def guess_population(rows: Rows) -> Draws:
-    members = rows.take(_in_population(rows.X))
+    members = rows.take(in_population(rows.X))
     covariance = np.atleast_2d(np.cov(members.X.T, aweights=members.weight, ddof=0))
     root = np.linalg.cholesky(
         covariance + np.diag(_GUESS_RIDGE * (1 + _GUESS_RIDGE * covariance.diagonal()))

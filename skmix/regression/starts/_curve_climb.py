@@ -1,0 +1,58 @@
+"""Newton steps for a curve: the derivatives of its tangent, and steps that keep to its ridge."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from ..._numerics._matrices import covariance_root
+from ..._typing import Array
+from ...inference._newton import Derivatives, numerical_derivatives
+from ..model._posterior import Posterior
+from ..model._ridge import Ridge
+from ..model._tangent import Tangent, find_slopes
+from ..model.parts._relation import Curve
+
+_STRAIGHT = 0.1  # A chi-squared, as a share of the step's own, under which its bend is harmless.
+_CORRECTIONS = 3
+
+
+class CurveClimber:
+    def __init__(self, posterior: Posterior, start: Array, steps: Array) -> None:
+        self.posterior, self.steps, self.ridge = posterior, steps, Ridge.at(posterior, start)
+        self.linear, self.place = posterior.layout.linear("line"), posterior.layout.slices["line"]
+
+    def _line(self, position: Array) -> Array:
+        return self.linear.origin + self.linear.basis @ position[self.place]
+
+    def derivatives(self, position: Array) -> Derivatives:
+        tangent = cast(Curve, Tangent(self.ridge.curve, self._line(position), self.ridge.scales))
+        linear = replace(
+            self.posterior, likelihood=self.posterior.likelihood._replace(curve=tangent)
+        )
+        # The ridge turns as the climb goes on, so the differences are along its axes here.
+        line, scales = self._line(position), self.ridge.scales
+        (information,), _ = self.ridge.normal_equations(line[None], np.arange(len(line)))
+        axes = np.eye(len(position))
+        axes[self.place, self.place] = self.linear.inverse @ (
+            scales[:, None] * covariance_root(information)
+        )
+
+        def along_axes(offsets: Array) -> Array:
+            return linear.log_density(position + offsets @ axes.T, soft=True)
+
+        value, gradient, information = numerical_derivatives(along_axes, self.steps, 0 * position)
+        inverse = np.linalg.inv(axes)
+        return Derivatives(value, gradient @ inverse, inverse.T @ information @ inverse)
+
+    def advance(self, position: Array, step: Array) -> Array:
+        """Go to the parameters whose curve is what the tangent promised."""
+        ridge, moved = self.ridge, position + step
+        before, after = (ridge.curve.inside(self._line(each)) for each in (position, moved))
+        slopes = find_slopes(ridge.curve, ridge.X, before[None], ridge.scales)
+        change = (after - before) @ slopes.jacobians[0]
+        ridge = ridge._replace(line=after, values=slopes.values[0] + change)
+        if ridge.misfit(after[None]).item() > _STRAIGHT * (change**2 @ ridge.precision):
+            (settled,), _ = ridge.settle(after[None], np.arange(len(after)), _CORRECTIONS)
+            moved[self.place] += self.linear.inverse @ (ridge.curve.inside(settled) - after)
+        return moved
