@@ -120,6 +120,25 @@ def test_a_peak_of_counts_with_empty_wings(seed, backend):
     assert model.posterior_["params"][..., 1].std() == pytest.approx(8 / y.sum() ** 0.5, rel=0.35)
 
 
+def test_a_narrow_peak_of_counts_among_many_rows():
+    X = np.arange(20_000.0)[:, None]
+    y = np.random.default_rng(0).poisson(bare_peak(X, 100, 7000, 3))
+    model = curve(bare_peak, [100, 7000, 3]).fit(X, y)
+    # The centre and the width are each uncertain by about 0.1, as for a sample of that many counts.
+    np.testing.assert_allclose(model.params_[1:], [7000, 3], atol=0.35)
+    assert model.params_[0] == pytest.approx(100, rel=0.16)
+    assert model.outliers_.sum() < 5
+
+
+def test_empty_wings_with_error_bars_or_a_constant_scatter():
+    shape = bare_peak(CHANNELS, 1, 100, 8)
+    y = np.random.default_rng(0).poisson(100 * shape)
+    model = curve(bare_peak, [100, 100, 8], "em", bounds=([0, 99.999, 0], [200, 100.001, 20]))
+    assert_near(model.fit(CHANNELS, y, y_err=np.sqrt(100 * shape + 1)), [100, 100, 8])
+    with pytest.warns(FitWarning, match="Most rows rest on one value"):
+        regressor("gibbs").fit(shape[:, None], y)
+
+
 def test_other_relations_that_rest():
     generator, shape = np.random.default_rng(0), bare_peak(CHANNELS, 1, 100, 8)
     y = generator.poisson(100 * shape) + 50 * (np.arange(200) == 20)

@@ -65,8 +65,7 @@ def with_key_rows(data: Data, is_key: Array, generator: Generator) -> Data:
     """Draw the sample of a curve's many rows again, so that it holds these."""
     rows = data.rows._replace(is_key=is_key)
     sample = subsample(rows, _sample_size(rows), generator)
-    searched = credible_rows(sample, data.ties)
-    return data._replace(rows=rows, sample=sample, searched=searched)
+    return data._replace(rows=rows, sample=sample, ties=find_ties(sample))
 
 
 def without_piles(data: Data) -> Data:

@@ -109,9 +109,10 @@ class Likelihood(NamedTuple):
                 gains = condition_on_x(rows, values)
             else:
                 rows = self.with_terms(rows)
-                gains = local_gains(
-                    self.local_line(rows, values["line"], mean), mean, rows, values["x_shift"]
-                )
+                with np.errstate(all="ignore"):  # A wild draw's curve may overflow.
+                    gains = local_gains(
+                        self.local_line(rows, values["line"], mean), mean, rows, values["x_shift"]
+                    )
             mean, variance = mean + gains.mean, errors + gains.variance
             log_x_density = gains.log_x_density
             other_mean = other_mean + (gains.unrelated_mean if self.background else gains.mean)

@@ -24,6 +24,7 @@ _EXCESS_SUSPECTED = 1.2  # The first fit's scale over the error bars, from which
 _MOST_ROWS, _FAIR_SQUARE, _LARGEST_SQUARE = 0.6, 1.1, 100
 _EXCESS_GAIN, _EXCESS_RATIO = 3.0, 1.3  # A log-likelihood beyond chance, and a size that matters.
 _ROUGH_ITERATIONS, _ROUGH_TOL = 30, 1e-2  # Enough for that test.
+_LEAST_MOVED = 0.6  # Of the rows: with fewer off its commonest value, y rests there.
 _OVERSTATEMENTS = {
     "y_err": ("the residuals", "outliers go unflagged and intervals are too wide"),
     "x_err": ("the spread of X itself", "the slopes are overcorrected"),
@@ -102,6 +103,9 @@ def _overstated_errors(posterior: Posterior, pilot: Pilot) -> dict[str, float]:
     measured, factors = rows.without_limits(), []
     # The rows that escape heavy censoring are the ones that lie together in a tail.
     if rows.y_err.any() and 2 * len(measured.y) > len(rows.y):
+        is_moved = measured.y != np.median(measured.y)
+        if 0 < is_moved.mean() < _LEAST_MOVED:  # Empty wings have no residual, whatever their bars.
+            measured = measured.take(is_moved)
         (residuals,) = measured.y - likelihood.relation(measured.X, pilot.lines[:1])
         errors = np.broadcast_to(measured.y_err, len(residuals))
         factors += [("y_err", overstatement(residuals, errors, layout.blocks["line"].size))]

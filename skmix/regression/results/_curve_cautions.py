@@ -62,6 +62,8 @@ def about_curve(
     is_idle = (
         np.maximum(*(ridge.misfit(ridge.line + side * changes) for side in (-1, 1))) < _NO_EFFECT
     )
+    ends = [ridge.curve.inside(ridge.line + side * changes).diagonal() for side in (-1, 1)]
+    is_idle &= np.ptp(ends, axis=0) > changes.diagonal() / 2  # Tight bounds are the user's wish.
     if is_idle.any():
         found.append(
             f"At the fit, {listed(is_idle)} can change with no effect on the curve. {_ADVICE} "

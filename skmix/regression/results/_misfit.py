@@ -164,6 +164,12 @@ def _about_flags(judged: Judged, choice: Choice, rate: float) -> list[str]:
             f"populations, or the noise may be of another kind. {fix} If most rows are outliers, "
             "mark trusted ones with outlier_prior."
         ]
+    likelihood = choice.posterior.likelihood
+    if likelihood.is_resting and likelihood.varying is None and flagged.sum() >= _FEWEST_FLAGGED:
+        return [
+            "Most rows rest on one value with next to no noise, so under a constant scatter the "
+            'others are flagged. Leave backend and scatter_model at "auto", or pass y_err.'
+        ]
     share = weight[near].sum() / weight.sum()
     if (
         near.sum() >= _FEWEST_FLAGGED

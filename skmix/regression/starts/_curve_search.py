@@ -12,6 +12,7 @@ from ..._typing import Array, Generator
 from ..data._options import ModelOptions
 from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
 from ..data._rows import Rows, subsample
+from ..data._ties import find_ties
 from ..model._curve import CurveSpace
 from ..model._descent import Target, descend
 from ..model._pilot import ROUNDING_MARGIN, Pilot
@@ -44,11 +45,10 @@ def search_curve(
     scaling = data.standardiser.scaling
     curve = curve._replace(y_center=scaling.y_center, y_scale=scaling.y_scale, is_searching=True)
     resolution = _RESOLUTION + ROUNDING * abs(scaling.y_center) / scaling.y_scale
-    least_width = max(resolution, _LEAST_STEPS * data.ties.step)
 
     def target_of(rows: Rows) -> Target:
         units = noise_units(rows, options.fit_scatter)
-        return Target(curve, rows.X, rows.y, rows.weight, units, least_width)
+        return Target(curve, rows.X, rows.y, rows.weight, units, resolution)
 
     is_sampled, searched = data.sample is not data.rows, data.searched
     credible = credible_rows(data.rows, data.ties)
@@ -59,12 +59,14 @@ def search_curve(
         is_key = _carry_parameters(curve, credible.X, np.array([p0, plain]))
         is_key[_largest(np.abs(whole.residuals(plain[None])[0]), len(p0))] = True
         searched = subsample(credible._replace(is_key=is_key), len(data.sample.y), generator)
-    found = _widening_search(target_of(searched), p0, plain, n_starts, generator)
+    least_width = max(resolution, _LEAST_STEPS * (data.ties.step or find_ties(searched).step))
+    target = target_of(searched)._replace(least_width=least_width)
+    found = _widening_search(target, p0, plain, n_starts, generator)
     if is_sampled:
         is_key = _carry_parameters(curve, data.rows.X, found.lines[:1])
         data = with_key_rows(data, is_key, generator)
 
-    X, best = data.searched.X, found.lines[:1]
+    X, best = (data.sample if is_sampled else searched).X, found.lines[:1]
     (scales,) = measure_scales(curve, X, best)
     symmetries = find_symmetries(curve, X, best[0], scales, p0, found.is_linear, generator)
     lines = put_in_order(found.lines, symmetries)

@@ -24,6 +24,7 @@ _SHAPE_SIGN = 6.0
 _HELD_ROWS = 3.0  # An outlier component that holds this many rows is in full use.
 _IDLE_HELD, _IDLE_FLAGGED = 8.0, 2  # Rows; most normal data sets of 200 stay within these.
 _ENTROPY_SHARE = 0.5  # The whole would count against real outliers that overlap the inliers.
+_KEY_SHARE = 0.3  # The rows of a narrow peak count for this much, so that terms have knots there.
 _MOST_TERMS = 8  # Beyond this, a further term changes a row's scatter by little.
 # Sizes are kept over this many sd, or their logarithm would have a long tail. For normal noise it
 # then rises by this much with the log-scatter, of which it is an estimate with this variance.
@@ -134,7 +135,10 @@ def suggest_scatter(fit: Fitted, at_least_one: bool, most: int) -> VaryingScatte
     (current,) = np.log(likelihood.relative_scatter(rows, fit.values))
     response = current + scores
     # A fill value in X would stretch the terms' ranges, until one of them singled it out.
-    terms, design = list_candidates(rows.X, fit.fitted, rows.weight * (fit.shares.gross < 0.5))
+    tabled = rows.weight * (fit.shares.gross < 0.5)
+    if likelihood.is_resting and rows.is_key is not None and rows.is_key.any():
+        tabled = tabled * np.where(rows.is_key, max(_KEY_SHARE / rows.is_key.mean(), 1.0), 1.0)
+    terms, design = list_candidates(rows.X, fit.fitted, tabled)
     is_column = np.array([term.driver != FITTED for term in terms], dtype=bool)
     n_rivals = np.where(is_column, is_column.sum(), (~is_column).sum())
     costs = math.log(rows.weight.sum()) + _SEARCH_COST * np.log(n_rivals)

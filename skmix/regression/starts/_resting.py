@@ -25,11 +25,13 @@ def search_with_rest(
     search: Callable[[Data], tuple[Data, Pilot]], data: Data, is_linear: bool
 ) -> tuple[Data, Pilot]:
     """Run the search. If the relation rests, measure the noise where it moves, and set a floor."""
-    if data.rows.y_err.all() or (is_linear and not data.ties.piles):
+    if is_linear and not data.ties.piles:
         return search(data)
     if data.ties.piles and not is_linear:  # The pile may be all that fixes a baseline.
         whole, pilot = search(without_piles(data))
-        if resting := _at_rest(whole._replace(ties=data.ties), pilot):
+        if resting := _at_rest(
+            whole._replace(ties=whole.ties._replace(piles=data.ties.piles)), pilot
+        ):
             return resting
     data, pilot = search(data)
     return _at_rest(data, pilot) or (data, pilot)
@@ -53,7 +55,7 @@ def _at_rest(data: Data, pilot: Pilot) -> tuple[Data, Pilot] | None:
     if not (ties.piles or own > _NOISIER * typical):
         return None
     data = data._replace(ties=ties._replace(piles=[]))
-    if own < ROUNDING_MARGIN * pilot.resolution:  # There is no noise anywhere.
+    if rows.y_err.all() or own < ROUNDING_MARGIN * pilot.resolution:  # No scatter can collapse.
         return data, pilot
     floor = max(_FLOOR * own, ties.step / math.sqrt(12))
     return data, pilot._replace(scale=max(own, floor), floor=floor)

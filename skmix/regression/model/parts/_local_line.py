@@ -28,7 +28,8 @@ def find_local_line(
     X, stds = rows.X + cast(Array, rows.x_shift)[:, 0] * x_scale, _stds(rows)
     values = relation(X)
     values = np.where(np.isfinite(values), values, measured)
-    mean, slopes, variance = values.copy(), np.zeros((*values.shape, X.shape[1])), 0 * values
+    mean, slopes = values.copy(), np.zeros((*values.shape, X.shape[1]))
+    variance = np.zeros(values.shape)
     for column in np.flatnonzero(stds.any(axis=0)):
         reach, change = _REACH * stds[:, column], np.zeros(X.shape)
         change[:, column] = reach * x_scale[column]
