@@ -86,7 +86,7 @@ def fit_regression(
         positions,
         fit.result.predictor,
         form.parameter_names,
-        "params" in (options.priors or {}),
+        options.has_curve_priors,
     )
     return fit._replace(
         result=fit.result._replace(cautions=cautions, parameter_names=form.parameter_names)

@@ -28,6 +28,10 @@ class ModelOptions(NamedTuple):
     priors: Priors | None  # None for flat priors.
 
     @property
+    def has_curve_priors(self) -> bool:
+        return "params" in (self.priors or {})
+
+    @property
     def has_default_outliers(self) -> bool:
         """Whoever states the outliers' distribution gets the two-component model exactly."""
         if self.priors is None or self.background:

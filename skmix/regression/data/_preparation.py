@@ -80,9 +80,7 @@ def _sample_size(rows: Rows) -> int:
 
 def credible_rows(rows: Rows, ties: Ties) -> Rows:
     """Leave out piles, limits and declared outliers, if enough rows remain to search."""
-    credible = rows.is_measured() & ~ties.on_piles(rows)
-    if rows.outlier_prior is not None:
-        credible &= ~(rows.outlier_prior > 0.5)
+    credible = rows.is_credible() & ~ties.on_piles(rows)
     is_enough = credible.sum() >= rows.X.shape[1] + _SPARE_ROWS
     return rows.take(credible) if is_enough and not credible.all() else rows
 

@@ -34,6 +34,12 @@ class Rows(NamedTuple):
         """Return which rows are measurements, and not limits."""
         return np.ones(len(self.y), dtype=bool) if self.censored is None else self.censored == 0
 
+    def is_credible(self) -> Array:
+        """Return which rows are measurements that the user has not declared outliers."""
+        if self.outlier_prior is None:
+            return self.is_measured()
+        return self.is_measured() & ~(self.outlier_prior > 0.5)
+
     def without_limits(self) -> "Rows":
         return self if self.censored is None else self.take(self.is_measured())
 

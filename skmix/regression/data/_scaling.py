@@ -11,7 +11,7 @@ from ._rows import Rows
 LARGEST = 1e50  # Standardised values are clipped here, so that their powers stay finite.
 _FILL_RATIO = 1e6  # A step this many times the size of y, or of its errors, is to a fill value.
 _VANISHING = 1e-6  # Of the spread of its peaks: a smaller typical size is no unit for a column.
-_DISTINCT_TOP = 5
+_DISTINCT_TOP = 5  # A column seldom has this many different fill values.
 _LONG_TAIL = 10.0  # In robust sd. Further values may be what the column is about, as in a bump.
 # Sizes above a gap of this ratio are detached, as fill values are, if they span less than the
 # second ratio. A column with more such groups than the third simply falls off steeply.

@@ -13,6 +13,7 @@ from ..._typing import Array
 from ._tangent import find_slopes, measure_scales, natural_scales
 from .parts._relation import Curve
 
+SOFT, CAUCHY = 0.5, 1.0  # The powers of those losses; 0 is least squares.
 _DAMPINGS = np.array([1e-4, 0.03, 1.0, 100.0])  # All are tried, as multiples of the last that won.
 _FIRST_DAMPING, _LATER_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-6, 1e-11, 1e6
 _FIRST_WALK, _LATER_WALK = (
@@ -45,6 +46,11 @@ class Target(NamedTuple):
         with np.errstate(all="ignore"):
             return np.fmax(np.fmin((self.y - values) / self.units, _LARGEST), -_LARGEST)
 
+    def scaled_jacobian(self, line: Array) -> Array:
+        """Return it for a line of shape (1, n_parameters), by each parameter's own scale."""
+        scales = measure_scales(self.curve, self.X, line)
+        return find_slopes(self.curve, self.X, line, scales).jacobians[0] * scales.T
+
     def widths(self, residuals: Array, n_fitted: int) -> Array:
         """Return a robust scale of each line's residuals, as a column."""
         level = min(0.5 + 0.5 * n_fitted / len(self.y), 0.9)  # A fit can zero that many rows.
@@ -57,7 +63,7 @@ def _loss(scaled: Array, power: float) -> Array:
     if not power:
         return scaled**2
     squares = np.minimum(scaled**2, _FILL_DISTANCE**2)
-    return np.log1p(squares) if power == 1 else 2 * np.sqrt(1 + squares)
+    return np.log1p(squares) if power == CAUCHY else 2 * np.sqrt(1 + squares)
 
 
 def descend(

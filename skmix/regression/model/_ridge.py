@@ -79,6 +79,11 @@ class Ridge(NamedTuple):
         information[:, diagonal, diagonal] += self.prior_precision[moved] + _RIDGE
         return information, gradient
 
+    def information(self, line: Array) -> Array:
+        """Return that about all the parameters at one line, in scales."""
+        (information,), _ = self.normal_equations(line[None], np.arange(len(line)))
+        return information
+
     def settle(self, lines: Array, moved: Array, n_steps: int) -> tuple[Array, Array]:
         """Fit the ``moved`` parameters, given the others. With no steps they must be linear.
 
@@ -111,15 +116,13 @@ class Chart(NamedTuple):
     moved: Array
     n_steps: int
     linear: Array  # The parameters that enter linearly.
-    follows: (
-        Array  # (n_parameters, n_parameters): from a change to that of the tangent's best line.
-    )
+    follows: Array  # A square matrix, from a change to that of the tangent's best line.
     root: Array  # Of the information at the mode, upper triangular.
 
     @classmethod
     def of(cls, ridge: Ridge, moved: Array, linear: Array, n_steps: int) -> Self:
         every = np.arange(len(ridge.line))
-        (information,), _ = ridge.normal_equations(ridge.line[None], every)
+        information = ridge.information(ridge.line)
         held, own = np.setdiff1d(every, moved), information[np.ix_(moved, moved)]
         follows = np.diag(1.0 * np.isin(every, held))
         follows[np.ix_(held, moved)] = -np.linalg.solve(own, information[np.ix_(moved, held)]).T

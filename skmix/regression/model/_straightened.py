@@ -35,7 +35,7 @@ class Straightened:
         """Choose the cheapest chart under which the likelihood is about normal."""
         ridge, linear = Ridge.at(posterior, mode.position), np.flatnonzero(is_linear)
         every = np.arange(len(ridge.line))
-        (information,), _ = ridge.normal_equations(ridge.line[None], every)
+        information = ridge.information(ridge.line)
         scores = _PROBE_WIDTH * np.random.default_rng(_PROBE_SEED).standard_normal(
             (_PROBES, len(every))
         )

@@ -69,9 +69,7 @@ def about_curve(
             f"At the fit, {listed(is_idle)} can change with no effect on the curve. {_ADVICE} "
             "Otherwise take what is not needed out of the model and p0."
         )
-    (information,), _ = ridge._replace(prior_precision=widths**-2).normal_equations(
-        ridge.line[None], np.arange(len(names))
-    )
+    information = ridge._replace(prior_precision=widths**-2).information(ridge.line)
     stds, lines = np.sqrt(np.linalg.inv(information).diagonal()), predictor.draws["line"]
     is_loose = (stds > _UNFIXED * widths) | (stds > _LOOSE * _sizes(ridge))
     middle = np.median(lines, axis=0)

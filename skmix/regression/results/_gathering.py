@@ -19,12 +19,12 @@ from ..data._reading import Inputs
 from ..model._likelihood import take
 from ..model._posterior import Posterior
 from ..model._ridge import Ridge
-from ._predictor import Predictor, with_gross_errors
+from ._predictor import MOST_FOR_CURVES, Predictor, with_gross_errors
 from ._result import Result
 
 _SOME_GROSS_ERRORS = 0.5  # Rows. Fewer are just the floor's trace under every row.
 _OFF_CURVE = 1.0  # A chi-squared: the curve's own posterior sd.
-_MOST_CURVES, _SETTLING_STEPS = 1000, 8
+_SETTLING_STEPS = 8  # From the nearest draw, which is close already.
 
 
 class Fit(NamedTuple):
@@ -94,7 +94,7 @@ def gather_fit(
 
 def _central_line(ridge: Ridge, lines: Array) -> Array:
     """Return the mean line or, if that is off a bent ridge, one that draws the mean curve."""
-    mean, some = lines.mean(axis=0, keepdims=True), thinned(lines, _MOST_CURVES)
+    mean, some = lines.mean(axis=0, keepdims=True), thinned(lines, MOST_FOR_CURVES)
     ridge = ridge._replace(
         line=np.median(some, axis=0), values=ridge.curve.evaluate(ridge.X, some).mean(axis=0)
     )

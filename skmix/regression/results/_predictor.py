@@ -19,7 +19,7 @@ from ..model._density import Shares
 from ..model._likelihood import GROSS_SHARE, SHAPES, Likelihood
 
 _AVERAGED = Budget(cells=400_000, fewest=16)
-_MOST_FOR_BANDS, _MOST_FOR_CURVES = 4_000, 1_000  # Draws: for quantiles, and for a curve's mean.
+_MOST_FOR_BANDS, MOST_FOR_CURVES = 4_000, 1_000  # Draws: for quantiles, and for a curve's mean.
 _LEAST_WIDTH = 8  # Arrays of a block's length that any computation makes.
 _CURVE_BLOCK_FACTOR = 16  # A call of the user's model costs more than a miss of the cache.
 _GROSS_ROW = 0.5  # The probability from which a row describes the gross errors.
@@ -72,7 +72,7 @@ class Predictor(NamedTuple):
 
     def mean(self, rows: Rows) -> Array:
         is_enough = self.is_mode or self.likelihood.curve is None
-        lines = self.point["line"] if is_enough else thinned(self.draws["line"], _MOST_FOR_CURVES)
+        lines = self.point["line"] if is_enough else thinned(self.draws["line"], MOST_FOR_CURVES)
         return self._in_user_units(self._of_relation(rows, lines, partial(np.mean, axis=0)))
 
     def std(self, rows: Rows) -> Array:

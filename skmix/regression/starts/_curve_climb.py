@@ -26,13 +26,13 @@ class CurveClimber:
         return self.linear.origin + self.linear.basis @ position[self.place]
 
     def derivatives(self, position: Array) -> Derivatives:
-        tangent = cast(Curve, Tangent(self.ridge.curve, self._line(position), self.ridge.scales))
+        line, scales = self._line(position), self.ridge.scales
+        tangent = cast(Curve, Tangent(self.ridge.curve, line, scales))
         linear = replace(
             self.posterior, likelihood=self.posterior.likelihood._replace(curve=tangent)
         )
         # The ridge turns as the climb goes on, so the differences are along its axes here.
-        line, scales = self._line(position), self.ridge.scales
-        (information,), _ = self.ridge.normal_equations(line[None], np.arange(len(line)))
+        information = self.ridge.information(line)
         axes = np.eye(len(position))
         axes[self.place, self.place] = self.linear.inverse @ (
             scales[:, None] * covariance_root(information)

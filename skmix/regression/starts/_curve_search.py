@@ -14,7 +14,7 @@ from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
 from ..data._rows import Rows, subsample
 from ..data._ties import find_ties
 from ..model._curve import CurveSpace
-from ..model._descent import Target, descend
+from ..model._descent import CAUCHY, SOFT, Target, descend
 from ..model._pilot import ROUNDING_MARGIN, Pilot
 from ..model._structure import find_linear, find_symmetries, put_in_order
 from ..model._tangent import central_slopes, find_slopes, measure_scales
@@ -26,7 +26,6 @@ from ._curve_trials import SPREADS, Guess, draw_starts, draw_trials, solve_linea
 _RESOLUTION = 1e-8  # Of y's spread, or of the curve's range: no data are more exact.
 _PROBES = 8  # Lines about which the parameters are tested for linearity, at each spread.
 _ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
-_SOFT, _CAUCHY = 0.5, 1.0  # The losses' powers.
 _SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
 _OTHER_SIGN = 10.0  # Added to the log of a distance from the guess: signs are guessed best.
 _LEAST_STEPS = 0.3  # Of y's grid: the sd of its rounding.
@@ -70,7 +69,7 @@ def search_curve(
     (scales,) = measure_scales(curve, X, best)
     symmetries = find_symmetries(curve, X, best[0], scales, p0, found.is_linear, generator)
     lines = put_in_order(found.lines, symmetries)
-    if "params" in (options.priors or {}):  # The prior may prefer another order than p0 does.
+    if options.has_curve_priors:  # The prior may prefer another order than p0 does.
         lines, symmetries = np.vstack([lines, found.lines]), []
     (scales,) = measure_scales(curve, X, lines[:1])
     slopes = central_slopes(curve, X, lines[0], scales)
@@ -151,12 +150,12 @@ def _widening_search(
         count = n_starts if index else n_starts - len(starts)
         if count > 0:
             starts = np.vstack([starts, draw_starts(target, guess, index, count, generator)])
-        broad = descend(target, starts, _SOFT, _ROUGH_STEPS)
+        broad = descend(target, starts, SOFT, _ROUGH_STEPS)
         found = _polish(target, np.vstack([lines, broad]), guess)
         if len(X) < _FEW_ROWS_PER_PARAMETER * len(p0):
             # One outlier can then hold a parameter, whatever the loss.
             kept = generator.random((n_starts, len(X))) > _LEFT_OUT
-            others = descend(target, found.lines[[0] * n_starts], _SOFT, _ROUGH_STEPS, kept)
+            others = descend(target, found.lines[[0] * n_starts], SOFT, _ROUGH_STEPS, kept)
             found = _polish(target, np.vstack([found.lines, others]), guess)
         elif not _is_poor(target, found, neighbours):
             break
@@ -164,9 +163,7 @@ def _widening_search(
     is_turned = (found.lines[0] * p0 < 0) & ~guess.is_linear
     if is_turned.any():  # Other amplitudes may draw the same curve with the guess's signs.
         mirrored = np.where(is_turned, -1, 1) * found.lines[:1]
-        mirrored = descend(
-            target, solve_linear(target, mirrored, guess.is_linear)[0], _SOFT, _STEPS
-        )
+        mirrored = descend(target, solve_linear(target, mirrored, guess.is_linear)[0], SOFT, _STEPS)
         found = _sift(
             target, np.vstack([found.lines, _polish(target, mirrored, guess).lines]), guess
         )
@@ -177,7 +174,7 @@ def _widening_search(
 def _polish(target: Target, lines: Array, guess: Guess) -> _Found:
     """Give outliers less and less weight, and end on least squares of the others."""
     lines = _sift(target, lines, guess).lines
-    lines = _sift(target, np.vstack([lines, descend(target, lines, _CAUCHY, _STEPS)]), guess).lines
+    lines = _sift(target, np.vstack([lines, descend(target, lines, CAUCHY, _STEPS)]), guess).lines
     for _ in range(_TRIMMINGS):
         kept = rank_lines(target, target.residuals(lines), lines.shape[1]).kept
         lines = descend(target, lines, 0, _STEPS, kept)
@@ -202,9 +199,7 @@ def _sift(target: Target, lines: Array, guess: Guess) -> _Found:
 
 def _is_poor(target: Target, found: _Found, neighbours: Array) -> bool:
     line = found.lines[:1]
-    scales = measure_scales(target.curve, target.X, line)
-    design = find_slopes(target.curve, target.X, line, scales).jacobians[0] * scales.T * found.kept
-    singular = np.linalg.svd(design, compute_uv=False)
+    singular = np.linalg.svd(target.scaled_jacobian(line) * found.kept, compute_uv=False)
     is_exact = found.width < ROUNDING_MARGIN * _RESOLUTION
     residuals = target.residuals(line)[0] / found.width
     return bool(

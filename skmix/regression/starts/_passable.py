@@ -12,9 +12,8 @@ import numpy as np
 from ..._typing import Array
 from ..data._preparation import Data, noise_units
 from ..data._rows import Rows
-from ..model._descent import Target, descend
+from ..model._descent import SOFT, Target, descend
 from ..model._pilot import ROUNDING_MARGIN, Pilot
-from ..model._tangent import find_slopes, measure_scales
 from ..model.parts._relation import Curve
 from ._curve_quality import find_neighbours, neighbours_agree
 from ._evidence import Fitted
@@ -25,7 +24,7 @@ _EXTRAPOLATED = 1.15  # A row's prediction error, over the noise, where few othe
 _ABSORBED = 0.3  # Least squares must leave less than this share of those rows' squared residuals,
 _STANDS_OUT = 4.5  # and none of them this many sd out.
 _MATERIAL = 9.0  # A chi-squared between the two curves, under which the choice does not matter.
-_SOFT, _BULK = 0.5, 0.7  # The power of a soft absolute loss, and the share of rows that scales it.
+_BULK = 0.7  # The share of the rows that scales the residuals of a soft fit.
 _STEP_EDGE = 5.0  # In sd: a larger jump between neighbours is the edge of a block of bad rows.
 _SPARE_ROWS = 3
 
@@ -44,16 +43,9 @@ def _target(pilot: Pilot, rows: Rows) -> Target:
     return Target(curve, rows.X, rows.y, rows.weight, noise_units(rows, True), pilot.resolution)
 
 
-def _open_rows(rows: Rows) -> Array:
-    """Return the measurements that the user has not declared outliers."""
-    return rows.is_measured() & (
-        True if rows.outlier_prior is None else ~(rows.outlier_prior > 0.5)
-    )
-
-
 def is_systematic(fit: Fitted) -> bool:
     """Whether the inliers' residuals run smoothly, so that they are misfit more than noise."""
-    kept = _open_rows(fit.posterior.rows) & (fit.shares.either() < 0.5)
+    kept = fit.posterior.rows.is_credible() & (fit.shares.either() < 0.5)
     return bool(kept.any()) and neighbours_agree(
         fit.z[kept], find_neighbours(fit.posterior.rows.X[kept])
     )
@@ -61,7 +53,7 @@ def is_systematic(fit: Fitted) -> bool:
 
 def pass_through(fits: list[Fitted], pilot: Pilot) -> Passed | None:
     """Look for least squares that takes in what one of the modes drops, and loses nothing."""
-    is_open = _open_rows(fits[0].posterior.rows)
+    is_open = fits[0].posterior.rows.is_credible()
     inliers = [fit.shares.either()[is_open] < 0.5 for fit in fits]
     if min(map(sum, inliers)) < fits[0].values["line"].size + _SPARE_ROWS or np.all(inliers):
         return None
@@ -90,7 +82,7 @@ def pass_through(fits: list[Fitted], pilot: Pilot) -> Passed | None:
 
 def _smooth_fit(target: Target, line: Array) -> list[tuple[Array, Array, float]]:
     """Return least squares of all that a soft loss leaves near, if its residuals run smoothly."""
-    line = descend(target, line, _SOFT, _STEPS)
+    line = descend(target, line, SOFT, _STEPS)
     (sizes,) = np.abs(target.residuals(line))
     kept = sizes <= _STANDS_OUT * np.quantile(sizes, _BULK)
     line, kept, width = _search_forward(
@@ -118,10 +110,7 @@ def _search_forward(
 
 def _prediction_errors(target: Target, line: Array, kept: Array) -> Array:
     """Return each row's, over the noise, under least squares on the kept rows."""
-    scales = measure_scales(target.curve, target.X, line)
-    design = (
-        find_slopes(target.curve, target.X, line, scales).jacobians[0] * scales.T / target.units
-    )
+    design = target.scaled_jacobian(line) / target.units
     inverse = np.linalg.pinv(design[:, kept] * np.sqrt(target.weight[kept]), 1e-7)
     return np.sqrt(1 + ((np.linalg.qr(inverse, mode="r") @ design) ** 2).sum(axis=0))
 
