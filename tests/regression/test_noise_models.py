@@ -1,5 +1,7 @@
 """Varying scatter, flexible shapes and split outliers: their formulas, and their sampler."""
 
+from functools import partialmethod
+
 import numba
 import numpy as np
 import pytest
@@ -160,7 +162,8 @@ def test_the_predictive_density_integrates_to_its_limits_and_intervals(split):
         np.testing.assert_allclose(np.exp(limits), 0.05, atol=1e-3)
 
 
-def test_simulation_based_calibration():
+@pytest.mark.parametrize("n_parts", [1, 3])
+def test_simulation_based_calibration(n_parts, monkeypatch):
     """Two groups, so that the scatter's one term is the same whatever the first fit."""
     priors = {
         "coef": stats.norm(20, 1),
@@ -174,6 +177,13 @@ def test_simulation_based_calibration():
         "noise_skew": stats.truncnorm(-2, 2, 0, 1.5),
         "noise_tail": stats.uniform(0.35, 0.65),
     }
+    if n_parts > 1:
+        of_shape |= {
+            "outlier_split": stats.uniform(0, 0.999),
+            "outlier_middle": stats.uniform(0, 0.5),
+        }
+        refit = partialmethod(_selection._Setting.refit, outlier_parts=n_parts)
+        monkeypatch.setattr(_selection._Setting, "refit", refit)
     generator, x, ranks = np.random.default_rng(0), np.arange(60) % 2, []
     options = {"n_chains": 1, "n_draws": 200, "thin": 3, "n_init": 2, "priors": priors, **RICHEST}
     for seed in range(150):
@@ -186,6 +196,10 @@ def test_simulation_based_calibration():
         noise = truth["scatter"] * flexible_quantile(
             scores, truth["noise_skew"], truth["noise_tail"]
         )
+        if n_parts > 1:
+            between, middle = truth["outlier_split"], truth["outlier_middle"]
+            sides = generator.choice([-1, 0, 1], 60, p=[(1 - middle) / 2, middle, (1 - middle) / 2])
+            scores = sides * between / np.sqrt(1 - middle) + scores * np.sqrt(1 - between**2)
         outliers = truth["outlier_mean"] + scores * np.hypot(truth["scatter"], truth["outlier_std"])
         noise = np.where(generator.random(60) < truth["outlier_fraction"], outliers, noise)
         with quietly():
