@@ -199,6 +199,37 @@ def mixture():
     )
 
 
+def mixture_options():
+    """What each option costs, against a plain fit of the same population."""
+
+    def fit(backend, X, censored, options, seed):
+        model = BayesianGaussianMixture1D(2, backend=backend, random_state=seed, **options)
+        return model.fit(X[:, None], censored=censored)
+
+    for backend, n_rows in (("em", 2_000), ("em", 1_000_000), ("metropolis", 2_000)):
+        generator = np.random.default_rng(0)
+        X = generator.normal(4.0 * (generator.random(n_rows) < 0.4))
+        limits, dirty = generator.uniform(-0.5, 0.5, n_rows), X.copy()
+        dirty[::20], dirty[1::100] = generator.uniform(-50, 50, n_rows // 20), -999
+        cases = {
+            "30% truncated": (X[X > 0], None, {"truncation": (0, None)}),
+            "30% under their own limits": (np.maximum(X, limits), -1 * (limits > X), {}),
+            "5% strays and a fill value": (dirty, None, {"allow_outliers": True}),
+        }
+        for name, case in cases.items():
+            ours, theirs, models, _ = race(
+                partial(fit, backend, *case), partial(fit, backend, X, None, {}), 9
+            )
+            errors = np.abs(models[0].means_ - [0, 4]) / models[0].posterior_["means"].std(
+                axis=(0, 1)
+            )
+            work, checks = (
+                f"mixture {backend}, {n_rows:,} rows, {name}",
+                f"means within {errors.max():.1f} sd",
+            )
+            yield time_row(work, "our plain fit", ours, theirs, 3, checks)
+
+
 BAYESM = """
 set.seed(1)
 run <- function() {
@@ -271,7 +302,17 @@ def start_up():
 
 if __name__ == "__main__":
     print(describe_machine())
-    rows = [line15, x_errors, regression, choice, mixture, galaxies, columns, start_up]
+    rows = [
+        line15,
+        x_errors,
+        regression,
+        choice,
+        mixture,
+        mixture_options,
+        galaxies,
+        columns,
+        start_up,
+    ]
     chosen = [row for row in rows if row.__name__ in sys.argv[1:]] or rows
     header = ["work", "peer", "skmix", "peer", "ratio", "target", "checks"]
     print_table(header, (line for row in chosen for line in row()))

@@ -30,7 +30,10 @@ def test_stored_estimators_predict_the_same(version):
                 getattr(model, name)(*arguments, **options), expected, rtol=1e-9, atol=1e-12
             )
         if hasattr(model, "score_samples"):
-            assert np.isfinite(model.score(*calls[0][1]))
+            _, arguments, options, _ = calls[0]
+            assert np.isfinite(model.score(*arguments, **options))
+            assert np.shape(model.peaks_)[-1] == 2
+            assert model.get_params()["allow_outliers"] == np.any(model.outlier_fraction_)
         elif version == 1:
             assert (model.scatter_model_, model.noise_shape_) == ("constant", "normal")
             assert model.get_params()["scatter_model"] == "constant"

@@ -42,6 +42,11 @@ def cases():
     ):
         calls = [(name, (data,), {}) for name in ("predict_proba", "score_samples", "cdf", "bic")]
         yield model.fit(data), [*calls, ("ppf", ([0.1, 0.9],), {})]
+    filled, limits = np.vstack([values, [[-999]] * 2]), {"censored": 1 * (np.arange(42) == 39)}
+    for backend in ("em", "metropolis"):
+        model = mixture(2, backend, truncation=(None, 9), allow_outliers=True, **short)
+        calls = [(name, (filled,), limits) for name in ("score_samples", "predict_outlier_proba")]
+        yield model.fit(filled, **limits), [*calls, ("ppf", ([0.1, 0.9],), {})]
     yield mixture(**short).fit(values, x_err=0.5), [("score", (values,), {})]
 
 

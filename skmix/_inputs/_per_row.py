@@ -10,7 +10,8 @@ from .._warnings import warn
 from ._containers import Values, read_values, unbox
 from ._units import DIMENSIONLESS, unit_of
 
-_NORMALISED_TOTAL, _NORMALISED_MEAN = 2, 0.25  # Weights under both were hardly meant as counts.
+_NORMALISED_TOTAL, _NORMALISED_MEAN = 20, 0.25  # Weights under both were hardly meant as counts.
+_AREA_TOLERANCE = 0.02  # Uneven bins' centers give their widths only roughly.
 
 
 def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Values:
@@ -121,6 +122,17 @@ def require_errors(name: str, errors: Array) -> None:
     require(name, errors, errors >= 0, "is negative", fix)
 
 
+def require_sides(censored: Any, sides: Array) -> Array | None:
+    """Check ``censored`` as it was given and as read. Return None if it marks no limit."""
+    fix = "Use 0 for a measurement, -1 for an upper limit and +1 for a lower limit."
+    if not sides.any():
+        return None
+    if np.asarray(censored).dtype == bool:
+        raise ValueError(f"censored is boolean, which does not say which way. {fix}")
+    require("censored", sides, (sides == 0) | (np.abs(sides) == 1), "is not -1, 0 or 1", fix)
+    return sides
+
+
 def read_weights(sample_weight: Any, n_rows: int) -> Values | None:
     if sample_weight is None:
         return None
@@ -136,14 +148,30 @@ def read_weights(sample_weight: Any, n_rows: int) -> Values | None:
     return weights
 
 
-def warn_if_normalised(weights: Array) -> None:
+def warn_if_normalised(weights: Array, centers: Array | None = None) -> None:
+    """Warn of shares in place of counts, or of a histogram's densities at its ``centers``."""
     total, n_rows = weights.sum(), np.count_nonzero(weights)
-    if total <= _NORMALISED_TOTAL and total < _NORMALISED_MEAN * n_rows:
+    if centers is not None and _are_densities(weights, centers):
+        warn(
+            "sample_weight looks like a histogram's densities, as its area is 1. But weights count "
+            f"repeats, so the whole sample counts as {total:.3g} rows, and the widths and errors "
+            "are wrong. Pass the counts, as with density=False."
+        )
+    elif total <= _NORMALISED_TOTAL and total < _NORMALISED_MEAN * n_rows:
         warn(
             f"sample_weight sums to {total:.3g}, and weights count repeats, so {n_rows} rows count "
             f"as {total:.3g} and the priors rule the fit. Pass counts, or scale the weights to sum "
             "to the number of observations."
         )
+
+
+def _are_densities(weights: Array, centers: Array) -> bool:
+    if len(centers) < 3 or (weights == weights.round()).all():
+        return False
+    with np.errstate(all="ignore"):
+        gaps = np.diff(centers)
+        is_ordered = (gaps > 0).all() or (gaps < 0).all()
+        return bool(is_ordered and abs(abs(weights @ np.gradient(centers)) - 1) < _AREA_TOLERANCE)
 
 
 def require_whole_weights(weights: Array, alternatives: str) -> None:

@@ -11,17 +11,19 @@ from .._typing import Draws, Generator
 from ..inference._parallel import Runner, Stream, task_generator
 from .backends._choice import choose_optimiser, run_sampler
 from .backends._telescoping import sample_sizes
-from .data._column import Column, count_distinct
+from .data._column import count_distinct
 from .data._options import Options
-from .data._preparation import Data, prepare
+from .data._preparation import Data, Readings, Rows, prepare
 from .data._stream import Sketch
-from .model._defaults import build_objective, variance_floor
+from .model._defaults import build_objective
 from .model._objective import Objective
+from .results._cautions import about_gaps, about_recording
 from .results._gathering import gather_mode, gather_sample, gather_sizes, gather_trace
 from .results._result import ColumnFit
-from .starts._modes import Optimum, find_optimum
+from .starts._modes import Optimiser, Optimum, Search, find_optimum, search, with_strays
+from .starts._sizes import PLAUSIBLE_BIC, bic, gathers_strays, score_sizes
 
-_PLAUSIBLE_BIC = 10  # Chains over K start from every size that scores this close to the best.
+_MOST_BUILT_UP = 12  # Components: the cost of building up grows as their square.
 # Rough costs of a column, of each of its values, and of a value in a sweep, whose own cost is that
 # of this many values.
 _COLUMN_SECONDS, _VALUE_SECONDS, _SWEPT_SECONDS, _SWEEP_VALUES = 2e-3, 3e-8, 1e-8, 500
@@ -33,10 +35,10 @@ class Outcome(NamedTuple):
     sketch: Sketch | None
 
 
-def fit_columns(columns: list[Column], options: list[Options], runner: Runner) -> list[Outcome]:
-    """Fit the columns, whose values are overwritten. Their options differ only in units."""
-    n_values, common = max(len(column.values) for column in columns), options[0]
-    on_every_row = common.run.backend == "gibbs" or columns[0].errors is not None
+def fit_columns(columns: list[Readings], options: list[Options], runner: Runner) -> list[Outcome]:
+    """Fit the columns, whose values are overwritten. Their options differ in units and window."""
+    n_values, common = max(len(column.measured.values) for column in columns), options[0]
+    on_every_row = common.run.backend == "gibbs" or columns[0].measured.errors is not None
     if on_every_row and (n_terms := n_values * common.most_components) > MAX_STORED_NUMBERS:
         raise ValueError(
             f"Distinct values times components is {n_terms:,}, over the memory limit of "
@@ -56,9 +58,9 @@ def fit_columns(columns: list[Column], options: list[Options], runner: Runner) -
 class _Task(NamedTuple):
     column_index: int
     data: Data
-    floor: float
     options: Options
     runner: Runner
+    searches: dict[int, Search]  # Those made so far, by size.
 
     def generators(self, stream: Stream, count: int = 0) -> list[Generator]:
         run = self.options.run
@@ -70,14 +72,42 @@ class _Task(NamedTuple):
         return self._replace(options=self.options._replace(specification=specification))
 
     def objective(self) -> Objective:
-        return build_objective(self.options.specification, self.data, self.floor)
+        return build_objective(self.options.specification, self.data)
+
+    def search(self, optimiser: Optimiser) -> Search:
+        specification = self.options.specification
+        size, smaller = specification.fixed.shape[1], None
+        if size in self.searches:
+            return self.searches[size]
+        if _builds_on_smaller(self.options) and size > 1:
+            smaller = self.sized(size - 1).search(optimiser).climbs[0].components
+        (generator,) = self.generators(Stream.SEARCH, 1)
+        given = self.data.scaling.standardise(specification.start)
+        runner = self.runner.silent() if self.options.is_sampled else self.runner  # Sweeps count.
+        self.searches[size] = search(
+            self.data, self.objective(), given, smaller, optimiser, generator, runner
+        )
+        return self.searches[size]
 
     def optimise(self, rough: bool = False) -> Optimum:
-        (generator,) = self.generators(Stream.SEARCH, 1)
         optimiser = choose_optimiser(self.options, rough)
-        given = self.data.scaling.standardise(self.options.specification.start)
-        runner = self.runner.silent() if self.options.is_sampled else self.runner  # Sweeps count.
-        return find_optimum(self.data, self.objective(), given, optimiser, generator, runner)
+        return find_optimum(self.data, self.search(optimiser), optimiser)
+
+    def optimise_sizes(self, sizes: range) -> list[Optimum]:
+        """Fit each size roughly. One that made a group of strays borrows a larger fit's groups."""
+        optima = [self.sized(size).optimise(rough=True) for size in sizes]
+        optimiser = choose_optimiser(self.options, rough=True)
+        for larger in list(optima):
+            groups = larger.climbs[0].components.compress(
+                ~gathers_strays(self.data, larger), axis=1
+            )
+            size = groups.shape[1]
+            if gathers_strays(self.data, optima[size - 1]).any():
+                objective = self.sized(size).objective().on(self.data.search)
+                found = Search(objective, [optimiser.by_em(objective, groups, 0, 0.0)])
+                self.searches[size] = with_strays(self.data, found, optimiser)
+                optima[size - 1] = self.sized(size).optimise(rough=True)
+        return optima
 
     def finish(self, optimum: Optimum, **about_size: Any) -> Outcome:
         data, options = self.data, self.options
@@ -88,27 +118,42 @@ class _Task(NamedTuple):
         else:
             fit = gather_mode(data, optimum, options)
         trace = gather_trace(data, optimum, options)
-        return Outcome(fit._replace(**about_size), trace, data.sketch(optimum.bins))
+        cautions = fit.cautions | about_recording(fit, bool(data.limits)) | about_gaps(fit)
+        return Outcome(
+            fit._replace(cautions=cautions, **about_size), trace, data.sketch(optimum.rows)
+        )
 
 
-def _fit_column(index: int, column: Column, options: Options, runner: Runner) -> Outcome:
-    data, most = prepare(column), options.most_components
-    task = _Task(index, data, variance_floor(options.specification, data.column), options, runner)
+def _builds_on_smaller(options: Options) -> bool:
+    """Whether to start from the fit of one component fewer too.
+
+    With flat priors many restarts end in a collapse, and too few are left to find the maximum.
+    """
+    specification = options.specification
+    is_free = bool(np.isnan([specification.fixed, specification.start]).all())
+    is_affordable = specification.fixed.shape[1] <= _MOST_BUILT_UP
+    return specification.preset == "flat" and is_free and is_affordable and options.run.n_init > 1
+
+
+def _fit_column(index: int, readings: Readings, options: Options, runner: Runner) -> Outcome:
+    data, most = prepare(readings, options.specification), options.most_components
+    task = _Task(index, data, options, runner, {})
     if not options.specification.is_auto:
         return task.finish(task.optimise())
 
-    sizes, scores = range(1, min(most, count_distinct(column.values)) + 1), np.full(most, np.inf)
-    optima = [task.sized(size).optimise(rough=True) for size in sizes]
-    scores[: len(optima)] = [_bic(data, optimum) for optimum in optima]
+    sizes = range(1, min(most, count_distinct(data.column.values)) + 1)
+    optima = task.optimise_sizes(sizes)
+    scores, largest = score_sizes(data, optima, most)
     if not options.is_sampled:
         task = task.sized(int(scores.argmin()) + 1)
         optimum = task.optimise()
-        scores[scores.argmin()] = _bic(data, optimum)
+        scores[scores.argmin()] = bic(data, optimum)
         return task.finish(optimum, bic_scores=scores)
 
-    plausible = np.argsort(scores)[: np.count_nonzero(scores < scores.min() + _PLAUSIBLE_BIC)]
-    starts = [optima[each].climbs[0].components for each in plausible]
-    model = task.sized(most).objective().on(data.column.points()).model
+    plausible = np.argsort(scores)[: np.count_nonzero(scores < scores.min() + PLAUSIBLE_BIC)]
+    starts = [optima[each].climbs[0].components for each in plausible if each < largest]
+    strays = optima[scores.argmin()].objective.strays
+    model = task.sized(largest).objective().on(Rows(data.column.points()), strays).model
     sample = sample_sizes(model, starts, options.run.plan, task.generators(Stream.EXTRA), runner)
     size = int(np.bincount(sample.draws["n_filled"].ravel()).argmax())
     task, failure = task.sized(size), sample.diagnosis.failure
@@ -117,11 +162,3 @@ def _fit_column(index: int, column: Column, options: Options, runner: Runner) ->
         {"failure": failure} if failure else {}
     )
     return task.finish(optimum, **about_size)
-
-
-def _bic(data: Data, optimum: Optimum) -> float:
-    model = optimum.objective.model
-    if optimum.is_collapsed and len(model.groups) > 1:
-        return math.inf
-    deviance = -2 * data.in_user_likelihood(optimum.log_likelihood)
-    return deviance + model.size * math.log(data.column.total_weight)

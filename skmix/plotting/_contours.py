@@ -56,6 +56,7 @@ class LikelihoodContourDisplay:
         *,
         sample_weight: Any = None,
         x_err: Any = None,
+        censored: Any = None,
         components: tuple[int, int] = (0, 1),
         column: int | str = 0,
         chain: int = 0,
@@ -69,7 +70,7 @@ class LikelihoodContourDisplay:
             The fit. An optimiser shows its ``trace_``, and a sampler one chain.
         X : array-like of shape (n_samples, n_features)
             The values that were fitted.
-        sample_weight, x_err : optional
+        sample_weight, x_err, censored : optional
             As for ``fit``.
         components : tuple of two int, default=(0, 1)
             Whose means to vary.
@@ -85,8 +86,8 @@ class LikelihoodContourDisplay:
         LikelihoodContourDisplay
             With the data and the artists.
         """
-        inner, index, _, (values, weights, errors) = read_column(
-            estimator, X, column, sample_weight, x_err
+        inner, index, _, cells, weights = read_column(
+            estimator, X, column, sample_weight, x_err, censored
         )
         fit, pair = inner._result.fits[index], list(components)
         size = fit.values.shape[1]
@@ -103,6 +104,7 @@ class LikelihoodContourDisplay:
                 len(inner.trace_["means"]), inner.n_features_in_, -1
             )[:, index]
         path = path[:, pair]
+        values = cells.values[Predictor.of_density(fit).outlier_proba(cells) < 0.5]
         ends = np.concatenate(
             [np.quantile(values, [0.01, 0.99]), *np.quantile(path, [0.005, 0.995], axis=0), path[0]]
         )
@@ -112,11 +114,9 @@ class LikelihoodContourDisplay:
         candidates = np.tile(fit.values, (_GRID_SIZE**2, 1, 1))
         candidates[:, MEAN, pair] = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
         surface = np.zeros(len(candidates))
-        for block in blocks(len(values), 256):
-            own = None if errors is None else errors[block]
-            surface += (
-                Predictor(candidates).log_density_by_draw(values[block], own) @ weights[block]
-            )
+        predictor = Predictor(candidates, fit.recording)
+        for block in blocks(len(weights), 256):
+            surface += predictor.log_density_by_draw(cells.take(block)) @ weights[block]
         labels = f"means[{pair[0]}]", f"means[{pair[1]}]"
         return cls(
             grid=grid, log_likelihood=surface.reshape(_GRID_SIZE, -1), path=path, labels=labels

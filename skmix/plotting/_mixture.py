@@ -1,5 +1,6 @@
 """The picture of a mixture."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, Self
@@ -9,8 +10,10 @@ import numpy as np
 from .._inputs._options import check_between
 from .._numerics._blocks import thinned
 from .._typing import Array
-from .._warnings import default_errstate
+from .._warnings import default_errstate, warn
 from ..mixture._estimator import BayesianGaussianMixture1D
+from ..mixture.data._reading import Cells
+from ..mixture.results._crossings import outer_crossings
 from ..mixture.results._predictor import Predictor
 from ._common import (
     COLORS,
@@ -21,28 +24,24 @@ from ._common import (
     get_axes,
     label_axes,
 )
+from ._histogram import axis_top, default_edges
 
 _BAND_DRAWS, _GRID_SIZE = 1000, 400  # Enough for smooth lines.
+_MOST_LIMITS = 4  # More lines would hide the data.
 _NEAR = np.linspace(-4, 4, 41)  # Standard deviations at which a narrow component is drawn.
-_FEWEST_BINS, _MOST_BINS, _FINE_GRID = 25, 100, 5  # With more grid points a bin, no pattern shows.
 
 
 def read_column(
-    estimator: Any, X: Any, column: int | str, sample_weight: Any, x_err: Any = None
-) -> tuple[Any, int, str, list[Any]]:
-    """Return the mixture, the column's position and name, and its values, weights and errors."""
+    estimator: Any, X: Any, column: int | str, sample_weight: Any, x_err: Any, censored: Any
+) -> tuple[Any, int, str, Cells, Array]:
+    """Return the mixture, the column's position and name, and its rows that count, with weights."""
     inner, X = find_estimator(estimator, X, BayesianGaussianMixture1D, "BayesianGaussianMixture1D")
     names = column_names(estimator, inner)
-    index, table = column_index(names, column), inner._read(X, x_err, sample_weight)
-    shown = slice(None) if table.mask is None else ~table.mask[:, index]
-    values, errors = table.values(index)
-    weights = np.ones(len(values)) if table.weights is None else table.weights
-    return (
-        inner,
-        index,
-        names[index],
-        [each if each is None else each[shown] for each in (values, weights, errors)],
-    )
+    index, table = column_index(names, column), inner._read(X, x_err, censored, sample_weight)
+    if censored is None and inner._result.is_censored:
+        warn("The fit had censored values, but this picture takes all as measured. Pass censored=.")
+    weights = table.counts(index)
+    return inner, index, names[index], table.cells(index).take(weights > 0), weights[weights > 0]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -65,6 +64,12 @@ class MixtureDisplay:
         Where membership changes hands.
     label : str
         The variable's name, drawn as plain text.
+    crossings : ndarray of shape (n_crossings,), optional
+        Where a wider component takes fitted rows again, beyond a narrower one.
+    limits : ndarray of shape (n_limits,), optional
+        Where the values are truncated, or censored if that is in few places.
+    top : float, optional
+        The height of the axis, if a spike would hide the rest.
 
     Attributes
     ----------
@@ -72,7 +77,7 @@ class MixtureDisplay:
         Where it is drawn.
     histogram_, line_, band_ : matplotlib artists
         The data, the total density and its band.
-    component_lines_, threshold_lines_ : list of Line2D
+    component_lines_, threshold_lines_, crossing_lines_, limit_lines_ : list of Line2D
         One for each.
     """
 
@@ -84,6 +89,9 @@ class MixtureDisplay:
     components: Array
     thresholds: Array
     label: str = "x"
+    crossings: Sequence[float] | Array = ()
+    limits: Sequence[float] | Array = ()
+    top: float | None = None
 
     @classmethod
     @default_errstate
@@ -93,6 +101,7 @@ class MixtureDisplay:
         X: Any,
         *,
         sample_weight: Any = None,
+        censored: Any = None,
         column: int | str = 0,
         bins: Any = None,
         coverage: float = 0.9,
@@ -108,10 +117,12 @@ class MixtureDisplay:
             The values for the histogram.
         sample_weight : array-like of shape (n_samples,), optional
             Their counts.
+        censored : array-like of shape (n_samples, n_features), optional
+            As for ``fit``. Limits count for the histogram's area, and get no bar.
         column : int or str, default=0
             Which column to draw.
         bins : int or array-like, optional
-            The number of bins, or their edges.
+            The number of bins, or their edges. By default they do not reach out to outliers.
         coverage : float, default=0.9
             The probability that the density lies in the band.
         ax : matplotlib Axes, optional
@@ -123,28 +134,43 @@ class MixtureDisplay:
             With the data and the artists.
         """
         check_between("coverage", coverage, 0, 1)
-        inner, index, name, (values, weights, _) = read_column(estimator, X, column, sample_weight)
-        bins = _default_bins(values) if bins is None else bins
-        heights, edges = np.histogram(values, bins, weights=weights, density=True)
-        fit = inner._result.fits[index]
-        _, means, stds = fit.values
+        inner, index, name, cells, weights = read_column(
+            estimator, X, column, sample_weight, None, censored
+        )
+        fit, values = inner._result.fits[index], cells.values
+        predictor, (_, means, stds) = Predictor.of_density(fit), fit.values
+        is_limit = np.zeros(len(values), bool) if cells.sides is None else cells.sides != 0
+        is_member = ~is_limit & (predictor.outlier_proba(cells) < 0.5)
+        members = values[is_member] if is_member.any() else values
+        if bins is None:
+            bins = default_edges(members, fit.tally is not None and fit.tally.is_uneven)
+        edges = np.histogram_bin_edges(members, bins)
+        counts, _ = np.histogram(values[~is_limit], edges, weights=weights[~is_limit])
+        heights = counts / np.diff(edges) / weights[~np.isin(values, fit.recording.fills)].sum()
+        limits = np.unique(values[is_limit])
+        limits = np.append(fit.recording.window, limits if len(limits) <= _MOST_LIMITS else [])
+
         margin = MARGIN * np.ptp(edges)
         even = np.linspace(edges[0] - margin, edges[-1] + margin, _GRID_SIZE)
-        near = (means + _NEAR[:, None] * stds).ravel()
+        steps = np.nextafter(fit.recording.window, [-np.inf, np.inf])  # The density drops here.
+        near = np.concatenate([(means + _NEAR[:, None] * stds).ravel(), limits, steps])
         grid = np.union1d(even, near[(near > even[0]) & (near < even[-1])])
 
-        draws = inner._result.draws(index) if fit.sizes is None else fit.sizes.components
-        some = thinned(draws.reshape(-1, *draws.shape[-2:]), _BAND_DRAWS)
-        densities = np.exp(Predictor(some).log_density_by_draw(grid))
+        some = thinned(inner._result.density_draws(index), _BAND_DRAWS)
+        densities = np.exp(Predictor(some, fit.recording).log_density_by_draw(Cells(grid)))
+        components = Predictor.of_components(fit).component_densities(grid)
         return cls(
             edges=edges,
             heights=heights,
             grid=grid,
-            density=np.exp(Predictor.of_density(fit).log_density(grid)),
+            density=np.exp(predictor.log_density(Cells(grid))),
             band=np.quantile(densities, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0).T,
-            components=Predictor.of_components(fit).component_densities(grid),
+            components=components,
             thresholds=fit.thresholds[~np.isnan(fit.thresholds)],
             label=name,
+            crossings=outer_crossings(fit),
+            limits=limits[np.isfinite(limits)],
+            top=axis_top(edges, heights, means, stds, components),
         ).plot(ax)
 
     @default_errstate
@@ -161,21 +187,18 @@ class MixtureDisplay:
             ax.plot(self.grid, density, "--", color=color, label=f"component {k}")[0]
             for k, (density, color) in enumerate(zip(self.components, cycle(COLORS)))
         ]
-        self.threshold_lines_ = [
-            ax.axvline(cut, color="0.3", linestyle=":", label=None if k else "threshold")
-            for k, cut in enumerate(self.thresholds)
-        ]
+        self.threshold_lines_ = _mark(ax, self.thresholds, "threshold", "0.3", ":")
+        self.crossing_lines_ = _mark(ax, self.crossings, "outer crossing", "0.3", "-.")
+        self.limit_lines_ = _mark(ax, self.limits, "limit", "0.6", "-")
+        if self.top is not None:
+            ax.set_ylim(0, self.top)
         ax.legend(frameon=False)
         label_axes(ax, self.label, "density")
         return self
 
 
-def _default_bins(values: Array) -> Any:
-    """For rounded values, give every bin the same number of grid points."""
-    count = int(np.clip(2 * np.sqrt(len(values)), _FEWEST_BINS, _MOST_BINS))
-    distinct = np.unique(values)
-    step = np.diff(distinct).min(initial=np.inf)
-    if len(distinct) < 3 or np.ptp(distinct) / step > _FINE_GRID * count:
-        return count
-    width = step * max(round(np.ptp(distinct) / step / count), 1)
-    return np.arange(distinct[0] - step / 2, distinct[-1] + width, width)
+def _mark(ax: Any, places: Any, label: str, color: str, style: str) -> list[Any]:
+    return [
+        ax.axvline(place, color=color, linestyle=style, label=None if k else label)
+        for k, place in enumerate(places)
+    ]

@@ -8,6 +8,7 @@ from helpers import (
     MIXTURE_BACKENDS,
     assert_same_posterior,
     groups,
+    load,
     mixture,
     mixture_log_density,
     quietly,
@@ -191,3 +192,45 @@ def test_a_normalised_histogram_warns():
     with pytest.warns(UserWarning) as caught:
         mixture().fit(edges[:-1, None], sample_weight=counts / counts.sum())
     assert "weights count repeats" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("scale", [1, 0.01, 100])
+@pytest.mark.parametrize("bins", [12, 40, np.geomspace(1, 12, 30) - 4])
+def test_a_histogram_of_densities_warns(scale, bins):
+    edges = scale * np.histogram_bin_edges(X, bins)
+    densities, centers = (
+        np.histogram(scale * X, edges, density=True)[0],
+        (edges[:-1] + edges[1:]) / 2,
+    )
+    with pytest.warns(UserWarning) as caught:
+        mixture().fit(centers[:, None], sample_weight=densities)
+    assert "density=False" in str(caught[0].message)
+    mixture().fit(centers[:, None], sample_weight=densities * 200 / densities.sum())
+
+
+@pytest.mark.parametrize("backend", ["em", "lbfgs"])
+def test_flat_priors_find_a_narrow_group_inside_a_wide_one(backend):
+    values, counts = load("gvhd_cd4").T
+    for seed in range(10 if backend == "em" else 2):
+        model = mixture(2, backend, priors="flat", random_state=seed)
+        assert model.fit(values[:, None], sample_weight=counts).log_likelihood_ > -54653
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_with_flat_priors_a_further_component_never_fits_worse(seed):
+    values, counts = load("geyser_duration").T
+    with quietly():
+        fits = [
+            mixture(size, priors="flat", random_state=seed).fit(values[:, None], None, counts)
+            for size in range(1, 7)
+        ]
+    assert np.diff([model.log_likelihood_ for model in fits]).min() > -1e-6
+    assert fits[3].stds_.min() > 0.005  # Not by a collapse on to the many exact 2s and 4s.
+
+
+def test_a_spike_s_width_is_as_sure_after_em_as_after_sampling():
+    values = groups([600, 400], [0, 5], [0, 1])
+    em, gibbs = (
+        mixture(2, each).fit(values).posterior_["stds"][..., 0] for each in ("em", "gibbs")
+    )
+    assert np.quantile(em, 0.95) == pytest.approx(np.quantile(gibbs, 0.95), rel=0.01)

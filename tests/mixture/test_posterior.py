@@ -17,9 +17,10 @@ from scipy import integrate, optimize, stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
-from skmix.mixture.data._column import sort_column
+from skmix.mixture.data._limits import Window
 from skmix.mixture.data._options import read_specification
 from skmix.mixture.data._preparation import prepare
+from skmix.mixture.data._reading import Table
 from skmix.mixture.model._defaults import build_objective
 from skmix.mixture.model._objective import Objective
 
@@ -46,14 +47,20 @@ OPTIONS = [
 )
 @pytest.mark.parametrize("has_errors", [False, True])
 @pytest.mark.parametrize("of_position", [False, True])
-def test_gradient_matches_finite_differences(options, has_errors, of_position):
-    estimator = mixture(backend="lbfgs", **options)
-    errors = np.linspace(0.1, 1, 200) if has_errors else None
-    data = prepare(sort_column(X[:, 0], np.linspace(1, 2, 200), errors))
+@pytest.mark.parametrize("is_cut", [False, True])
+def test_gradient_matches_finite_differences(options, has_errors, of_position, is_cut):
+    estimator = mixture(backend="lbfgs", allow_outliers=is_cut, **options)
+    errors = np.linspace(0.1, 1, 200)[:, None] if has_errors else None
     specification = read_specification(estimator, estimator.n_components, None)
-    built = build_objective(specification, data, 0.01)
-    model = built.model._replace(points=data.column.points(), offset=0.01 * of_position)
-    objective = Objective(model, built.priors, of_position)
+    sides = None
+    if is_cut:
+        specification = specification._replace(window=Window(-3, 6))
+        sides = (np.arange(200)[:, None] % 7 == 0) * np.sign(X - 2)
+    table = Table(X, None, np.linspace(1, 2, 200), errors, sides, [])
+    data = prepare(table.readings(0), specification)
+    built = build_objective(specification, data).on(data.search)
+    model = built.model._replace(offset=0.01 * of_position)
+    objective = Objective(model, built.priors, built.strays, of_position)
     position = np.random.default_rng(0).normal(0, 0.5, model.size)
     steps = 1e-5 * np.eye(model.size)
     expected = (objective.values(position + steps) - objective.values(position - steps)) / 2e-5

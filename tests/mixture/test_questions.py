@@ -1,6 +1,7 @@
 """How many groups, where to cut, quantiles, measurement errors and streams."""
 
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -90,6 +91,18 @@ def test_each_draw_has_its_threshold():
     terms = draws["weights"] * stats.norm.pdf(draws["thresholds"], draws["means"], draws["stds"])
     np.testing.assert_allclose(terms[..., 0], terms[..., 1])
     assert model.predict_proba([model.thresholds_])[0, 0] == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.parametrize("backend", ["em", "gibbs"])
+def test_rows_past_an_outer_crossing_are_reported(backend):
+    values = groups([3000, 3000], [2, 5], [0.3, 1.5])
+    model = mixture(2, backend).fit(values)
+    crossing = optimize.brentq(lambda x: model.predict_proba([[x]])[0, 0] - 0.5, -2, 2)
+    note = re.search(r"Below (\S+), past an outer crossing.* about (\S+)%", model.summary())
+    assert float(note[1]) == pytest.approx(crossing, abs=1e-3)
+    differs = model.predict(values) != np.digitize(values[:, 0], model.thresholds_)
+    assert float(note[2]) == pytest.approx(100 * differs.mean(), abs=0.15)
+    assert "crossing" not in mixture(2, backend).fit(values[values > 1.5][:, None]).summary()
 
 
 def test_densities_that_do_not_cross():

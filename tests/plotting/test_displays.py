@@ -168,3 +168,45 @@ def test_the_wrong_estimator_and_a_missing_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):
         plotting.MixtureDisplay.from_estimator(model, VALUES)
+
+
+def test_a_spike_does_not_hide_the_other_group():
+    values = groups([600, 400], [0, 5], [0, 1])
+    display = plotting.MixtureDisplay.from_estimator(mixture().fit(values), values)
+    assert 1 < display.ax_.get_ylim()[1] / (0.4 * stats.norm.pdf(0)) < 3
+
+
+def test_an_outer_crossing_is_drawn():
+    values = groups([3000, 3000], [2, 5], [0.3, 1.5])
+    model = mixture().fit(values)
+    (line,) = plotting.MixtureDisplay.from_estimator(model, values).crossing_lines_
+    assert line.get_xdata()[0] < 2
+    assert model.predict_proba([line.get_xdata()[:1]])[0, 0] == pytest.approx(0.5, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["counts", "truncated", "censored", "strays"])
+def test_the_histogram_follows_the_density_of_columns_as_they_come(kind):
+    values, censored, options = groups([12_000, 8_000], [0, 4], [1, 0.8]), None, {}
+    if kind == "counts":
+        values = np.log(np.exp(values / 2 + 2).round())
+    elif kind == "truncated":
+        values, options = values[values > 0][:, None], {"truncation": (0, None)}
+    elif kind == "censored":
+        values, censored = values.clip(0), -1 * (values < 0)
+    else:
+        values[::20], values[1::10] = np.linspace(-50, 50, 1000)[:, None], -999
+        options = {"allow_outliers": True}
+    model = mixture(**options).fit(values, censored=censored)
+    display = plotting.MixtureDisplay.from_estimator(model, values, censored=censored)
+    widths = np.diff(display.edges)
+    fitted = np.interp(display.edges[:-1] + widths / 2, display.grid, display.density)
+    assert np.abs(display.heights - fitted) @ widths < 0.08
+    np.testing.assert_allclose(display.components.sum(axis=0), display.density, atol=1e-3)
+    assert np.ptp(display.edges) < 15
+    assert len(display.limit_lines_) == (kind in ("truncated", "censored"))
+    some = {"X": values[2::50], "censored": censored if censored is None else censored[2::50]}
+    contours = plotting.LikelihoodContourDisplay.from_estimator(model, **some)
+    second, first = np.unravel_index(
+        contours.log_likelihood.argmax(), contours.log_likelihood.shape
+    )
+    np.testing.assert_allclose(contours.grid[[first, second]], model.means_, atol=0.3)

@@ -16,7 +16,7 @@ from ...inference.moves._jump import Jumps
 from ...inference.moves._jump_fit import MOST_FITTED_DRAWS, refit_jumps
 from ..data._options import ORDER_KEYS, Options
 from ..data._preparation import EXACT_EFFORT, MANY_ROWS, Data
-from ..data._scaling import MEAN, Scaling, by_name
+from ..data._scaling import MEAN, PROPORTION, Scaling, by_name
 from ..model._labels import order_components
 from ..model._layout import Model, to_components, to_positions
 from ..model._objective import Objective
@@ -65,7 +65,7 @@ def run_sampler(
     """Sample on bins, and again on finer ones if they prove too coarse. "gibbs" needs every row."""
     objective, fits = optimum.objective, [climb.components for climb in optimum.climbs]
     model = objective.model._replace(offset=objective.model.floor)
-    density, start = Objective(model, objective.priors, of_position=True), None
+    density, start = Objective(model, objective.priors, objective.strays, True), None
     peaks = find_peaks(density, fits)
     given = data.scaling.standardise(options.specification.start)
     if not np.isnan(given).all():
@@ -77,11 +77,11 @@ def run_sampler(
     # Sampling on every one of very many rows would take hours.
     efforts = range(EXACT_EFFORT + (len(data.column.values) < MANY_ROWS))
     for effort in [EXACT_EFFORT] if options.run.backend == "gibbs" else efforts:
-        bins = data.final_bins(fits[:2], effort)
-        density = density.on(data.points(bins))
+        rows = density.final_rows(data, fits[:2], effort)
+        density = density.on(rows)
         sample = _run_chains(density, peaks, start, data.scaling, options, generators(), runner)
         if (
-            is_faithful := bins is None
+            is_faithful := rows.is_exact
             or bool(sample.diagnosis.failure)
             or _bins_hold(data, density, sample)
         ):
@@ -117,7 +117,10 @@ def _run_chains(
         values = scaling.in_user_units(
             order_components(components, model.groups, ORDER_KEYS[options.order_by])
         )
-        return {"values": values}, diagnose(by_name(values))
+        named = by_name(values, model.has_strays)
+        if model.has_strays:
+            named["outlier_fraction"] = 1 - values[..., PROPORTION, :].sum(axis=-1)
+        return {"values": values}, diagnose(named)
 
     states = []
     for generator in generators:
@@ -141,6 +144,6 @@ def _bins_hold(data: Data, density: Objective, sample: Sample) -> bool:
     last = sample.positions[:_CHECKED_CHAINS, -1].reshape(-1, *density.model.fixed.shape)
     errors = []
     for position in to_positions(density.model, last):
-        exact, _ = density.exact(data.column, position)
+        exact, _ = density.exact(data, position)
         errors.append(exact - density.parts(position).likelihood)
     return bool(np.ptp(errors) < _ERROR_RANGE and np.abs(errors).max() < _LARGEST_ERROR)

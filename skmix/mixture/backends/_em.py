@@ -9,7 +9,7 @@ from ..._typing import Array
 from ...inference._priors import NORMAL
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ..model._density import Sums, Terms, fill_sums, log_likelihood, new_sums, new_terms
-from ..model._layout import Model
+from ..model._layout import FEWEST_STRAYS, Model, scale_weights, stray_fraction
 from ..model._objective import Objective
 from ..model._priors import beta_posterior, inverse_gamma_prior, is_hierarchical, log_prior
 from ..starts._modes import ROUGH_TOL, Climb
@@ -42,15 +42,13 @@ def climb_by_em(objective: Objective, start: Array, max_iter: int, tol: float) -
 
 
 @helper
-def _normalise_weights(model: Model, components: Array) -> None:
-    total = 0.0
+def _normalise_weights(model: Model, components: Array, strays: float) -> None:
+    if model.stray_slot >= 0:
+        strays = min(max(strays, FEWEST_STRAYS), 1.0 - FEWEST_STRAYS)
+    scale_weights(model, components, components.shape[1], strays)
     for k in range(components.shape[1]):
-        if math.isnan(model.fixed[PROPORTION, k]):
-            total += components[PROPORTION, k]
-    for k in range(components.shape[1]):
-        if math.isnan(model.fixed[PROPORTION, k]):
-            share = max(components[PROPORTION, k] / total, _SMALLEST_WEIGHT)
-            components[PROPORTION, k] = model.free_weight * share
+        least = _SMALLEST_WEIGHT * model.free_weight * math.isnan(model.fixed[PROPORTION, k])
+        components[PROPORTION, k] = max(components[PROPORTION, k], least)
 
 
 @helper
@@ -58,7 +56,7 @@ def _step(model: Model, old: Array, new: Array, terms: Terms, sums: Sums) -> tup
     """Write one EM step into ``new``. Return the log-likelihood and objective at ``old``."""
     n_components = old.shape[1]
     likelihood = log_likelihood(model, old, n_components, terms)
-    fill_sums(model, old, terms, sums)
+    strays = fill_sums(model, old, terms, True, sums) + model.prior_strays
     pooled_count, pooled_squares = 0.0, 0.0
     for k in range(n_components):
         weight, mean, variance = old[PROPORTION, k], old[MEAN, k], old[VARIANCE, k]
@@ -88,14 +86,28 @@ def _step(model: Model, old: Array, new: Array, terms: Terms, sums: Sums) -> tup
         new[VARIANCE, k] = old[VARIANCE, k]
         if model.slots[VARIANCE, k] >= 0 and count > 1e-100:
             new[VARIANCE, k] = max((squares + 2.0 * scale) / count, model.floor)
-    _normalise_weights(model, new)
+    strays /= strays + pooled_count + model.prior_members
+    _normalise_weights(model, new, strays if model.stray_slot >= 0 else 0.0)
     return likelihood, likelihood + log_prior(model, old, False)
+
+
+@helper
+def _growth(log_change: float) -> float:
+    return np.exp(min(max(log_change, -_LARGEST_LOG_CHANGE), _LARGEST_LOG_CHANGE))
 
 
 @helper
 def _extrapolate(model: Model, stages: Array, longest: float) -> float:
     """From three iterates, make the leap by a squared step. Return its ideal length."""
     first_norm, second_norm, last, leap = 0.0, 1e-300, stages[_SECOND], stages[_LEAP]
+    strays = stray_fraction(model, stages[_START], stages.shape[2])
+    stray_first = stray_second = 0.0
+    if model.stray_slot >= 0:
+        middle = stray_fraction(model, stages[_FIRST], stages.shape[2])
+        end = stray_fraction(model, last, stages.shape[2])
+        stray_first, stray_second = np.log(middle / strays), np.log(end * strays / middle**2.0)
+        first_norm += end * stray_first * stray_first
+        second_norm += end * stray_second * stray_second
     for final in range(2):
         length = min(max(np.sqrt(first_norm / second_norm), 1.0), longest)
         for k in range(stages.shape[2]):
@@ -115,11 +127,11 @@ def _extrapolate(model: Model, stages: Array, longest: float) -> float:
                 elif row == MEAN:
                     leap[row, k] = start + change
                 else:
-                    leap[row, k] = start * np.exp(
-                        min(max(change, -_LARGEST_LOG_CHANGE), _LARGEST_LOG_CHANGE)
-                    )
+                    leap[row, k] = start * _growth(change)
             if final and model.slots[VARIANCE, k] >= 0:
                 leap[VARIANCE, k] = max(leap[VARIANCE, k], model.floor)
+    strays *= _growth(length * (2.0 * stray_first + length * stray_second))
+    _normalise_weights(model, leap, strays)
     return np.sqrt(first_norm / second_norm)
 
 
@@ -129,7 +141,7 @@ def _iterate(
 ) -> tuple[int, bool]:
     """Fill the path from its first entry. Return how many entries it has, and if it converged."""
     n_components = path.shape[2]
-    terms, sums = new_terms(model.points, n_components), new_sums(n_components)
+    terms, sums = new_terms(model.points, model.ranges, n_components), new_sums(n_components)
     stages = np.empty((_N_STAGES, 3, n_components))
     longest, ideal, n_calm = 1.0, 1.0, 0
     for iteration in range(len(path)):
@@ -148,7 +160,6 @@ def _iterate(
         result = _SECOND
         for attempt in range(2):
             ideal = _extrapolate(model, stages, longest)
-            _normalise_weights(model, stages[_LEAP])
             _, leap_value = _step(model, stages[_LEAP], stages[_SETTLED], terms, sums)
             if leap_value >= value:
                 result = _SETTLED

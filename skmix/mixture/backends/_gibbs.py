@@ -20,8 +20,8 @@ def gibbs_sweeps(
 ) -> float:
     n_components = len(model.groups)
     components, trial = restore(state, n_components), restore(state, n_components)
-    terms = new_terms(model.points, n_components)
-    trial_terms = new_terms(model.points, n_components)
+    terms = new_terms(model.points, model.ranges, n_components)
+    trial_terms = new_terms(model.points, model.ranges, n_components)
     room, counts, n_jumps = new_room(model, len(jumps.steps)), np.empty(n_components), 0
     betas = np.empty(n_components)
     for sweep in range(len(kept) * thin):

@@ -47,7 +47,8 @@ def adaptive_sweeps(
 ) -> float:
     n_components = len(model.groups)
     components, trial = restore(state, n_components), restore(state, n_components)
-    terms, room = new_terms(model.points, n_components), new_room(model, len(jumps.steps))
+    terms = new_terms(model.points, model.ranges, n_components)
+    room = new_room(model, len(jumps.steps))
     total_weight, n_accepted = 0.0, 0
     for weight in model.points[WEIGHT]:
         total_weight += weight
@@ -76,7 +77,7 @@ def random_walk_sweeps(
 ) -> float:
     n_components = len(model.groups)
     components, trial = restore(state, n_components), restore(state, n_components)
-    terms, position = new_terms(model.points, n_components), np.empty(len(steps))
+    terms, position = new_terms(model.points, model.ranges, n_components), np.empty(len(steps))
     value, n_accepted = log_posterior(model, components, terms), 0
     for sweep in range(len(kept) * thin):
         pack(model, components, position)

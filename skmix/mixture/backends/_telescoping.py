@@ -10,7 +10,6 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ..._numerics._compile import helper, kernel
 from ..._numerics._random import draw_gamma
@@ -26,7 +25,6 @@ from ...inference._chains import (
 from ...inference._diagnostics import Diagnosis, diagnose
 from ...inference._parallel import Runner
 from ...inference.moves._decision import accepts
-from ..data._column import WEIGHT
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ..model._density import log_likelihood, new_terms
 from ..model._layout import Model
@@ -59,27 +57,28 @@ def sample_sizes(
         return draws, diagnose({"n_components": sizes.astype(float)})
 
     advance = partial(advance_compiled, _telescoping_sweeps, model)
-    chances = _size_chances(most, model.points[WEIGHT].sum())
     seconds = _SWEEP_SECONDS + _TERM_SECONDS * model.points.shape[1] * (
         starts[0].shape[1] + _SPLITS_OR_MERGES
     )
-    sampler = Sampler(
-        advance, chances, None, seconds, base_thin=_BASE_THIN, max_sweeps=_MOST_SWEEPS
-    )
+    sampler = Sampler(advance, None, None, seconds, base_thin=_BASE_THIN, max_sweeps=_MOST_SWEEPS)
     sample = run_chains(sampler, states, plan, assess, runner)
     # The run aims at the usual thresholds; a count that seldom changes is let off with less.
     sizes = {"n_components": sample.draws["n_components"].astype(float)}
     return sample._replace(diagnosis=diagnose(sizes, nuisance=sizes))
 
 
-def _size_chances(max_components: int, n_rows: float) -> Array:
-    """Return P(K = column + 1 | row filled components), cumulated along each row."""
-    filled, size = np.arange(max_components + 1)[:, None], np.arange(1, max_components + 1)
-    log_weight = special.gammaln(size + 1) + special.betaln(size, n_rows or 1.0)
-    log_weight = log_weight - special.gammaln(np.maximum(size - filled, 0) + 1)
-    if n_rows == 0:
-        log_weight = np.zeros_like(log_weight)
-    return special.softmax(np.where(size >= filled, log_weight, -np.inf), axis=1).cumsum(axis=1)
+@helper
+def _draw_size(n_filled: int, n_rows: float, uniform: float, chances: Array) -> int:
+    """Draw K, whose chance goes as K! / (K - n_filled)! times Γ(K) / Γ(K + n_rows)."""
+    least, chance, total = max(n_filled, 1), 1.0, 0.0
+    for size in range(least, len(chances) + 1):
+        total += chance
+        chances[size - 1] = total
+        chance *= (size + 1) / (size + 1 - n_filled) * size / (size + n_rows)
+    size = least
+    while size < len(chances) and chances[size - 1] < uniform * total:
+        size += 1
+    return size
 
 
 @helper
@@ -101,12 +100,13 @@ def _move_filled_first(components: Array, n_components: int, taken: Array, count
 
 @kernel
 def _telescoping_sweeps(
-    model: Model, chances: Array, state: Array, generator: Generator, thin: int, kept: Array
+    model: Model, tuning: None, state: Array, generator: Generator, thin: int, kept: Array
 ) -> float:
     most = len(model.groups)
     components, fresh = restore(state, most), restore(state, most)
-    terms, trial_terms = new_terms(model.points, most), new_terms(model.points, most)
-    counts, betas = np.empty(most), np.empty(most)
+    terms = new_terms(model.points, model.ranges, most)
+    trial_terms = new_terms(model.points, model.ranges, most)
+    counts, betas, chances = np.empty(most), np.empty(most), np.empty(most)
     n_components, n_accepted = 0, 0
     for k in range(most):
         n_components += components[PROPORTION, k] > 0.0
@@ -127,9 +127,10 @@ def _telescoping_sweeps(
         draw_components(model, n_filled, terms.parts, counts, betas, generator, components)
 
         # Beta, K and the empty components are drawn together, and refused if under the floor.
-        size, uniform, allowed = max(n_filled, 1), generator.random(), True
-        while size < most and chances[n_filled, size - 1] < uniform:
-            size += 1
+        n_members = 0.0
+        for k in range(n_filled):
+            n_members += counts[k]
+        size, allowed = _draw_size(n_filled, n_members, generator.random(), chances), True
         draw_betas(model, components, n_filled, size, generator, betas)
         for k in range(n_filled, size):
             prior = model.mean_priors[k]

@@ -9,7 +9,10 @@ from ..._typing import Array
 
 # The rows of an array of points, as kernels take them. The last two are variances.
 VALUE, WEIGHT, SPREAD, ERROR = POINT_ROWS = range(4)
-_MOST_ALWAYS_MERGED = 100_000  # Among more rows, a few ties are not worth an array of weights.
+# Among more rows, ties are worth an array of weights only if they are most of the rows, or if
+# several values show as tied in a sample of this size: counts, perhaps.
+_MOST_ALWAYS_MERGED, _SAMPLED = 100_000, 1_000
+_FURTHEST_DECILE = 2.0  # Interquartile ranges beyond a quartile; for a normal group it is 0.45.
 
 
 class Column(NamedTuple):
@@ -23,6 +26,9 @@ class Column(NamedTuple):
     @property
     def total_weight(self) -> float:
         return float(len(self.values) if self.weights is None else self.weights.sum())
+
+    def take(self, index: slice | Array) -> "Column":
+        return Column._make(None if each is None else each[index] for each in self)  # type: ignore[arg-type]
 
     def points(self, index: slice | Array = slice(None)) -> Array:
         """Pack rows for the kernels, in shape (4, n_points)."""
@@ -40,8 +46,8 @@ def sort_column(values: Array, weights: Array | None = None, errors: Array | Non
     if weights is None and errors is None:
         values = sort_values(values)
         is_new = values[1:] != values[:-1]
-        n_ties = len(is_new) - np.count_nonzero(is_new)
-        if n_ties <= len(values) // 2 * (len(values) > _MOST_ALWAYS_MERGED):
+        n_ties = len(is_new) - int(np.count_nonzero(is_new))
+        if not n_ties or not _is_worth_merging(values, n_ties):
             return Column(values)
         first = np.flatnonzero(np.append(True, is_new))
         return Column(values[first], np.diff(first, append=len(values)).astype(float))
@@ -57,6 +63,13 @@ def sort_column(values: Array, weights: Array | None = None, errors: Array | Non
     return Column(values[first], merged, None, None if errors is None else errors[order[first]])
 
 
+def _is_worth_merging(values: Array, n_ties: int) -> bool:
+    if len(values) <= _MOST_ALWAYS_MERGED or n_ties > len(values) // 2:
+        return True
+    some = values[:: len(values) // _SAMPLED]
+    return count_distinct(some[1:][some[1:] == some[:-1]]) > 1
+
+
 def count_distinct(values: Array) -> int:
     return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
 
@@ -66,3 +79,11 @@ def column_quantiles(column: Column, levels: Array) -> Array:
         return column.values[np.maximum(np.ceil(levels * len(column.values)).astype(int) - 1, 0)]
     cumulative = np.cumsum(column.weights)
     return column.values[np.searchsorted(cumulative, levels * cumulative[-1])]
+
+
+def bulk_ends(column: Column) -> Array:
+    """Return the outer deciles, or what the quartiles make of them if strays reach that far."""
+    low, first, third, high = column_quantiles(column, np.array([0.1, 0.25, 0.75, 0.9]))
+    with np.errstate(over="ignore"):
+        reach = _FURTHEST_DECILE * (third - first) or np.inf
+        return np.array([max(low, first - reach), min(high, third + reach)])

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._numerics._compile import helper, kernel
 from ..._typing import Array
-from ._column import Column
+from ._column import SPREAD, Column
 from ._scaling import MEAN, VARIANCE
 
 _FIRST_BINS, _MOST_BINS = 32, 2_000  # Enough for a smooth density; and a bound on the cost.
@@ -32,13 +32,14 @@ class Bins(NamedTuple):
     weights: Array
     variances: Array
     third_moments: Array
+    edges: Array  # Indices into the column's values.
 
     def as_spread_points(self) -> Array:
         return Column(self.means, self.weights, np.sqrt(self.variances)).points()
 
     def as_point_pairs(self) -> Array:
-        """Return each bin's two-point Gaussian quadrature rule."""
-        wide = self.variances > 1e-200
+        """Return each bin's two-point Gaussian quadrature rule. A single value stays as it is."""
+        wide = (self.variances > 1e-200) & (self.edges[1:] > self.edges[:-1] + 1)
         mean, weight, variance = self.means[wide], self.weights[wide], self.variances[wide]
         lean = self.third_moments[wide] / variance / 2
         reach = np.sqrt(lean**2 + variance)
@@ -48,7 +49,9 @@ class Bins(NamedTuple):
             weight * (1 + lean / reach) / 2,
             weight * (1 - lean / reach) / 2,
         ]
-        return Column(np.concatenate(values), np.concatenate(weights)).points()
+        points = Column(np.concatenate(values), np.concatenate(weights)).points()
+        points[SPREAD, : len(wide) - len(mean)] = self.variances[~wide]
+        return points
 
 
 def _distinct(edges: list[Array]) -> Array:
@@ -93,11 +96,11 @@ def refine_edges(column: Column, edges: Array, fits: list[Array], per_std: int) 
 
 
 def bin_moments(column: Column, edges: Array) -> Bins:
-    bins = Bins(*np.empty((len(Bins._fields), len(edges) - 1)))
+    bins = Bins._make([*np.empty((len(Bins._fields) - 1, len(edges) - 1)), edges])
     weights, spreads = (
         _NONE if each is None else each for each in (column.weights, column.spreads)
     )
-    _fill_moments(column.values, weights, spreads, edges, bins)
+    _fill_moments(column.values, weights, spreads, bins)
     return bins
 
 
@@ -157,9 +160,9 @@ def _split_uneven(values: Array, weights: Array, first_edges: Array) -> Array:
 
 
 @kernel
-def _fill_moments(values: Array, weights: Array, spreads: Array, edges: Array, bins: Bins) -> None:
-    for index in range(len(edges) - 1):
-        start, stop = edges[index], edges[index + 1]
+def _fill_moments(values: Array, weights: Array, spreads: Array, bins: Bins) -> None:
+    for index in range(len(bins.means)):
+        start, stop = bins.edges[index], bins.edges[index + 1]
         own, own_weights, own_spreads = values[start:stop], weights[start:stop], spreads[start:stop]
         total, shift = 0.0, 0.0
         for row in range(len(own)):

@@ -19,6 +19,7 @@ from ..._inputs._units import DIMENSIONLESS, product_label
 from ..._typing import Array
 from ...inference._chains import RunOptions
 from ...inference._priors import COMPILED_FAMILIES, FOREIGN, POWER, Prior
+from ._limits import Window
 from ._scaling import MEAN, NAMES, PROPORTION, STD
 
 SAMPLERS = ("gibbs", "metropolis")
@@ -39,16 +40,23 @@ class Specification(NamedTuple):
     mean_priors: list[Prior] | None
     variance_priors: list[Prior] | None
     is_auto: bool
+    allow_outliers: bool
+    window: Window = Window()
 
     def resized(self, n_components: int) -> "Specification":
-        """Repeat a specification of one component."""
+        """Repeat the first component's specification."""
         return self._replace(
-            fixed=self.fixed.repeat(n_components, axis=1),
-            start=self.start.repeat(n_components, axis=1),
-            concentrations=self.concentrations.repeat(n_components),
-            mean_priors=self.mean_priors and self.mean_priors * n_components,
-            variance_priors=self.variance_priors and self.variance_priors * n_components,
+            fixed=self.fixed[:, :1].repeat(n_components, axis=1),
+            start=self.start[:, :1].repeat(n_components, axis=1),
+            concentrations=self.concentrations[:1].repeat(n_components),
+            mean_priors=self.mean_priors and self.mean_priors[:1] * n_components,
+            variance_priors=self.variance_priors and self.variance_priors[:1] * n_components,
         )
+
+    @property
+    def guards_rounding(self) -> bool:
+        """Whether to keep components off single rounded values. Others' priors stay exact."""
+        return self.preset is None and not self.variance_priors
 
     @property
     def is_conjugate(self) -> bool:
@@ -69,12 +77,16 @@ class Options(NamedTuple):
     def is_sampled(self) -> bool:
         return self.run.backend in SAMPLERS
 
+    def specified(self, **changes: Any) -> "Options":
+        return self._replace(specification=self.specification._replace(**changes))
+
 
 def read_options(estimator: Any, n_columns: int, unit: str | None) -> Options:
     """Read the constructor's arguments for a column in ``unit``."""
     check_count("n_components", estimator.n_components, 1, MAX_COMPONENTS, auto=True)
     check_count("max_components", estimator.max_components, 1, MAX_COMPONENTS)
     check_choice("equal_variance", estimator.equal_variance, (True, False))
+    check_choice("allow_outliers", estimator.allow_outliers, (True, False))
     check_choice("order_by", estimator.order_by, list(ORDER_KEYS))
     check_priors(estimator.priors, ("flat", "richardson-green"), ("weights", "means", "variances"))
     run = read_run_options(estimator, ("em", "lbfgs", *SAMPLERS))
@@ -98,6 +110,19 @@ def read_options(estimator: Any, n_columns: int, unit: str | None) -> Options:
     specification = read_specification(estimator, 1 if is_auto else size, unit)
     step_size = None if estimator.step_size is None else float(estimator.step_size)
     return Options(specification, size, estimator.order_by, step_size, run)
+
+
+def check_cuts(options: Options, name: str) -> None:
+    """Refuse "gibbs" where values are unseen: its steps are conjugate only for measured ones."""
+    if options.run.backend != "gibbs":
+        return
+    fix = 'Use backend="metropolis" to sample, or "em" or "lbfgs".'
+    if options.specification.is_auto:
+        fix = (
+            'Use backend="em" or "lbfgs" to choose the number of components, and "metropolis" '
+            "with that number to sample."
+        )
+    raise ValueError(f'backend="gibbs" cannot do {name}. {fix}')
 
 
 def _check_auto(estimator: Any) -> None:
@@ -147,7 +172,14 @@ def read_specification(estimator: Any, n_components: int, unit: str | None) -> S
     if "weights" in given:
         concentrations = _read_concentrations(given["weights"], n_components)
     priors, is_auto = (preset, concentrations, means, variances), estimator.n_components == "auto"
-    specification = Specification(fixed, start, bool(estimator.equal_variance), *priors, is_auto)
+    specification = Specification(
+        fixed,
+        start,
+        bool(estimator.equal_variance),
+        *priors,
+        is_auto,
+        bool(estimator.allow_outliers),
+    )
     _check_backend(specification, estimator.backend)
     return specification
 

@@ -1,16 +1,22 @@
-"""A standardised column, and the points that stand for it at each stage of a fit."""
+"""A standardised column, and the rows that stand for it at each stage of a fit."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..._numerics._blocks import spread_indices
 from ..._typing import Array
-from ._column import SPREAD, VALUE, WEIGHT, Column
+from ._column import SPREAD, VALUE, WEIGHT, Column, count_distinct
 from ._compression import Bins, bin_moments, coarse_edges, refine_edges
-from ._scaling import Scaling, standardise_column
-from ._stream import Sketch
+from ._fills import find_fills
+from ._grid import cell_spreads
+from ._limits import NO_RANGES, Limits, Window
+from ._options import Specification
+from ._resolution import Resolution, measure_resolution
+from ._scaling import MEAN, Scaling, measure_scaling
+from ._stream import Sketch, add_to_sketch
 
 _MOST_UNBINNED = 1_024  # Binning fewer values would save less than it costs.
 # Rows with different errors cannot share a bin. Beyond this many, the restarts run on a spread of
@@ -20,55 +26,132 @@ _MOST_WITH_ERRORS, _SPREAD_ROWS, _OUTERMOST = 4_096, 2_000, 50
 # rows. Each further effort multiplies them, until there are too few values a bin to gain.
 _COARSE, _FINE, MANY_ROWS, _REFINEMENT, _VALUES_PER_EDGE = 2, 6, 20_000, 4, 100
 EXACT_EFFORT = 3
+_BLOCK_POINTS = 4096  # With a few components, a block's terms stay in the cache.
+_NO_FILLS = Column(np.empty(0))
+
+
+class Readings(NamedTuple):
+    """All of a column's rows."""
+
+    measured: Column
+    limits: tuple[Limits, ...] = ()
+
+
+class Rows(NamedTuple):
+    """What a likelihood is taken over."""
+
+    points: Array
+    ranges: Array = NO_RANGES
+    is_exact: bool = True
+    bins: Bins | None = None  # What the points stand for, if they are compressed.
 
 
 class Data(NamedTuple):
-    column: Column
+    column: Column  # The measured values, without fill values.
+    limits: tuple[Limits, ...]
+    window: Window
     scaling: Scaling
-    search_points: Array
-    edges: Array | None = None  # Of the bins that these stand for.
+    extent: Array  # The lowest and highest value, from which the priors take their scale.
+    resolution: Resolution
+    fills: Column  # In the user's units.
+    off_grid: Column | None  # On an uneven grid: the column before its cells spread it.
+    search: Rows
 
     @property
-    def is_reduced(self) -> bool:
-        return self.search_points.shape[1] < len(self.column.values)
+    def total_weight(self) -> float:
+        return self.column.total_weight + sum(each.column.total_weight for each in self.limits)
 
-    def final_bins(self, fits: list[Array], effort: int) -> Bins | None:
-        """Return bins that suit ``fits``, or None if every row is needed."""
-        per_std = (_COARSE if self.column.total_weight < MANY_ROWS else _FINE) * _REFINEMENT**effort
-        if (
-            self.edges is None
-            or effort >= EXACT_EFFORT
-            or len(self.column.values) < _VALUES_PER_EDGE * per_std
-        ):
-            return None
-        return bin_moments(self.column, refine_edges(self.column, self.edges, fits, per_std))
+    def rows(self, points: Array, limits: list[Array], **about: Any) -> Rows:
+        """Put points together with ``limits``, which are points that stand for each side's."""
+        pairs = zip(limits, self.limits, strict=False)
+        ranges = [self.window.beyond(own, each.side) for own, each in pairs]
+        if self.window.is_cut:
+            ranges.append(self.window.merged(np.hstack([points, *ranges])))
+        return Rows(points, np.hstack(ranges) if ranges else NO_RANGES, **about)
 
-    def points(self, bins: Bins | None) -> Array:
-        return self.column.points() if bins is None else bins.as_point_pairs()
+    def final_rows(self, fits: list[Array], effort: int, cuts: Array | None = None) -> Rows:
+        """Return rows that suit ``fits``. No bin spans one of ``cuts``."""
+        if effort >= EXACT_EFFORT:
+            return self.rows(self.column.points(), [each.column.points() for each in self.limits])
+        per_std = (_COARSE if self.total_weight < MANY_ROWS else _FINE) * _REFINEMENT**effort
+        limits = [each.final_points(fits, per_std // _COARSE) for each in self.limits]
+        if self.search.bins is None or len(self.column.values) < _VALUES_PER_EDGE * per_std:
+            is_exact = not any(each.can_be_binned for each in self.limits)
+            return self.rows(self.column.points(), limits, is_exact=is_exact)
+        edges = refine_edges(self.column, self.search.bins.edges, fits, per_std)
+        if cuts is not None:
+            edges = np.union1d(edges, np.searchsorted(self.column.values, cuts))
+        bins = bin_moments(self.column, edges)
+        return self.rows(bins.as_point_pairs(), limits, is_exact=False, bins=bins)
 
-    def sketch(self, bins: Bins | None) -> Sketch | None:
+    def blocks(self) -> Iterator[Rows]:
+        """Yield every row, some at a time."""
+        none = self.column.points(slice(0))
+        for start in range(0, len(self.column.values), _BLOCK_POINTS):
+            yield self.rows(self.column.points(slice(start, start + _BLOCK_POINTS)), [])
+        for index, each in enumerate(self.limits):
+            points = each.exact_points()
+            for start in range(0, points.shape[1], _BLOCK_POINTS):
+                yield self.rows(none, [none] * index + [points[:, start : start + _BLOCK_POINTS]])
+
+    def sketch(self, final: Rows) -> Sketch | None:
         """Return what ``partial_fit`` needs to go on from here, if it can."""
-        if self.column.errors is not None:
+        if self.column.errors is not None or self.limits:
             return None
-        points = self.search_points if bins is None else bins.as_spread_points()
+        bins = final.bins or self.search.bins
+        if bins and self.off_grid:
+            bins = bin_moments(self.off_grid, bins.edges)
+        points = bins.as_spread_points() if bins else (self.off_grid or self.column).points()
         scale = self.scaling.scale
         means, stds = self.scaling.center + scale * points[VALUE], scale * np.sqrt(points[SPREAD])
-        return Sketch(means, points[WEIGHT].copy(), stds)
+        return add_to_sketch(Sketch(means, points[WEIGHT].copy(), stds), self.fills)
 
     def in_user_likelihood(self, log_likelihood: Any) -> Any:
         return log_likelihood - self.column.total_weight * math.log(self.scaling.scale)
 
 
-def prepare(given: Column) -> Data:
-    column, scaling = standardise_column(given)
+def prepare(readings: Readings, specification: Specification) -> Data:
+    """Standardise the readings, whose values are overwritten, and compress them for the search."""
+    column, fills, extent = readings.measured, _NO_FILLS, readings.measured.values[[0, -1]]
+    n_components = specification.fixed.shape[1]
+    if specification.allow_outliers:
+        known = np.append(specification.fixed[MEAN], specification.start[MEAN])
+        found = find_fills(column, known)
+        if not len(found.fills.values) or count_distinct(found.rest.values) >= n_components:
+            column, fills, extent = found
+    ends = np.concatenate([extent, *(each.column.values[[0, -1]] for each in readings.limits)])
+    scaling = measure_scaling(column)
+    column = scaling.standardise_column(column)
+    limits = tuple(
+        Limits(each.side, scaling.standardise_column(each.column)) for each in readings.limits
+    )
+    center, scale = scaling
+    window = Window(*((end - center) / scale for end in specification.window))
+    extent = (np.array([ends.min(), ends.max()]) - center) / scale
+    resolution, off_grid = measure_resolution(column, n_components), None
+    may_be_uneven = specification.guards_rounding and not resolution.is_even
+    if may_be_uneven and (spreads := cell_spreads(column, resolution.step)) is not None:
+        column, off_grid = column._replace(spreads=spreads), column
+
+    points, bins = _search_points(column)
+    data = Data(column, limits, window, scaling, extent, resolution, fills, off_grid, Rows(points))
+    is_exact = points.shape[1] == len(column.values) and not any(
+        each.can_be_binned for each in limits
+    )
+    own = [each.search_points() for each in limits]
+    return data._replace(search=data.rows(points, own, is_exact=is_exact, bins=bins))
+
+
+def _search_points(column: Column) -> tuple[Array, Bins | None]:
+    """Return the points for the restarts, and any bins that they stand for."""
     n_values = len(column.values)
     if n_values > _MOST_UNBINNED and column.errors is None:
-        edges = coarse_edges(column)
-        return Data(column, scaling, bin_moments(column, edges).as_spread_points(), edges)
+        bins = bin_moments(column, coarse_edges(column))
+        return bins.as_spread_points(), bins
     if n_values <= _MOST_WITH_ERRORS:
-        return Data(column, scaling, column.points())
+        return column.points(), None
     ends = np.arange(_OUTERMOST)
     chosen = np.unique([*spread_indices(n_values, _SPREAD_ROWS), *ends, *(n_values - 1 - ends)])
     points = column.points(chosen)
     points[WEIGHT] = np.add.reduceat(cast(Array, column.weights), chosen)  # Each stands for a run.
-    return Data(column, scaling, points)
+    return points, None

@@ -11,9 +11,23 @@ from ..._inputs._per_row import (
     read_weights,
     remember_error,
     require_errors,
+    require_sides,
 )
 from ..._typing import Array
 from ._column import Column, sort_column
+from ._limits import SIDES, Limits, Window
+from ._preparation import Readings
+
+
+class Cells(NamedTuple):
+    """One column's rows, in their own order."""
+
+    values: Array
+    errors: Array | None = None
+    sides: Array | None = None  # As ``censored`` codes them.
+
+    def take(self, index: Any) -> "Cells":
+        return Cells._make(None if each is None else each[index] for each in self)  # type: ignore[arg-type]
 
 
 class Table(NamedTuple):
@@ -21,18 +35,46 @@ class Table(NamedTuple):
     mask: Array | None  # Of cells.
     weights: Array | None
     errors: Array | None
+    sides: Array | None
     units: list[str | None]
     remembered_errors: Array | str | None = None
 
-    def values(self, index: int) -> tuple[Array, Array | None]:
-        return self.X[:, index], None if self.errors is None else self.errors[:, index]
+    def cells(self, index: int) -> Cells:
+        return Cells(self.X, self.errors, self.sides).take(np.s_[:, index])
 
-    def column(self, index: int) -> Column:
+    def counts(self, index: int) -> Array:
+        """Return how many times each of a column's cells counts: 0 if it is masked."""
+        weights = np.ones(len(self.X)) if self.weights is None else self.weights
+        return weights if self.mask is None else weights * ~self.mask[:, index]
+
+    def readings(self, index: int) -> Readings:
         """Return a column's rows that are not masked, sorted."""
-        values, errors = self.values(index)
-        kept = slice(None) if self.mask is None else ~self.mask[:, index]
-        weights, errors = (None if each is None else each[kept] for each in (self.weights, errors))
-        return sort_column(values[kept], weights, errors)
+        cells = self.cells(index)
+        shown = None if self.mask is None else ~self.mask[:, index]
+
+        def column(kept: Array | slice) -> Column:
+            own = cells.take(kept)
+            weights = None if self.weights is None else self.weights[kept]
+            return sort_column(own.values, weights, own.errors)
+
+        if cells.sides is None:
+            return Readings(column(slice(None) if shown is None else shown))
+        sides = cells.sides if shown is None else np.where(shown, cells.sides, np.nan)
+        limits = [Limits(side, column(sides == side)) for side in SIDES]
+        return Readings(
+            column(sides == 0), tuple(each for each in limits if len(each.column.values))
+        )
+
+    def require_inside(self, index: int, name: str, window: Window) -> None:
+        values, _, sides = self.cells(index)
+        is_outside = window.excludes(values, sides)
+        if is_outside.any() and (rows := np.flatnonzero(is_outside * self.counts(index))).size:
+            kind = "value" if sides is None or sides[rows[0]] == 0 else "censored value beyond"
+            raise ValueError(
+                f"X column {name!r} has the {kind} {float(values[rows[0]])!r} in row {rows[0]}, "
+                f"but truncation says that only values from {window.low!r} to {window.high!r} "
+                "were recorded. Widen truncation, or drop or mask such rows."
+            )
 
     def blank(self, results: Array) -> Array:
         """Put NaN in the masked cells of results of shape (n_rows, n_columns, ...)."""
@@ -44,7 +86,14 @@ class Table(NamedTuple):
 
 
 def read_rows(
-    estimator: Any, X: Any, sample_weight: Any, x_err: Any, *, reset: bool, units: Any = None
+    estimator: Any,
+    X: Any,
+    sample_weight: Any,
+    x_err: Any,
+    censored: Any,
+    *,
+    reset: bool,
+    units: Any = None,
 ) -> Table:
     if sparse.issparse(X):
         raise TypeError("X is sparse, but a mixture needs dense data. Pass X.toarray().")
@@ -60,7 +109,12 @@ def read_rows(
         errors = read.data if read.data.any() else None
         remembered = None if errors is None else remember_error(read)
         masks.append(read.mask)
+    sides = None
+    if censored is not None:
+        read = read_per_row("censored", censored, shape, scalar=False, column_names=table.names)
+        sides = require_sides(censored, read.data)
+        masks.append(read.mask)
     found = [mask for mask in masks if mask is not None]
     mask = np.logical_or.reduce(found) if found else None
     counts = None if weights is None else weights.data
-    return Table(table.data, mask, counts, errors, units, remembered)
+    return Table(table.data, mask, counts, errors, sides, units, remembered)

@@ -1,7 +1,8 @@
 """The change of units that puts a column near 1.
 
 Components are an array of shape (..., 3, K). Its rows are weights, means and widths: standard
-deviations in the user's units, and variances once standardised.
+deviations in the user's units, and variances once standardised. With outliers allowed, the
+weights sum to under 1, and the strays have the rest.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,8 @@ PROPORTION, MEAN, VARIANCE = range(3)
 STD = VARIANCE
 NAMES = ("weights", "means", "stds")
 _MOST_MEASURED = 4096  # Quantiles that stand for a long column.
-_FURTHEST = 1e60  # Its fourth power, in a bin's moments, is still finite.
+FURTHEST = 1e60  # Its fourth power, in a bin's moments, is still finite.
+_DIGITS, _ROUNDED_ABOVE = 14, 1e-6  # Rounding gives a fixed weight back exactly.
 
 
 class Scaling(NamedTuple):
@@ -27,6 +29,21 @@ class Scaling(NamedTuple):
         weights, means, stds = values
         return np.array([weights, (means - self.center) / self.scale, (stds / self.scale) ** 2])
 
+    def standardise_column(self, column: Column) -> Column:
+        """Convert a column, whose values are overwritten."""
+        values = column.values
+        values -= self.center
+        values /= self.scale
+        if max(-values[0], values[-1]) > FURTHEST:
+            raise ValueError(
+                f"X has a value over 1e60 times as far from its median ({self.center:g}) as a "
+                "typical one, which is beyond floating point. Mask or drop such fill values."
+            )
+        spreads, errors = (
+            None if each is None else each / self.scale for each in (column.spreads, column.errors)
+        )
+        return Column(values, column.weights, spreads, errors)
+
     def in_user_units(self, components: Array) -> Array:
         values = components.copy()
         values[..., MEAN, :] = self.center + self.scale * components[..., MEAN, :]
@@ -36,12 +53,17 @@ class Scaling(NamedTuple):
         return values
 
 
-def by_name(values: Array) -> Draws:
-    return {name: values[..., row, :] for row, name in enumerate(NAMES)}
+def by_name(values: Array, has_strays: bool = False) -> Draws:
+    """Name the rows. The weights are then given that a value is no stray, and sum to 1."""
+    named = {name: values[..., row, :] for row, name in enumerate(NAMES)}
+    if has_strays:
+        weights = named["weights"] / named["weights"].sum(axis=-1, keepdims=True)
+        named["weights"] = np.where(weights > _ROUNDED_ABOVE, weights.round(_DIGITS), weights)
+    return named
 
 
-def standardise_column(column: Column) -> tuple[Column, Scaling]:
-    """Put the values, which are overwritten, about their median in robust standard deviations."""
+def measure_scaling(column: Column) -> Scaling:
+    """Return the median, and a robust standard deviation."""
     values, some, weights = column.values, column.values, column.weights
     if len(values) > _MOST_MEASURED:
         some = column_quantiles(column, (np.arange(_MOST_MEASURED) + 0.5) / _MOST_MEASURED)
@@ -51,14 +73,4 @@ def standardise_column(column: Column) -> tuple[Column, Scaling]:
     deviations = np.abs(some - center)
     scale = MAD_TO_STD * float(weighted_median(deviations, weights, "stable"))
     scale = scale or typical_deviation(deviations) or float(np.ptp(values)) or abs(center) or 1.0
-    values -= center
-    values /= scale
-    if max(-values[0], values[-1]) > _FURTHEST:
-        raise ValueError(
-            f"X has a value over 1e60 times as far from its median ({center:g}) as a typical one, "
-            "which is beyond floating point. Mask or drop such fill values."
-        )
-    spreads, errors = (
-        None if each is None else each / scale for each in (column.spreads, column.errors)
-    )
-    return Column(values, column.weights, spreads, errors), Scaling(center, scale)
+    return Scaling(center, scale)

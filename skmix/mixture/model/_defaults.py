@@ -4,16 +4,16 @@ import numpy as np
 
 from ..._typing import Array
 from ...inference._priors import FLAT, Prior, PriorTable, normal
-from ..data._column import Column
 from ..data._options import Specification
 from ..data._preparation import Data
-from ..data._resolution import local_width, measure_resolution
+from ..data._resolution import local_width
 from ..data._scaling import PROPORTION, VARIANCE
 from ._layout import Hierarchy, Model
 from ._objective import Objective
+from ._strays import first_strays
 
 # A narrower normal gains likelihood just by sitting on a grid point; this one under 0.002 a row.
-_STEPS_PER_STD = 0.6
+STEPS_PER_STD = 0.6
 _GAPS_PER_STD = 0.05  # Of the smallest gap: reached only by a component on one value.
 _NO_FLOOR = 1e-100
 # The wider the means' prior, the more evidence a further component needs. At one range, the
@@ -21,24 +21,26 @@ _NO_FLOOR = 1e-100
 _RANGES_FOR_AUTO = 3
 _SHAPE = 1.5  # Of a precision and of its beta: tails heavy enough for widths a hundredfold apart.
 _RICHARDSON_GREEN = Hierarchy(2.0, 0.2, 10.0, True)  # For a range of 1.
+_PRIOR_STRAYS, _PRIOR_MEMBERS = 1.0, 19.0  # A twentieth is usual, and over a fifth is rare.
 
 
-def variance_floor(specification: Specification, column: Column) -> float:
+def _variance_floor(specification: Specification, data: Data) -> float:
     if specification.variance_priors:
         return _NO_FLOOR
-    smallest_gap, step = measure_resolution(column, specification.fixed.shape[1])
-    floor = (_GAPS_PER_STD * smallest_gap) ** 2
-    if specification.preset is None:
-        error = 0.0 if column.errors is None else column.errors.min()
-        floor = max(floor, (_STEPS_PER_STD * step) ** 2 - error**2)
+    floor = (_GAPS_PER_STD * data.resolution.smallest_gap) ** 2
+    if specification.guards_rounding:
+        error = 0.0 if data.column.errors is None else data.column.errors.min()
+        floor = max(floor, (STEPS_PER_STD * data.resolution.step) ** 2 - error**2)
     return float(floor)
 
 
-def build_objective(specification: Specification, data: Data, floor: float) -> Objective:
-    """Return the objective, with no points yet."""
+def build_objective(specification: Specification, data: Data) -> Objective:
+    """Return the objective, with no rows yet."""
     column, (center, scale) = data.column, data.scaling
     fixed = data.scaling.standardise(specification.fixed)
-    n_components, lowest, highest = fixed.shape[1], column.values[0], column.values[-1]
+    if specification.allow_outliers and not np.isnan(fixed[PROPORTION]).any():
+        fixed[PROPORTION] /= fixed[PROPORTION].sum()  # Or their rounding would count as strays.
+    n_components, (lowest, highest) = fixed.shape[1], data.extent
     width = float(highest - lowest) or 1.0
     flat, hierarchy = Prior(FLAT, width=width), Hierarchy()
     if specification.preset == "flat":
@@ -75,13 +77,18 @@ def build_objective(specification: Specification, data: Data, floor: float) -> O
         mean_priors=priors.records[:n_components],
         variance_priors=priors.records[n_components:],
         hierarchy=hierarchy,
-        floor=floor,
+        floor=_variance_floor(specification, data),
         offset=0.0,
         free_weight=1.0 - float(np.nansum(fixed[PROPORTION])),
         shared_variance=specification.equal_variance,
         has_errors=column.errors is not None,
     )
-    return Objective(model, priors)
+    if not specification.allow_outliers:
+        return Objective(model, priors, None)
+    model = model._replace(stray_slot=model.size)
+    if specification.preset != "flat":
+        model = model._replace(prior_strays=_PRIOR_STRAYS, prior_members=_PRIOR_MEMBERS)
+    return Objective(model, priors, first_strays(data))
 
 
 def _find_groups(specification: Specification) -> Array:

@@ -1,5 +1,6 @@
 """The mixture's density at each point, which every backend and prediction is built on."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,21 @@ from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
 from ..data._column import ERROR, SPREAD, VALUE, WEIGHT
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
-from ._layout import Model
+from ._layout import Model, stray_fraction
+from ._ranges import log_mass, range_moments, scores
 
 _NEGLIGIBLE = -500.0  # A smaller log share is exactly zero, or a value at 1e60 would still pull.
+# The log of a window's share of the population, 20 sd out. Beyond, rounding could pass for a fit.
+_LEAST_RECORDED = -200.0
 
 
 class Terms(NamedTuple):
-    """A point's density is ``exp(top) * total``, and ``total`` is the sum of its ``parts``."""
+    """A point's density is ``exp(top) * total``, and ``total`` is the sum of its ``parts``.
 
-    parts: Array  # (K, n_points)
+    With strays, it holds their part too. Ranges follow the points, with their probabilities.
+    """
+
+    parts: Array  # (K, n_points + n_ranges)
     top: Array
     total: Array
 
@@ -39,9 +46,9 @@ class Sums(NamedTuple):
 
 
 @allocator
-def new_terms(points: Array, n_components: int) -> Terms:
-    n_points = points.shape[1]
-    return Terms(np.empty((n_components, n_points)), np.empty(n_points), np.empty(n_points))
+def new_terms(points: Array, ranges: Array, n_components: int) -> Terms:
+    length = points.shape[1] + ranges.shape[1]
+    return Terms(np.empty((n_components, length)), np.empty(length), np.empty(length))
 
 
 @allocator
@@ -50,12 +57,26 @@ def new_sums(n: int) -> Sums:
 
 
 @helper
+def _part(log_share: float) -> float:
+    return vector_exp(log_share) if log_share > _NEGLIGIBLE else 0.0
+
+
+@helper
 def fill_terms(
-    points: Array, has_errors: bool, components: Array, n_components: int, terms: Terms
+    points: Array,
+    ranges: Array,
+    stray_logs: Array,
+    log_strays: float,
+    has_errors: bool,
+    components: Array,
+    n_components: int,
+    terms: Terms,
 ) -> None:
     n_points, top, total = points.shape[1], terms.top, terms.total
-    for i in range(n_points):
+    for i in range(len(top)):
         top[i], total[i] = -1e308, 0.0
+    for i in range(len(stray_logs)):
+        top[i] = log_strays + stray_logs[i]
     for k in range(n_components):
         mean, variance, own = components[MEAN, k], components[VARIANCE, k], terms.parts[k]
         log_weight = np.log(components[PROPORTION, k])
@@ -68,12 +89,18 @@ def fill_terms(
             for i in range(n_points):
                 offset = points[VALUE, i] - mean
                 own[i] = height - half_precision * (offset * offset + points[SPREAD, i])
-        for i in range(n_points):
+        for j in range(ranges.shape[1]):
+            std = np.sqrt(variance + ranges[ERROR, j])
+            low, high, width = scores(ranges, j, mean, std)
+            own[n_points + j] = log_weight + log_mass(low, high, width)
+        for i in range(len(top)):
             top[i] = own[i] if own[i] > top[i] else top[i]
+    for i in range(len(stray_logs)):
+        total[i] = _part(log_strays + stray_logs[i] - top[i])
     for k in range(n_components):
         own = terms.parts[k]
-        for i in range(n_points):
-            own[i] = vector_exp(own[i] - top[i]) if own[i] - top[i] > _NEGLIGIBLE else 0.0
+        for i in range(len(top)):
+            own[i] = _part(own[i] - top[i])
             total[i] += own[i]
 
 
@@ -85,19 +112,39 @@ def point_log_density(terms: Terms, i: int) -> float:
 @helper
 def log_likelihood(model: Model, components: Array, n_components: int, terms: Terms) -> float:
     """Return the log-likelihood under the first components, and fill ``terms``."""
-    fill_terms(model.points, model.has_errors, components, n_components, terms)
-    result = 0.0
-    for i in range(len(terms.top)):
-        result += model.points[WEIGHT, i] * point_log_density(terms, i)
+    points, ranges, result = model.points, model.ranges, 0.0
+    log_strays = vector_log(stray_fraction(model, components, n_components) + 1e-300)
+    fill_terms(
+        points,
+        ranges,
+        model.stray_logs,
+        log_strays,
+        model.has_errors,
+        components,
+        n_components,
+        terms,
+    )
+    for i in range(points.shape[1]):
+        result += points[WEIGHT, i] * point_log_density(terms, i)
+    for j in range(ranges.shape[1]):
+        own = point_log_density(terms, points.shape[1] + j)
+        if ranges[WEIGHT, j] < 0.0 and not own > _LEAST_RECORDED:
+            return -math.inf
+        result += ranges[WEIGHT, j] * own
     return result
 
 
 @helper
-def fill_sums(model: Model, components: Array, terms: Terms, sums: Sums) -> None:
-    """Fill ``sums`` from ``terms``, whose totals are overwritten."""
-    points, factor = model.points, terms.total
+def fill_sums(model: Model, components: Array, terms: Terms, unseen: bool, sums: Sums) -> float:
+    """Fill ``sums`` from ``terms``, whose totals are overwritten. Return the strays' rows.
+
+    A window's sums count against the others, as the gradient needs. With ``unseen``, those of the
+    whole population are added, which leaves the rows that were cut away, as EM needs.
+    """
+    points, factor, n_rows = model.points, terms.total[: model.points.shape[1]], 0.0
     for i in range(len(factor)):
         factor[i] = points[WEIGHT, i] / factor[i]
+        n_rows += points[WEIGHT, i]
     for k in range(components.shape[1]):
         mean, variance, own = components[MEAN, k], components[VARIANCE, k], terms.parts[k]
         count = shrunk = shrunk_offset = squared = squared_offset = squared_square = 0.0
@@ -121,3 +168,40 @@ def fill_sums(model: Model, components: Array, terms: Terms, sums: Sums) -> None
         sums.rows[k], sums.shrunk[k], sums.shrunk_offset[k] = count, shrunk, shrunk_offset
         sums.squared[k], sums.squared_offset[k] = squared, squared_offset
         sums.squared_square[k] = squared_square
+    for j in range(model.ranges.shape[1]):
+        n_rows += _add_range(model, j, components, terms, unseen, sums)
+    for k in range(components.shape[1]):
+        n_rows -= sums.rows[k]
+    return n_rows
+
+
+@helper
+def _add_range(
+    model: Model, j: int, components: Array, terms: Terms, unseen: bool, sums: Sums
+) -> float:
+    """Add one range's expected sums, and return its rows."""
+    ranges, i = model.ranges, model.points.shape[1] + j
+    weight, population = ranges[WEIGHT, j], 0.0
+    if unseen and weight < 0.0:
+        population = -weight * vector_exp(-point_log_density(terms, i))
+    for k in range(components.shape[1]):
+        proportion, mean = components[PROPORTION, k], components[MEAN, k]
+        variance = components[VARIANCE, k] + ranges[ERROR, j]
+        count, offset = population * proportion, 0.0
+        square = count * variance
+        if terms.parts[k, i] > 0.0:
+            share, std = weight * terms.parts[k, i] / terms.total[i], np.sqrt(variance)
+            low, high, width = scores(ranges, j, mean, std)
+            own_log_mass = terms.top[i] + np.log(terms.parts[k, i] / proportion)
+            first, second = range_moments(low, high, width, own_log_mass)
+            count += share
+            offset = share * std * first
+            square += share * variance * second
+        part = components[VARIANCE, k] / variance
+        sums.rows[k] += count
+        sums.shrunk[k] += part * count
+        sums.shrunk_offset[k] += part * offset
+        sums.squared[k] += part * part * count
+        sums.squared_offset[k] += part * part * offset
+        sums.squared_square[k] += part * part * square
+    return weight + population

@@ -1,7 +1,7 @@
 """A standardised mixture problem as the kernels take it, and its coordinates.
 
 A position holds the free ones of three blocks: log weight ratios, means, and
-log(variance - offset).
+log(variance - offset). With outliers allowed, the log odds of a stray come last.
 """
 
 import math
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._numerics._compile import helper, kernel
 from ..._typing import Array
+from ..data._limits import NO_RANGES
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 
 # Log ratios and log variances are cut here, so that their exponentials and sums stay finite.
@@ -18,6 +19,10 @@ _LARGEST_LOG_RATIO, _LARGEST_LOG_VARIANCE = 300.0, 400.0
 # An optimiser stops where a weight is lost in rounding, or a variance's square would overflow, and
 # this share inside a prior's bounds.
 _BOUND_LOG_RATIO, _BOUND_VARIANCE, _INSET = 40.0, 1e150, 1e-9
+# The strays' fraction is what the weights leave, so rounding would spoil one nearer to 0 or 1.
+FEWEST_STRAYS = 1e-12
+_LARGEST_LOG_ODDS = -math.log(FEWEST_STRAYS)
+NO_STRAYS = np.empty(0)
 
 
 class Hierarchy(NamedTuple):
@@ -43,10 +48,19 @@ class Model(NamedTuple):
     free_weight: float  # What the fixed weights leave.
     shared_variance: bool
     has_errors: bool
+    ranges: Array = NO_RANGES  # (4, n_ranges)
+    stray_logs: Array = NO_STRAYS  # The strays' log-density at each point, and then each range.
+    stray_slot: int = -1
+    prior_strays: float = 0.0  # The beta prior of their fraction, as so many rows of each kind.
+    prior_members: float = 0.0
+
+    @property
+    def has_strays(self) -> bool:
+        return self.stray_slot >= 0
 
     @property
     def size(self) -> int:
-        return int(self.slots.max()) + 1
+        return max(int(self.slots.max()), self.stray_slot) + 1
 
     @property
     def mean_slots(self) -> Array:
@@ -59,9 +73,32 @@ def log_excess(model: Model, variance: float) -> float:
 
 
 @helper
+def stray_fraction(model: Model, components: Array, n_components: int) -> float:
+    if model.stray_slot < 0:
+        return 0.0
+    rest = 1.0
+    for k in range(n_components):
+        rest -= components[PROPORTION, k]
+    return max(rest, FEWEST_STRAYS)
+
+
+@helper
+def scale_weights(model: Model, components: Array, n_components: int, strays: float) -> None:
+    """Scale the free weights to fill what the fixed ones leave, and all to leave ``strays``."""
+    total = 0.0
+    for k in range(n_components):
+        if math.isnan(model.fixed[PROPORTION, k]):
+            total += components[PROPORTION, k]
+    for k in range(n_components):
+        weight = model.fixed[PROPORTION, k]
+        if math.isnan(weight):
+            weight = components[PROPORTION, k] * (model.free_weight / total)
+        components[PROPORTION, k] = weight * (1.0 - strays)
+
+
+@helper
 def unpack(model: Model, position: Array, components: Array) -> None:
     fixed, slots = model.fixed, model.slots
-    total = 0.0
     for k in range(components.shape[1]):
         for row in range(3):
             slot = slots[row, k]
@@ -71,15 +108,16 @@ def unpack(model: Model, position: Array, components: Array) -> None:
             components[PROPORTION, k] = np.exp(
                 min(max(ratio, -_LARGEST_LOG_RATIO), _LARGEST_LOG_RATIO)
             )
-            total += components[PROPORTION, k]
         if slots[VARIANCE, k] >= 0:
             log_variance = min(
                 max(components[VARIANCE, k], -_LARGEST_LOG_VARIANCE), _LARGEST_LOG_VARIANCE
             )
             components[VARIANCE, k] = model.offset + np.exp(log_variance)
-    for k in range(components.shape[1]):
-        if math.isnan(fixed[PROPORTION, k]):
-            components[PROPORTION, k] *= model.free_weight / total
+    strays = 0.0
+    if model.stray_slot >= 0:
+        log_odds = min(max(position[model.stray_slot], -_LARGEST_LOG_ODDS), _LARGEST_LOG_ODDS)
+        strays = 1.0 / (1.0 + np.exp(-log_odds))
+    scale_weights(model, components, components.shape[1], strays)
 
 
 @helper
@@ -95,6 +133,9 @@ def pack(model: Model, components: Array, position: Array) -> None:
             position[slots[MEAN, k]] = components[MEAN, k]
         if slots[VARIANCE, k] >= 0:
             position[slots[VARIANCE, k]] = log_excess(model, components[VARIANCE, k])
+    if model.stray_slot >= 0:
+        strays = stray_fraction(model, components, components.shape[1])
+        position[model.stray_slot] = np.log(strays / (1.0 - strays))
 
 
 @kernel
@@ -134,4 +175,6 @@ def position_bounds(model: Model) -> Array:
     highest[VARIANCE] = np.log(np.minimum(variances["high"] * (1 - _INSET), _BOUND_VARIANCE))
     bounds, is_free = np.empty((2, model.size)), model.slots >= 0
     bounds[:, model.slots[is_free]] = lowest[is_free], highest[is_free]
+    if model.has_strays:
+        bounds[:, model.stray_slot] = -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS
     return bounds

@@ -10,13 +10,14 @@ from ..._numerics._compile import kernel
 from ..._typing import Array
 from ...inference._newton import Derivatives
 from ...inference._priors import FLAT, PriorTable, log_prior_slope
-from ..data._column import WEIGHT, Column
+from ..data._column import WEIGHT
+from ..data._preparation import Data, Rows
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ._density import fill_sums, log_likelihood, new_sums, new_terms
-from ._layout import Model, to_components, unpack
+from ._layout import NO_STRAYS, Model, stray_fraction, to_components, unpack
 from ._priors import is_hierarchical, log_prior, owns_variance, variance_slope
+from ._strays import Strays
 
-_BLOCK_POINTS = 4096  # With a few components, a block's terms stay in the cache.
 _STEP = 1e-4  # For differences, in standard deviations.
 # Added to the curvature: an sd of 10 in a logarithm, or of 10 widths of a mean's proper prior.
 _STAND_IN_PRECISION = 0.01
@@ -31,15 +32,24 @@ class Parts(NamedTuple):
 class Objective:
     """The optimisers' objective, or with ``of_position`` the samplers' density."""
 
-    def __init__(self, model: Model, priors: PriorTable, of_position: bool = False) -> None:
-        self.model, self.priors, self.of_position = model, priors, of_position
+    def __init__(
+        self, model: Model, priors: PriorTable, strays: Strays | None, of_position: bool = False
+    ) -> None:
+        self.model, self.priors, self.strays, self.of_position = model, priors, strays, of_position
 
-    def on(self, points: Array) -> "Objective":
-        n_points = points.shape[1]
+    def on(self, rows: Rows, strays: Strays | None = None) -> "Objective":
+        """Return the objective for these rows, with any other distribution of the ``strays``."""
+        points, n_points, strays = rows.points, rows.points.shape[1], strays or self.strays
         if n_points % LANES:
             points = points.take(padded_indices(n_points), axis=1)
             points[WEIGHT, n_points:] = 0.0
-        return Objective(self.model._replace(points=points), self.priors, self.of_position)
+        logs = strays.log_densities(points, rows.ranges) if strays else NO_STRAYS
+        model = self.model._replace(points=points, ranges=rows.ranges, stray_logs=logs)
+        return Objective(model, self.priors, strays, self.of_position)
+
+    def final_rows(self, data: Data, fits: list[Array], effort: int) -> Rows:
+        """Return rows that stand for ``data`` near ``fits``."""
+        return data.final_rows(fits, effort, self.strays.edges if self.strays else None)
 
     def parts(self, position: Array) -> Parts:
         gradient = np.empty(len(position))
@@ -62,15 +72,12 @@ class Objective:
     def values(self, positions: Array) -> Array:
         return np.array([self.parts(position).value for position in positions])
 
-    def exact(self, column: Column, position: Array) -> tuple[float, Array]:
+    def exact(self, data: Data, position: Array) -> tuple[float, Array]:
         """Return the log-likelihood of every row, and the objective's gradient, in blocks."""
-        starts = range(0, len(column.values), _BLOCK_POINTS)
-        blocks = [
-            self.on(column.points(slice(i, i + _BLOCK_POINTS))).parts(position) for i in starts
-        ]
+        blocks = [self.on(rows).parts(position) for rows in data.blocks()]
         gradient = np.sum([block.gradient for block in blocks], axis=0)
         if len(blocks) > 1:  # Each block counted the prior.
-            of_prior = self.on(column.points(slice(0))).parts(position).gradient
+            of_prior = self.on(Rows(data.column.points(slice(0)))).parts(position).gradient
             gradient -= (len(blocks) - 1) * of_prior
         return sum(block.likelihood for block in blocks), gradient
 
@@ -78,10 +85,13 @@ class Objective:
         """Return each coordinate's standard deviation if the memberships were known."""
         model, slots = self.model, self.model.slots
         components = to_components(model, position)
-        counts = components[PROPORTION] * model.points[WEIGHT].sum() + 1
+        n_rows = model.points[WEIGHT].sum()
+        counts = components[PROPORTION] * n_rows + 1
         variances = np.array([1 / counts, components[VARIANCE] / counts, 2 / counts])
         widths = np.empty(len(position))
         widths[slots[slots >= 0]] = np.sqrt(variances[slots >= 0])
+        if model.has_strays:
+            widths[model.stray_slot] = (n_rows * abs(1 - components[PROPORTION].sum()) + 1) ** -0.5
         return widths
 
     def derivatives(self, position: Array) -> Derivatives:
@@ -112,21 +122,25 @@ def _evaluate(
     """Return the log-likelihood and the log-prior, and fill in the gradient of their sum."""
     slots, n_components = model.slots, len(model.groups)
     components, sums = np.empty((3, n_components)), new_sums(n_components)
-    terms = new_terms(model.points, n_components)
+    terms = new_terms(model.points, model.ranges, n_components)
     unpack(model, position, components)
     value = log_likelihood(model, components, n_components, terms)
-    fill_sums(model, components, terms, sums)
-    free_count = 0.0
+    stray_rows = fill_sums(model, components, terms, False, sums) + model.prior_strays
+    strays = stray_fraction(model, components, n_components)
+    free_count, all_rows = 0.0, stray_rows + model.prior_members
     for k in range(n_components):
+        all_rows += sums.rows[k]
         if math.isnan(model.fixed[PROPORTION, k]):
             free_count += sums.rows[k] + model.concentrations[k] - 1.0 + of_position
     for index in range(len(gradient)):
         gradient[index] = 0.0
+    if model.stray_slot >= 0:
+        gradient[model.stray_slot] = stray_rows - strays * all_rows
     for k in range(n_components):
         variance = components[VARIANCE, k]
         if slots[PROPORTION, k] >= 0:
             count = sums.rows[k] + model.concentrations[k] - 1.0 + of_position
-            share = components[PROPORTION, k] / model.free_weight
+            share = components[PROPORTION, k] / (model.free_weight * (1.0 - strays))
             gradient[slots[PROPORTION, k]] = count - share * free_count
         if slots[MEAN, k] >= 0:
             slope = log_prior_slope(model.mean_priors[k], components[MEAN, k])

@@ -9,7 +9,7 @@ from ..._numerics._normal import log_normal
 from ..._typing import Array
 from ...inference._priors import POWER, log_prior_density, log_prior_slope
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
-from ._layout import Model, log_excess
+from ._layout import Model, log_excess, stray_fraction
 
 
 @helper
@@ -57,12 +57,15 @@ def log_prior(model: Model, components: Array, of_position: bool) -> float:
 
     Samplers need the density ``of_position``. Optimisers take it in the weights, means and
     variances; the hierarchical prior, which has no scale of its own, in the log variances.
+    That of the strays' fraction is always in its log odds.
     """
-    total = 0.0
+    total, strays = 0.0, stray_fraction(model, components, components.shape[1])
+    if model.stray_slot >= 0:
+        total += model.prior_strays * np.log(strays) + model.prior_members * np.log(1.0 - strays)
     for k in range(components.shape[1]):
         exponent, variance = model.concentrations[k] - 1.0 + of_position, components[VARIANCE, k]
         if math.isnan(model.fixed[PROPORTION, k]) and exponent != 0.0:
-            total += exponent * np.log(components[PROPORTION, k])
+            total += exponent * np.log(components[PROPORTION, k] / (1.0 - strays))
         if model.slots[MEAN, k] >= 0:
             total += log_prior_density(model.mean_priors[k], components[MEAN, k])
         if not owns_variance(model, k):

@@ -7,11 +7,12 @@ import numpy as np
 from ..._typing import Array, Draws
 from ...inference._diagnostics import independent
 from ..data._scaling import NAMES, by_name
+from ._predictor import Predictor
 from ._result import ColumnFit, Result
 from ._thresholds import find_thresholds
 
 # Columns with fewer components get zero weights, and repeat their last mean and width.
-_PADDING = {"weights": 0.0, "thresholds": np.nan}
+_PADDING = {"weights": 0.0, "thresholds": np.nan, "places": np.nan, "proba": 0.0}
 
 
 def by_column(arrays: list[Any], axis: int = 0, name: str = "") -> Any:
@@ -43,12 +44,22 @@ def _gather(named: list[Draws], axis: int = 0) -> Draws:
 
 
 def estimates_of(fit: ColumnFit) -> Draws:
-    return {**by_name(fit.values), "thresholds": fit.thresholds}
+    return {**_named(fit, fit.values), "thresholds": fit.thresholds}
+
+
+def _named(fit: ColumnFit, values: Array) -> Draws:
+    named = by_name(values, fit.has_strays)
+    if fit.has_strays:
+        predictor = Predictor(values.reshape(-1, *fit.values.shape), fit.recording)
+        named["outlier_fraction"] = predictor.outlier_fractions().reshape(values.shape[:-2])[()]
+    return named
 
 
 def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
     fits = result.fits
     found: dict[str, Any] = _gather([estimates_of(fit) for fit in fits])
+    found.setdefault("outlier_fraction", by_column([0.0] * len(fits)))
+    names = [*NAMES, *["outlier_fraction"] * fits[0].has_strays]
     found["n_components"] = by_column([fit.values.shape[1] for fit in fits])
     found["log_likelihood"] = float(sum(fit.log_likelihood for fit in fits))
     found["converged"] = all(fit.failure is None for fit in fits)
@@ -59,12 +70,12 @@ def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
         found["bic_scores"] = by_column(scores)
     if sampled := [fit.sampled for fit in fits if fit.sampled]:
         found["acceptance_rate"] = by_column([each.acceptance_rate for each in sampled])
-        found["rhat"] = {name: by_column([each.rhat[name] for each in sampled]) for name in NAMES}
-        found["ess"] = {name: by_column([each.ess[name] for each in sampled]) for name in NAMES}
+        found["rhat"] = {name: by_column([each.rhat[name] for each in sampled]) for name in names}
+        found["ess"] = {name: by_column([each.ess[name] for each in sampled]) for name in names}
     else:
-        shapes = {name: (result.n_chains, result.n_draws, *found[name].shape) for name in NAMES}
+        shapes = {name: (result.n_chains, result.n_draws, *np.shape(found[name])) for name in names}
         found["rhat"], found["ess"], _ = independent(
-            {name: np.broadcast_to(0.0, shapes[name]) for name in NAMES}
+            {name: np.broadcast_to(0.0, shapes[name]) for name in names}
         )
     if sizes := [fit.sizes for fit in fits if fit.sizes]:
         found["n_components_proba"] = by_column([each.proba for each in sizes])
@@ -75,7 +86,7 @@ def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
 
 def named_draws(result: Result, index: int) -> Draws:
     draws, sizes = result.draws(index), result.fits[index].sizes
-    named = {**by_name(draws), "thresholds": find_thresholds(draws)}
+    named = {**_named(result.fits[index], draws), "thresholds": find_thresholds(draws)}
     return named if sizes is None else {**named, "n_components": sizes.draws}
 
 

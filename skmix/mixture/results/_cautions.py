@@ -1,6 +1,9 @@
 """What a user should be told about a fitted mixture, by kind."""
 
+from typing import cast
+
 import numpy as np
+from scipy import special
 
 from ..._numerics._blocks import thinned
 from ..._numerics._matrices import covariance_root
@@ -11,15 +14,23 @@ from ...inference._summary import describe_overstatement, describe_rival_modes
 from ..backends._choice import Run
 from ..data._column import Column
 from ..data._options import Options
-from ..data._scaling import MEAN, STD
+from ..data._reading import Cells
+from ..data._scaling import MEAN, PROPORTION, STD
 from ..model._labels import order_components
 from ..model._layout import to_positions
 from ..starts._modes import Optimum
+from ._predictor import Predictor
+from ._result import ColumnFit, Tally
 
 _COINCIDENT, _EMPTY = 1e-3, 1e-3  # In widths, and in rows: nothing but the optimiser's tolerance.
 # Sorting by width is clearly better if it leaves this share of the blur, over this many draws, in
 # which a mean counts up to so many widths off.
 _LESS_BLUR, _BLURRED_DRAWS, _FURTHEST_BLUR = 0.4, 300, 3.0
+_MANY_STRAYS = 0.2  # Beyond this share they are hardly strays.
+_LEAST_MEASURED = 0.1  # Of a component's rows: a smaller tail does not tell where its middle is.
+# Chance leaves no stretch empty in which this many rows are due. It matters if this share of a
+# component's rows lie on each side.
+_MISSING_ROWS, _EACH_SIDE = 15, 0.2
 
 
 def about_errors(column: Column) -> dict[str, str]:
@@ -28,6 +39,55 @@ def about_errors(column: Column) -> dict[str, str]:
         return {}
     effect = "the spread of the values", "the components merge and their widths vanish"
     return {"errors": describe_overstatement("x_err", factor, *effect)}
+
+
+def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
+    """Notice too many strays, and a component of which hardly anything was measured."""
+    recording, tally = fit.recording, cast(Tally, fit.tally)
+    found: dict[str, str] = {}
+    if not (is_censored or fit.has_strays or recording.window.is_cut):
+        return found
+    predictor = Predictor(fit.values[None], recording)
+    recorded = float(predictor.recorded_shares()[0, 0])
+    if (strays := float(predictor.strays[0, 0]) / recorded) > _MANY_STRAYS:
+        found["strays"] = (
+            f"{strays:.0%} of the rows belong to no component, so a group may be missing. Raise "
+            'n_components, or use "auto".'
+        )
+    shares = np.empty((len(tally.values), fit.values.shape[1]))
+    predictor.fill_memberships(Cells(tally.values), shares)
+    populations = tally.n_rows * fit.values[PROPORTION] / recorded
+    is_hidden = (tally.weights @ shares < _LEAST_MEASURED * populations) & (populations > 1)
+    if (is_censored or recording.window.is_cut) and is_hidden.any():
+        found["hidden"] = (
+            f"Component {is_hidden.argmax()} lies almost wholly beyond the limits, so its mean and "
+            "width rest on a normal tail and on the priors, and so do the weights if it is "
+            "truncated. Lower n_components, or give fixed_means or priors for it."
+        )
+    return found
+
+
+def about_gaps(fit: ColumnFit) -> dict[str, str]:
+    """On an uneven grid, notice a component that takes rows from both sides of an empty stretch."""
+    tally = cast(Tally, fit.tally)
+    if not tally.is_uneven or fit.has_strays or fit.values.shape[1] == 1:
+        return {}
+    labels = Predictor(fit.values[None]).labels(Cells(tally.values))
+    reaches = cast(Array, tally.widths)  # A whole cell to either side, as cells are only rough.
+    starts, stops = (tally.values + reaches)[:-1], (tally.values - reaches)[1:]
+    for k, (weight, mean, std) in enumerate(fit.values.T):
+        below = np.cumsum(tally.weights * (labels == k))
+        beside = np.minimum(below, below[-1] - below)[:-1]
+        masses = special.ndtr((stops - mean) / std) - special.ndtr((starts - mean) / std)
+        missing = tally.n_rows * weight * masses * (beside > _EACH_SIDE * below[-1])
+        if missing.max() > _MISSING_ROWS:
+            gap = tally.values[missing.argmax() :][:2]
+            return {
+                "gap": f"Component {k} takes rows from both sides of the empty stretch from "
+                f"{gap[0]:.4g} to {gap[1]:.4g}, so it joins two groups: one of them is too skewed "
+                'for one normal. Use n_components="auto", and cut at valleys_.'
+            }
+    return {}
 
 
 def about_optimum(optimum: Optimum, total_weight: float) -> dict[str, str]:

@@ -7,14 +7,19 @@ from ..._typing import Array, Draws
 from ...inference._averaging import Budget
 from ...inference._chains import Sample
 from ..backends._choice import Run
+from ..data._column import SPREAD, VALUE, WEIGHT
+from ..data._grid import UNIFORM_VARIANCE
+from ..data._limits import NO_RANGES
 from ..data._options import ORDER_KEYS, Options, Specification
 from ..data._preparation import Data
-from ..data._scaling import by_name
+from ..data._reading import Cells
+from ..data._scaling import PROPORTION, by_name
 from ..model._labels import find_order
-from ..model._layout import to_positions
+from ..model._layout import NO_STRAYS, to_positions
 from ..starts._modes import Optimum
 from ._cautions import about_errors, about_optimum, about_sample
-from ._result import ColumnFit, Laplace, Sampled, Sizes
+from ._predictor import Predictor
+from ._result import ColumnFit, Laplace, Recording, Sampled, Sizes, Tally
 from ._thresholds import find_thresholds, median_thresholds
 
 _AVERAGED = Budget(cells=2_000_000, fewest=64, most=4_000)
@@ -22,7 +27,41 @@ _AVERAGED = Budget(cells=2_000_000, fewest=64, most=4_000)
 
 def _with_fixed(values: Array, specification: Specification) -> Array:
     """Restore the fixed values, which a round trip through other units would blur."""
-    return np.where(np.isnan(specification.fixed), values, specification.fixed)
+    is_free = np.isnan(specification.fixed)
+    is_free[PROPORTION] |= specification.allow_outliers  # Fixed weights make room for them too.
+    return np.where(is_free, values, specification.fixed)
+
+
+def _recording(data: Data, optimum: Optimum, options: Options) -> Recording:
+    window, strays = options.specification.window, optimum.objective.strays
+    if strays is None:
+        return Recording(window)
+    n_fills = data.fills.total_weight
+    fills = np.unique(data.fills.values), n_fills / (n_fills + data.total_weight)
+    return Recording(window, strays.in_user_units(data.scaling), *fills)
+
+
+def _tally(data: Data) -> Tally:
+    points, (center, scale) = data.search.points, data.scaling
+    values, widths = center + scale * points[VALUE], None
+    if data.column.errors is None:
+        widths = scale * np.sqrt(points[SPREAD] / UNIFORM_VARIANCE + data.resolution.step**2)
+    return Tally(values, points[WEIGHT].copy(), data.total_weight, widths, bool(data.off_grid))
+
+
+def _log_likelihood(data: Data, optimum: Optimum, values: Array, recording: Recording) -> float:
+    """Return that of the rows as they came: on their grid points, and with any fill values."""
+    position = to_positions(optimum.objective.model, data.scaling.standardise(values))
+    total, _ = optimum.objective.exact(data._replace(column=data.off_grid or data.column), position)
+    return data.in_user_likelihood(total) + _of_fills(data, values, recording)
+
+
+def _of_fills(data: Data, values: Array, recording: Recording) -> float:
+    fills = data.fills
+    if not len(fills.values):
+        return 0.0
+    logs = Predictor(values[None], recording).log_density(Cells(fills.values, fills.errors))
+    return float(logs.sum() if fills.weights is None else logs @ fills.weights)
 
 
 def _order(optimum: Optimum, options: Options) -> Array:
@@ -33,25 +72,38 @@ def _order(optimum: Optimum, options: Options) -> Array:
 
 def gather_trace(data: Data, optimum: Optimum, options: Options) -> Draws:
     climb = optimum.climbs[0]
-    named = by_name(data.scaling.in_user_units(climb.path[..., _order(optimum, options)]))
+    named = by_name(
+        data.scaling.in_user_units(climb.path[..., _order(optimum, options)]),
+        options.specification.allow_outliers,
+    )
     named["log_likelihood"] = data.in_user_likelihood(climb.likelihoods)
     return {**named, "log_posterior": data.in_user_likelihood(climb.values)}
 
 
 def gather_mode(data: Data, optimum: Optimum, options: Options) -> ColumnFit:
     best, order = optimum.climbs[0], np.array(_order(optimum, options))
-    model = optimum.objective.model._replace(points=data.column.points(slice(0)))
+    model = optimum.objective.model._replace(
+        points=NO_RANGES, ranges=NO_RANGES, stray_logs=NO_STRAYS
+    )
     values = _with_fixed(
         data.scaling.in_user_units(best.components[:, order]), options.specification
     )
+    recording = _recording(data, optimum, options)
+    if data.off_grid:
+        likelihood = _log_likelihood(data, optimum, values, recording)
+    else:
+        likelihood = data.in_user_likelihood(optimum.log_likelihood)
+        likelihood += _of_fills(data, values, recording)
     return ColumnFit(
         values,
         find_thresholds(values),
-        data.in_user_likelihood(optimum.log_likelihood),
+        likelihood,
         model.size,
         len(best.path) - 1,
         None if best.converged else "max_iter",
-        about_errors(data.column) | about_optimum(optimum, data.column.total_weight),
+        about_errors(data.column) | about_optimum(optimum, data.total_weight),
+        recording=recording,
+        tally=_tally(data),
         laplace=Laplace(
             model, to_positions(model, best.components), optimum.information, order, data.scaling
         ),
@@ -64,17 +116,17 @@ def gather_sample(data: Data, optimum: Optimum, run: Run, options: Options) -> C
     (rhat, ess, failure) = sample.diagnosis
     flat = draws.reshape(-1, *model.fixed.shape)
     values = flat[0] + (flat - flat[0]).mean(axis=0)
-    likelihood, _ = optimum.objective.exact(
-        data.column, to_positions(model, data.scaling.standardise(values))
-    )
+    recording = _recording(data, optimum, options)
     return ColumnFit(
         values,
         median_thresholds(flat),
-        data.in_user_likelihood(likelihood),
+        _log_likelihood(data, optimum, values, recording),
         model.size,
         sample.n_sweeps,
         failure,
         about_errors(data.column) | about_sample(run, model.groups, options),
+        recording=recording,
+        tally=_tally(data),
         sampled=Sampled(
             draws, _AVERAGED.count(len(data.column.values)), rhat, ess, sample.acceptance_rate
         ),

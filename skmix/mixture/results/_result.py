@@ -7,9 +7,11 @@ import numpy as np
 from ..._typing import Array
 from ...inference._laplace import laplace_draws
 from ...inference._parallel import Stream, task_generator
-from ..data._scaling import Scaling
+from ..data._limits import Window
+from ..data._scaling import PROPORTION, Scaling
 from ..data._stream import Sketch
 from ..model._layout import Model, position_bounds, to_components
+from ..model._strays import Strays
 
 
 class Laplace(NamedTuple):
@@ -40,6 +42,25 @@ class Sizes(NamedTuple):
     components: Array  # Some draws, padded with zero weights, which the density averages over.
 
 
+class Recording(NamedTuple):
+    """What stands between the population and the rows."""
+
+    window: Window = Window()
+    strays: Strays | None = None
+    fills: Array = np.empty(0)  # The fill values that were set aside,
+    fill_share: float = 0.0  # and their share of the rows.
+
+
+class Tally(NamedTuple):
+    """Where the measured rows lie, as ascending values or bins."""
+
+    values: Array
+    weights: Array
+    n_rows: float  # With the censored ones.
+    widths: Array | None = None  # Over which each one's rows lie. None if errors blur that.
+    is_uneven: bool = False  # Whether they are the cells of an uneven grid.
+
+
 class ColumnFit(NamedTuple):
     values: Array  # (3, K)
     thresholds: Array
@@ -52,12 +73,19 @@ class ColumnFit(NamedTuple):
     sampled: Sampled | None = None
     sizes: Sizes | None = None
     bic_scores: Array | None = None
+    recording: Recording = Recording()
+    tally: Tally | None = None  # A first release's fit with x_err kept none.
+
+    @property
+    def has_strays(self) -> bool:
+        return self.recording.strays is not None
 
 
 class KeptRows(NamedTuple):
     X: Array  # NaN where masked.
     weights: Array
     errors: Array | None
+    sides: Array | None = None
 
 
 class Result(NamedTuple):
@@ -69,6 +97,13 @@ class Result(NamedTuple):
     n_draws: int
     rows: KeptRows | None = None  # If they are few enough to keep for ArviZ.
     x_err: Any = None  # As ``Table.remembered_errors``.
+    is_censored: bool = False
+
+    def density_draws(self, index: int) -> Array:
+        """Return (n_draws, 3, K), over any K if that was sampled."""
+        sizes = self.fits[index].sizes
+        draws = self.draws(index) if sizes is None else sizes.components
+        return draws.reshape(-1, *draws.shape[-2:])
 
     def draws(self, index: int) -> Array:
         """Return a column's (chain, draw, 3, K): a sampler's, or new Laplace draws."""
@@ -81,11 +116,13 @@ class Result(NamedTuple):
         positions = laplace_draws(mode.position, mode.information, shape, generator)
         components = to_components(model, np.clip(positions, *position_bounds(model)))
         values = mode.scaling.in_user_units(components)[..., mode.order]
-        return np.where(np.isnan(model.fixed), values, fit.values)
+        is_free = np.isnan(model.fixed)
+        is_free[PROPORTION] |= model.has_strays  # Fixed weights make room for them too.
+        return np.where(is_free, values, fit.values)
 
 
 class Streamed(NamedTuple):
     """What ``partial_fit`` goes on from."""
 
-    sketches: list[Sketch | None]  # None after a fit with x_err.
+    sketches: list[Sketch | None]  # None after a fit with x_err or censored.
     units: list[str | None]

@@ -10,12 +10,14 @@ from ...inference._diagnostics import diagnose
 from ...inference._export import export_to_arviz
 from ...inference._summary import Summary, SummaryRow, format_summary
 from ..data._options import SAMPLERS, Options
+from ..data._reading import Cells
 from ..data._scaling import NAMES
 from ._attributes import estimates_of, gather_posterior, named_draws
+from ._crossings import describe_stretch, outer_stretches
 from ._predictor import Predictor
 from ._result import Result
 
-_MOST_NAMED = 5  # Columns in one warning.
+_MOST_NAMED = 5  # Columns or values in one message.
 
 
 def warn_of(result: Result, names: list[str], options: Options) -> None:
@@ -55,14 +57,24 @@ def summarise(result: Result, names: list[str]) -> Summary:
         if fit.sampled:
             rhat, ess = rhat | fit.sampled.rhat, ess | fit.sampled.ess
         for name, values in estimates_of(fit).items():
-            for k, value in enumerate(values):
+            for k, value in np.ndenumerate(values):
                 checks = (rhat[name][k], ess[name][k]) if fit.sampled else (np.nan, np.nan)
-                rows.append(SummaryRow(f"{prefix}{name}[{k}]", value, draws[name][..., k], *checks))
+                label = f"{prefix}{name}{list(k) or ''}"
+                rows.append(SummaryRow(label, value, draws[name][(..., *k)], *checks))
         own = [
             f"thresholds[{k}] is NaN: the two neighbours' densities do not cross between their "
             "means, so one of them is the likelier all the way."
             for k in np.flatnonzero(np.isnan(fit.thresholds))
         ]
+        own += [
+            describe_stretch(each, fit.tally.n_rows) for each in outer_stretches(fit) if fit.tally
+        ]
+        if len(fills := fit.recording.fills):
+            listed = ", ".join(f"{value:g}" for value in fills[:_MOST_NAMED])
+            own.append(
+                f"Fill values, set aside with {100 * fit.recording.fill_share:.2g}% of the rows: "
+                f"{listed}{' and more' * (len(fills) > _MOST_NAMED)}."
+            )
         if fit.sizes:
             shown = [f"{k}: {p:.2f}" for k, p in enumerate(fit.sizes.proba, 1) if round(p, 2)]
             own.append(f"P(K) is {', '.join(shown)}.")
@@ -80,17 +92,22 @@ def export(result: Result, names: list[str]) -> Any:
     column = ["column"] * (len(names) > 1)
     dims = {name: [*column, "component"] for name in NAMES}
     dims.update(
-        thresholds=[*column, "cut"], n_components=column, X=["row", *column], row_density=["row"]
+        thresholds=[*column, "cut"],
+        n_components=column,
+        outlier_fraction=column,
+        X=["row", *column],
+        row_density=["row"],
     )
     if result.rows is None:
         return export_to_arviz(posterior, dims, {"column": names}, None, None)
-    X, weights, errors = result.rows.X, result.rows.weights, result.rows.errors
+    X, weights, errors, sides = result.rows
     counted = np.flatnonzero((weights > 0) & ~np.isnan(X).all(axis=1))
     total = np.zeros((result.n_chains * result.n_draws, len(counted)))
-    for index, values in enumerate(X[counted].T):
-        draws, own = result.draws(index), None if errors is None else errors[counted, index]
-        densities = Predictor(draws.reshape(-1, *draws.shape[2:])).log_density_by_draw(values, own)
-        total += np.where(np.isnan(values), 0.0, densities * weights[counted])
+    for index, fit in enumerate(result.fits):
+        cells = Cells(X, errors, sides).take(np.s_[counted, index])
+        draws = result.draws(index).reshape(-1, *fit.values.shape)
+        densities = Predictor(draws, fit.recording).log_density_by_draw(cells)
+        total += np.where(np.isnan(cells.values), 0.0, densities * weights[counted])
     observed = {"X": X[counted] if column else X[counted, 0]}
     pointwise = {
         "row_density" if column else "X": total.reshape(result.n_chains, result.n_draws, -1)

@@ -9,17 +9,24 @@ from ...inference._priors import RECORD
 from ..data._scaling import Scaling
 from ..data._stream import Sketch
 from ..model._layout import Hierarchy, Model
-from ._result import ColumnFit, KeptRows, Laplace, Result, Sampled, Sizes
+from ._attributes import by_column
+from ._result import ColumnFit, KeptRows, Laplace, Result, Sampled, Sizes, Tally
 
 
 def upgrade_mixture(state: dict[str, Any], version: int) -> dict[str, Any]:
     if version > 1:
         return state
+    state = {**state, "truncation": None, "allow_outliers": False}
     if stream := state.get("_stream"):
         sketches = [each and to_plain(Sketch(*each)) for each in stream["sketches"]]
         state["_stream"] = {**stream, "sketches": sketches}
     if old := state.pop("_state", None):
         rows, fits = old["rows"] and KeptRows(*old["rows"]), list(map(_column_fit, old["fits"]))
+        for index, sketch in enumerate(stream["sketches"] if stream else []):
+            if sketch:
+                means, weights, *_ = sketch
+                fits[index] = fits[index]._replace(tally=Tally(means, weights, weights.sum()))
+        state["outlier_fraction_"] = by_column([0.0] * len(fits))
         n_chains, n_draws = old["draw_shape"]
         result = Result(fits, old["backend"], old["units"], old["seed"], n_chains, n_draws, rows)
         state["_result"] = to_plain(result)
@@ -27,7 +34,9 @@ def upgrade_mixture(state: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def _column_fit(old: dict[str, Any]) -> ColumnFit:
-    fields = {name: old.get(name) for name in ColumnFit._fields}
+    fields = {
+        name: old.get(name, ColumnFit._field_defaults.get(name)) for name in ColumnFit._fields
+    }
     fields["cautions"] = {text: text for text in old["cautions"]}
     if "draws" in old:
         fields["sampled"] = Sampled(**{name: old[name] for name in Sampled._fields})

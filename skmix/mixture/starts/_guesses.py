@@ -10,10 +10,12 @@ from ..._numerics._compile import helper, kernel
 from ..._numerics._normal import log_normal
 from ..._typing import Array, Generator
 from ..data._column import SPREAD, VALUE, WEIGHT
+from ..data._preparation import Data
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ..model._density import log_likelihood, new_terms, point_log_density
 from ..model._layout import Model
 from ..model._objective import Objective
+from ..model._strays import bulk_span
 
 # How a start's centers are chosen. After the first, the last three take turns.
 _QUANTILES, _DISTANT, _RANDOM, _OVERLAPPING = range(4)
@@ -23,10 +25,17 @@ _RUN_OVERLAP = 4  # Runs of one length start every quarter of it, and lengths gr
 # An evenly filled run scores minus the first. The second is small, and ranks the runs by that
 # score only if none is a real excess.
 _EVEN_RUN, _TIE_BREAK = 0.18, 1e-4
+_LIMIT_VARIANCE = 0.1  # Censored values lie somewhat beyond their limit, and are no spike.
+_FIRST_STRAYS = 0.02  # Few enough to leave a poorly placed component its group.
 
 
 def make_starts(
-    objective: Objective, given: Array, count: int, settle: Callable[..., Any], generator: Generator
+    data: Data,
+    objective: Objective,
+    given: Array,
+    count: int,
+    settle: Callable[..., Any],
+    generator: Generator,
 ) -> Array:
     """Return (count, 3, K). The first start has the ``given`` values, where they are not NaN."""
     model, n_components = objective.model, given.shape[1]
@@ -37,7 +46,8 @@ def make_starts(
     starts = np.empty((count, 3, n_components))
     centers = np.tile(model.fixed[MEAN], (count, 1))
     centers[0] = np.where(np.isnan(centers[0]), given[MEAN], centers[0])
-    _fill_starts(model, kinds, centers, generator.random((count, n_components)), starts)
+    seeds = _seed_points(data, model)
+    _fill_starts(seeds, kinds, centers, generator.random((count, n_components)), starts)
     starts[0] = np.where(np.isnan(given), starts[0], given)
     if count > 1 + has_given:
         starts[1 + has_given] = _build_up(objective, starts[int(has_given)], settle)
@@ -52,6 +62,21 @@ def make_starts(
     return constrain(model, starts)
 
 
+def _seed_points(data: Data, model: Model) -> Array:
+    """Return the points that place a start: with censored values at their limits, and no strays."""
+    points = model.points
+    if data.limits:
+        limits = np.hstack([each.search_points() for each in data.limits])
+        limits[SPREAD] += _LIMIT_VARIANCE
+        points = np.hstack([points, limits])
+        points = points.take(points[VALUE].argsort(kind="stable"), axis=1)
+    if model.has_strays:
+        low, high = bulk_span(data)
+        is_inside = (points[VALUE] >= low) & (points[VALUE] <= high)
+        points = points.compress(is_inside, axis=1) if is_inside.any() else points
+    return points
+
+
 def constrain(model: Model, starts: Array) -> Array:
     """Impose the fixed values, the floor and a shared variance on (..., 3, K)."""
     fixed = model.fixed[:, : starts.shape[-1]]
@@ -62,7 +87,9 @@ def constrain(model: Model, starts: Array) -> Array:
     if model.shared_variance:
         variances[:] = variances.mean(axis=-1, keepdims=True)
     np.maximum(variances, 2 * model.floor, out=variances)
-    return np.ascontiguousarray(np.where(free, starts, fixed))
+    starts = np.ascontiguousarray(np.where(free, starts, fixed))
+    starts[..., PROPORTION, :] *= 1 - _FIRST_STRAYS * model.has_strays
+    return starts
 
 
 def _build_up(objective: Objective, template: Array, settle: Callable[..., Any]) -> Array:
@@ -98,10 +125,10 @@ def _pick(points: Array, chances: Array, level: float) -> float:
 
 @kernel
 def _fill_starts(
-    model: Model, kinds: Array, centers: Array, uniforms: Array, starts: Array
+    points: Array, kinds: Array, centers: Array, uniforms: Array, starts: Array
 ) -> None:
     """Choose the centers that are NaN, and describe the values nearest to each center."""
-    points, n_components = model.points, starts.shape[2]
+    n_components = starts.shape[2]
     n_points = points.shape[1]
     distances, chances = np.empty(n_points), np.empty(n_points)
     nearest = np.empty(n_points, np.int64)
@@ -148,7 +175,7 @@ def _fill_starts(
 def _find_excess(model: Model, components: Array, added: Array) -> None:
     """Describe the run of points that a Poisson test finds furthest above the fitted density."""
     points, n_components = model.points, components.shape[1]
-    n_points, terms = points.shape[1], new_terms(points, n_components)
+    n_points, terms = points.shape[1], new_terms(points, model.ranges, n_components)
     log_likelihood(model, components, n_components, terms)
     log_densities, total, narrowest, best = np.empty(n_points), 0.0, 1.0, -1.0
     for i in range(n_points):

@@ -9,7 +9,7 @@ from ..._typing import Array
 from ...inference._laplace import Peaks
 from ...inference._newton import maximise
 from ..data._column import WEIGHT
-from ..data._scaling import MEAN
+from ..data._scaling import MEAN, PROPORTION
 from ..model._labels import order_components
 from ..model._layout import to_components, to_positions
 from ..model._objective import Objective
@@ -33,6 +33,8 @@ def find_peaks(density: Objective, fits: list[Array]) -> Peaks:
         lifted = np.where(
             np.isnan(model.fixed), np.maximum(components, lowest[:, None]), components
         )
+        if model.has_strays:  # Their fraction stays as it is.
+            lifted[PROPORTION] *= components[PROPORTION].sum() / lifted[PROPORTION].sum()
         start = to_positions(model, lifted)
         with np.errstate(all="ignore"):
             mode = maximise(density.values, density.derivatives, start, longest_step, *_ROUGHLY, 1)

@@ -13,6 +13,7 @@ from ..._inputs._per_row import (
     require,
     require_errors,
     require_finite,
+    require_sides,
 )
 from ..._inputs._units import DIMENSIONLESS
 from ..._typing import Array
@@ -79,11 +80,7 @@ def read_inputs(
 
     limits = read("censored", censored, shape, scalar=False)
     if limits is not None:
-        fix = "Use 0 for a measurement, -1 for an upper limit and +1 for a lower limit."
-        if np.asarray(censored).dtype == bool and limits.any():
-            raise ValueError(f"censored is boolean, which does not say which way. {fix}")
-        require("censored", limits, np.isin(limits, (-1, 0, 1)), "is not -1, 0 or 1", fix)
-        limits = limits if limits.any() else None
+        limits = require_sides(censored, limits)
 
     errors: Array = np.zeros(1)
     if y_err is not None:

@@ -6,13 +6,13 @@ import numpy as np
 
 from ...._numerics._compile import helper
 from ...._numerics._normal import log_normal
-from ...._numerics._random import draw_binomial, draw_gamma
+from ...._numerics._random import draw_beta, draw_binomial, draw_gamma
 from ...._typing import Array, Generator
 from ....inference.moves._decision import accepts
 from ...data._column import ERROR, SPREAD, VALUE, WEIGHT
 from ...data._scaling import MEAN, PROPORTION, VARIANCE
 from .._density import Terms
-from .._layout import Model
+from .._layout import Model, scale_weights
 from .._priors import beta_posterior, inverse_gamma_prior, is_hierarchical, owns_variance
 
 _ALMOST_ALL = 1.0 - 1e-14  # Rounding in a running sum must not leave a row with no component.
@@ -26,7 +26,7 @@ _VARIANCE_STEPS = (0.0, 8.0, 3.0)
 def allocate(
     model: Model, n_components: int, terms: Terms, generator: Generator, counts: Array
 ) -> None:
-    """Replace each part by the number of the point's rows that the component takes."""
+    """Replace each part by the number of the point's rows that it takes. Strays get the rest."""
     points, taken, total, level = model.points, terms.parts, terms.total, terms.top
     for i in range(len(total)):
         level[i] = -1.0
@@ -55,16 +55,19 @@ def allocate(
 def draw_weights(
     model: Model, n_components: int, counts: Array, generator: Generator, components: Array
 ) -> None:
-    total = 0.0
+    members, strays = 0.0, 0.0
     for k in range(n_components):
+        members += counts[k]
         if math.isnan(model.fixed[PROPORTION, k]):
             components[PROPORTION, k] = max(
                 draw_gamma(generator, model.concentrations[k] + counts[k]), 1e-100
             )
-            total += components[PROPORTION, k]
-    for k in range(n_components):
-        if math.isnan(model.fixed[PROPORTION, k]):
-            components[PROPORTION, k] *= model.free_weight / total
+    if model.stray_slot >= 0:
+        others = -members
+        for weight in model.points[WEIGHT]:
+            others += weight
+        strays = draw_beta(generator, model.prior_strays + others, model.prior_members + members)
+    scale_weights(model, components, n_components, strays)
 
 
 @helper

@@ -12,7 +12,7 @@ import numpy as np
 from ...._numerics._compile import helper
 from ...._typing import Array, Generator
 from ...data._scaling import MEAN, PROPORTION, VARIANCE
-from .._layout import Model
+from .._layout import Model, stray_fraction
 from .._priors import log_component_prior
 from ._conditionals import draw_betas
 
@@ -75,6 +75,7 @@ def propose_split_or_merge(
     log_split += 0.5 * ((separation / _SEPARATION_STD) ** 2.0 + (ratio / _RATIO_STD) ** 2.0)
     jacobian = weight * (left / variance) * right * np.sqrt(variance / (share * (1.0 - share)))
     jacobian /= 1.0 - separation * separation
+    jacobian /= 1.0 - stray_fraction(model, components, n_components)
     smaller = n_components if is_split else n_components - 1
     log_split += np.log(smaller * jacobian * 2 * math.pi * _SEPARATION_STD * _RATIO_STD)
     if not math.isfinite(log_split):

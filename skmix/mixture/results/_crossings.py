@@ -1,0 +1,68 @@
+"""Where labels and thresholds disagree: a wide component wins again beyond a narrow one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._typing import Array
+from ..data._reading import Cells
+from ..data._scaling import MEAN
+from ._predictor import Predictor
+from ._result import ColumnFit
+
+_PROBES, _ROUNDS = 33, 4  # A crossing is narrowed down to a millionth of the gap that it lies in.
+
+
+class Stretch(NamedTuple):
+    """Values that go to a component whose mean is not among them."""
+
+    component: int
+    low: float  # Infinite where no fitted row has another label.
+    high: float
+    n_rows: float
+
+
+def outer_stretches(fit: ColumnFit) -> list[Stretch]:
+    """Return those that hold fitted rows, strays aside."""
+    if fit.tally is None:
+        return []
+    predictor, means = Predictor.of_components(fit), fit.values[MEAN]
+    weights = fit.tally.weights * (predictor.outlier_proba(Cells(fit.tally.values)) < 0.5)
+    places = np.append(fit.tally.values[weights > 0], means)
+    order = np.argsort(places)
+    places, weights = places[order], np.append(weights[weights > 0], 0 * means)[order]
+    labels = predictor.labels(Cells(places))
+    firsts = np.flatnonzero(np.diff(labels, prepend=-1))
+    cuts = [_crossing(predictor, *places[first - 1 : first + 1]) for first in firsts[1:]]
+    ends = np.array([-np.inf, *cuts, np.inf])
+    stretches = map(Stretch, labels[firsts], ends[:-1], ends[1:], np.add.reduceat(weights, firsts))
+    return [
+        each
+        for each in stretches
+        if each.n_rows and not each.low < means[each.component] < each.high
+    ]
+
+
+def outer_crossings(fit: ColumnFit) -> Array:
+    ends = np.unique([[each.low, each.high] for each in outer_stretches(fit)])
+    return ends[np.isfinite(ends)]
+
+
+def describe_stretch(stretch: Stretch, n_rows: float) -> str:
+    where = f"From {stretch.low:.4g} to {stretch.high:.4g}"
+    if np.isinf([stretch.low, stretch.high]).any():
+        where = f"Below {stretch.high:.4g}" if stretch.low < -1e308 else f"Above {stretch.low:.4g}"
+    return (
+        f"{where}, past an outer crossing, the wider component {stretch.component} is the likelier "
+        f"again: predict gives it about {100 * stretch.n_rows / n_rows:.2g}% of the fitted rows "
+        "there. To label by thresholds_ alone, use numpy.digitize."
+    )
+
+
+def _crossing(predictor: Predictor, low: float, high: float) -> float:
+    for _ in range(_ROUNDS):
+        probes = np.linspace(low, high, _PROBES)
+        labels = predictor.labels(Cells(probes))
+        first = max(int(np.argmax(labels != labels[0])), 1)
+        low, high = probes[first - 1 : first + 1]
+    return low / 2 + high / 2

@@ -1,0 +1,163 @@
+"""The peaks of a fitted density, and the valleys between them.
+
+A sum of normals that follows a skewed or long-tailed group has ripples, and a stray row or two can
+raise a bump. Neither is a peak.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy import optimize, special
+
+from ..._numerics._blocks import thinned
+from ..._typing import Array
+from ..data._reading import Cells
+from ..data._scaling import MEAN, PROPORTION, STD
+from ..model._defaults import STEPS_PER_STD
+from ._predictor import Predictor
+from ._result import ColumnFit, Tally
+
+# Each component's part of the grid, in standard deviations. At the last two its density is nothing,
+# so a wide gap after it adds no rows.
+_NEAR = np.r_[np.linspace(-4, 4, 49), -5, 5, -7, 7, -12, 12, -40, 40]
+_GRID_DRAWS, _COUNTED_DRAWS = 8, 1_000  # Draws that place an average's grid; draws in P(k peaks).
+# Towards any higher ground a peak dips to this share of its height. Two equal normal groups do so
+# from 2.7 sd apart.
+_DIP = 0.8
+# It is also more crowded than that valley by so many standard errors: by the fit, and by the rows
+# themselves, since a fit's ripples do not fade with more rows.
+_LEAST_SCORE, _LEAST_SEEN_SCORE = 1.5, 1.85
+_CREST, _TROUGH = 0.5, 0.35  # Their extents, as shares of the way up from the valley to the peak.
+_LEAST_SHARE, _MANY_ROWS = 0.03, 25  # It holds this share of the rows, or else so many.
+_UNKNOWN_ROWS = 1_000  # Stands in where a fit did not keep their number.
+
+
+class Landscape(NamedTuple):
+    peaks: Array
+    valleys: Array
+
+
+def find_landscape(fit: ColumnFit) -> Landscape:
+    """Return the maxima and minima of the population's density, averaged over any draws."""
+    draws = _resolved(Predictor.of_density(fit).draws, fit)
+    predictor, grid = Predictor(draws), _grid(thinned(draws, _GRID_DRAWS))
+    logs = predictor.log_density(Cells(grid))
+
+    def refined(index: int, sign: int) -> float:
+        low, high = grid[max(index - 1, 0)], grid[min(index + 1, len(grid) - 1)]
+
+        def loss(share: float) -> float:
+            return sign * predictor.log_density(Cells(np.array([low + share * (high - low)])))[0]
+
+        return low + optimize.minimize_scalar(loss, bounds=(0, 1)).x * (high - low)
+
+    peaks = _clear_peaks(grid, logs, fit)
+    valleys = _valleys(logs, peaks)
+    return Landscape(
+        np.array([refined(each, -1) for each in peaks]),
+        np.array([refined(each, 1) for each in valleys]),
+    )
+
+
+def peak_count_proba(fit: ColumnFit, draws: Array) -> Array:
+    """Return P(k peaks) at k - 1, from draws of shape (n_draws, 3, K)."""
+    counts = []
+    for draw in _resolved(thinned(draws, _COUNTED_DRAWS), fit)[:, None]:
+        grid = _grid(draw)
+        counts.append(len(_clear_peaks(grid, Predictor(draw).log_density(Cells(grid)), fit)))
+    most = draws.shape[-1] if fit.sizes is None else len(fit.sizes.proba)
+    return np.bincount(counts, minlength=most + 1)[1:] / len(counts)
+
+
+def _resolved(draws: Array, fit: ColumnFit) -> Array:
+    """Widen components that are finer than an uneven grid, whose single values are no peaks."""
+    if fit.tally is None or not fit.tally.is_uneven:
+        return draws
+    steps = np.interp(draws[:, MEAN], fit.tally.values, cast(Array, fit.tally.widths))
+    draws = draws.copy()
+    draws[:, STD] = np.maximum(draws[:, STD], STEPS_PER_STD * steps)
+    return draws
+
+
+def _grid(draws: Array) -> Array:
+    used = draws[:, PROPORTION] > 0
+    return np.unique(draws[:, MEAN][used] + _NEAR[:, None] * draws[:, STD][used])
+
+
+def _valleys(logs: Array, peaks: list[int]) -> list[int]:
+    return [left + int(logs[left:right].argmin()) for left, right in pairwise(peaks)]
+
+
+class _Profile(NamedTuple):
+    """A density on a grid, whose every place stands for a cell."""
+
+    edges: Array  # Inside the window, as no row was seen beyond it.
+    heights: Array  # In rows a unit.
+    tally: Tally | None
+
+    def rows(self, cells: slice) -> float:
+        return float(self.heights[cells] @ np.diff(self.edges)[cells])
+
+    def seen_rows(self, cells: slice) -> float:
+        """Count the real rows, unless errors or limits hide where they lie."""
+        tally = self.tally
+        if (
+            tally is None
+            or tally.widths is None
+            or not np.isclose(tally.n_rows, tally.weights.sum())
+        ):
+            return self.rows(cells)
+        ends = self.edges[[cells.start, cells.stop], None]
+        below = np.clip((ends - tally.values) / tally.widths + 0.5, 0, 1) @ tally.weights
+        return float(np.ptp(below))
+
+    def run(self, index: int, is_inside: Array) -> slice:
+        """Return the cells round ``index`` up to the first that are not inside."""
+        others = np.r_[-1, np.flatnonzero(~is_inside), len(is_inside)]
+        after = np.searchsorted(others, index, "right")
+        return slice(min(others[after - 1] + 1, index), others[after])
+
+    def stands_over(self, peak: int, valley: int) -> bool:
+        top, floor = self.heights[peak], self.heights[valley]
+        if not floor < _DIP * top:
+            return False
+        crest = self.run(peak, self.heights > floor + _CREST * (top - floor))
+        trough = self.run(valley, self.heights < floor + _TROUGH * (top - floor))
+        lengths = np.array(
+            [self.edges[each.stop] - self.edges[each.start] for each in (crest, trough)]
+        )
+        fitted = _crowding(np.array([self.rows(crest), self.rows(trough)]), lengths)
+        seen = _crowding(np.array([self.seen_rows(crest), self.seen_rows(trough)]), lengths)
+        return fitted > _LEAST_SCORE and seen > _LEAST_SEEN_SCORE
+
+
+def _crowding(rows: Array, lengths: Array) -> float:
+    """Return the root of the deviance against one rate, if the first of two has the higher."""
+    if not lengths.all() or not rows[0] * lengths[1] > rows[1] * lengths[0]:
+        return 0.0
+    return float(np.sqrt(2 * special.kl_div(rows, rows.sum() * (lengths / lengths.sum())).sum()))
+
+
+def _clear_peaks(grid: Array, logs: Array, fit: ColumnFit) -> list[int]:
+    """Return the peaks' indices: the maxima, less the faintest one while that is no peak."""
+    rises = np.diff(logs, prepend=-np.inf, append=-np.inf) > 0
+    peaks = np.flatnonzero(rises[:-1] & ~rises[1:]).tolist()
+    if len(peaks) == 1:
+        return peaks
+    edges = np.clip(np.r_[grid[0], grid[:-1] / 2 + grid[1:] / 2, grid[-1]], *fit.recording.window)
+    heights, n_rows = np.exp(logs - logs.max()), fit.tally.n_rows if fit.tally else _UNKNOWN_ROWS
+    profile = _Profile(edges, heights * (n_rows / (heights @ np.diff(edges))), fit.tally)
+    while len(peaks) > 1:
+        valleys, faint = _valleys(logs, peaks), {}
+        for index, peak in enumerate(peaks):
+            valley = max(valleys[max(index - 1, 0) : index + 1], key=logs.__getitem__)
+            rows = profile.rows(profile.run(peak, logs > logs[valley]))
+            if rows < min(_LEAST_SHARE * n_rows, _MANY_ROWS) or not profile.stands_over(
+                peak, valley
+            ):
+                faint[index] = rows
+        if not faint:
+            break
+        del peaks[min(faint, key=faint.__getitem__)]
+    return peaks
