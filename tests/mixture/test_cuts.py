@@ -151,6 +151,17 @@ def test_a_range_s_mass_and_moments_match_quadrature(low, width):
     np.testing.assert_allclose(moments, expected, rtol=1e-6, atol=1e-9)
 
 
+def test_em_s_intervals_follow_the_ridge_of_a_halved_group():
+    x, priors = groups([2400, 1600], [0, 4], [1, 0.8]), {"means": stats.norm(0, 30)}
+    fits = [mixture(2, each, truncation=(0, None), priors=priors) for each in ("em", "metropolis")]
+    bent, exact = (model.fit(x[x > 0][:, None]).posterior_ for model in fits)
+    for name in ("weights", "means", "stds"):
+        for end, level in zip(
+            np.quantile(bent[name][..., 0], [0.05, 0.95]), [0.05, 0.95], strict=True
+        ):
+            assert np.mean(exact[name][..., 0] < end) == pytest.approx(level, abs=0.07)
+
+
 def test_a_window_far_in_the_tail():
     values = stats.truncnorm.rvs(12, np.inf, size=(500, 1), random_state=0)
     with pytest.warns(FitWarning, match="beyond the limits"):

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from skmix import FitWarning
+from skmix.mixture.data._column import ERROR
 from skmix.mixture.model import _defaults
 from skmix.mixture.model._strays import Strays
 
@@ -135,6 +136,14 @@ def test_columns_weights_streams_and_fixed_weights(backend):
     np.testing.assert_allclose(fractions, model.outlier_fraction_, atol=1e-3)
 
 
+def test_strays_beyond_a_limit_stay_strays():
+    values = np.vstack([CLEAN, STRAYS])
+    sides = 1 * (values > 14) - (values < -10)
+    model = mixture(allow_outliers=True).fit(values.clip(-10, 14), censored=sides)
+    np.testing.assert_allclose(parameters(model), parameters(mixture().fit(CLEAN)), atol=0.015)
+    assert model.outlier_fraction_ == pytest.approx(100 / 2100, abs=0.01)
+
+
 def test_many_rows_and_their_distribution():
     values = groups([120_000, 80_000], [0, 4], [1, 0.8])
     values[::20], values[1::100] = np.linspace(-30, 30, 10_000)[:, None], -999
@@ -204,7 +213,7 @@ def test_simulation_based_calibration(backend, known_strays):
 def test_without_information_the_posterior_of_k_is_its_prior(known_strays, monkeypatch):
     # Under huge errors every component has one density at every row. Strays get the same.
     def level(self, points, ranges):
-        return stats.norm.logpdf(0, 0, np.sqrt(points[-1]))
+        return stats.norm.logpdf(0, 0, np.sqrt(points[ERROR]))
 
     monkeypatch.setattr(Strays, "log_densities", level)
     monkeypatch.setattr(_defaults, "_PRIOR_STRAYS", 12.0)
@@ -212,5 +221,5 @@ def test_without_information_the_posterior_of_k_is_its_prior(known_strays, monke
     model = mixture("auto", "gibbs", max_components=5, n_draws=5000, thin=4, allow_outliers=True)
     monkeypatch.setattr("skmix.mixture.starts._sizes.PLAUSIBLE_BIC", -np.inf)
     with quietly():
-        model.fit(CLEAN[::200], x_err=1e9)
+        model.fit(CLEAN[::20], x_err=1e9)
     np.testing.assert_allclose(model.n_components_proba_, 0.2, atol=0.02)

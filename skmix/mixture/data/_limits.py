@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._inputs._containers import read_values
 from ..._typing import Array
@@ -20,6 +21,7 @@ NO_RANGES = np.empty((len(POINT_ROWS), 0))
 BELOW, ABOVE = SIDES = -1, 1  # Where the truth lies, as ``censored`` codes it.
 _MOST_UNBINNED, _SEARCH_BINS = 16, 8  # A range costs twenty points, and varies slowly with its end.
 _MOST_EXACT, _EXACT_RUN = 50_000, 32  # Among so many limits, a run of these spans a tiny range.
+_LEAST_MASS = 1e-200  # Strays can fill a window that no component reaches.
 
 
 class Window(NamedTuple):
@@ -39,6 +41,12 @@ class Window(NamedTuple):
             return is_outside
         is_empty = np.where(sides == BELOW, values <= self.low, values >= self.high)
         return np.where(sides == 0, is_outside, is_empty)
+
+    def masses(self, means: Array, stds: Array) -> Array:
+        """Return the share of each normal distribution that lies inside."""
+        low, high = ((end - means) / stds for end in self)
+        side = np.where(low > 0, -1, 1)  # From the nearer tail, for precision.
+        return np.maximum(np.abs(special.ndtr(side * high) - special.ndtr(side * low)), _LEAST_MASS)
 
     def beyond(self, points: Array, sides: Array | int) -> Array:
         """Return the ranges from these limits to the window's ends."""

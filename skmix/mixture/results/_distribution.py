@@ -13,7 +13,6 @@ from ._predictor import Predictor
 
 _HALVINGS = 64  # Of the floats between the window's ends, counted in order, one is then left.
 _SIGN_BIT = np.int64(-(2**63))
-_LEAST_MASS = 1e-200  # Strays can fill a window that no component reaches.
 OUTLIER_LABEL = -1
 
 
@@ -85,14 +84,12 @@ def sample(predictor: Predictor, count: int, generator: Generator) -> tuple[Arra
     window, strays = predictor.recording.window, predictor.recording.strays
     recorded = predictor.recorded_shares()
     if window.is_cut:
-        low, high = ((end - means) / stds for end in window)
-        side = np.where(low > 0, -1, 1)  # From the nearer tail, for precision.
-        masses = np.abs(special.ndtr(side * high) - special.ndtr(side * low))
-        weights = (predictor.weights[..., 0] / recorded).ravel() * np.maximum(masses, _LEAST_MASS)
+        weights = (predictor.weights[..., 0] / recorded).ravel() * window.masses(means, stds)
     chosen = generator.choice(len(weights), count, p=weights / weights.sum())
     place, labels = (means[chosen], stds[chosen]), chosen % predictor.means.shape[1]
     if window.is_cut:
-        drawn = stats.truncnorm.ppf(generator.random(count), low[chosen], high[chosen], *place)
+        low, high = ((end - means[chosen]) / stds[chosen] for end in window)
+        drawn = stats.truncnorm.ppf(generator.random(count), low, high, *place)
         values = np.clip(drawn, *window)
     else:
         values = generator.normal(*place)

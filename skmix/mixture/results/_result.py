@@ -12,6 +12,7 @@ from ..data._scaling import PROPORTION, Scaling
 from ..data._stream import Sketch
 from ..model._layout import Model, position_bounds, to_components
 from ..model._strays import Strays
+from ._bending import bend_draws
 
 
 class Laplace(NamedTuple):
@@ -117,6 +118,10 @@ class Result(NamedTuple):
         components = to_components(model, np.clip(positions, *position_bounds(model)))
         values = mode.scaling.in_user_units(components)[..., mode.order]
         is_free = np.isnan(model.fixed)
+        if (window := fit.recording.window).is_cut:
+            values = bend_draws(
+                values, fit.values, window, is_free[PROPORTION], model.shared_variance
+            )
         is_free[PROPORTION] |= model.has_strays  # Fixed weights make room for them too.
         return np.where(is_free, values, fit.values)
 

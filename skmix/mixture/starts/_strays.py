@@ -12,6 +12,8 @@ from ..model._layout import FEWEST_STRAYS, Model
 from ..model._objective import Objective
 from ..model._strays import Strays, span_of
 
+_SHARING_STEPS = 20  # A cell that only limits reach starts nearly empty, and grows by a factor.
+
 
 def refit_strays(data: Data, objective: Objective, components: Array) -> Objective:
     """Lay the cells round the components, and fill them with each row's share as a stray."""
@@ -26,11 +28,14 @@ def refit_strays(data: Data, objective: Objective, components: Array) -> Objecti
     shares = max(1 - weights.sum(), FEWEST_STRAYS) * np.exp(model.stray_logs - logs)
     cells, strays = assumed.cells(model.points[VALUE]), shares[:n_points] * model.points[WEIGHT]
     counts = np.bincount(cells, strays, len(assumed.masses))
-    if data.limits:  # Nothing shows where in its range a censored stray lies.
-        overlaps = assumed.updated(counts).overlaps(model.ranges)
+    fitted = assumed.updated(counts)
+    if data.limits:  # EM shares each censored stray among the cells that its range overlaps.
         strays = shares[n_points:] * np.maximum(model.ranges[WEIGHT], 0)
-        counts += strays / np.maximum(overlaps.sum(axis=1), 1e-200) @ overlaps
-    return objective.on(rows, assumed.updated(counts))
+        parts = assumed.overlaps(model.ranges) / assumed.masses
+        for _ in range(_SHARING_STEPS):
+            pulls = strays / np.maximum(parts @ fitted.masses, 1e-200) @ parts
+            fitted = assumed.updated(counts + pulls * fitted.masses)
+    return objective.on(rows, fitted)
 
 
 @kernel
