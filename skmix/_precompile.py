@@ -47,7 +47,7 @@ def precompile() -> Path | None:
         for regressor in regressors:
             regressor.set_params(**short).fit(few, y).predict_interval(few)
         OutlierRobustRegressor(backend="em", random_state=0).fit(few, y, x_err=0.1)
-        BayesianGaussianMixture1D(random_state=0).fit(X).predict(few)
+        BayesianGaussianMixture1D(allow_outliers=True, random_state=0).fit(X).predict(few)
         for mixture in mixtures:
             mixture.set_params(**short).fit(few)
     if KernelCache.last_failure is None:

@@ -13,3 +13,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("quick", derandomize=True, max_examples=15, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    """Start one of two workers on the mixture and one on the regression: each compiles its own."""
+    mixture, regression = (
+        [item for item in items if item.path.parent.name == name]
+        for name in ("mixture", "regression")
+    )
+    others = [item for item in items if item.path.parent.name not in ("mixture", "regression")]
+    cut = max(len(items) // 2 - len(mixture), 0)
+    items[:] = mixture + others[:cut] + regression + others[cut:]

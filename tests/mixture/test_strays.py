@@ -140,8 +140,9 @@ def test_strays_beyond_a_limit_stay_strays():
     values = np.vstack([CLEAN, STRAYS])
     sides = 1 * (values > 14) - (values < -10)
     model = mixture(allow_outliers=True).fit(values.clip(-10, 14), censored=sides)
-    np.testing.assert_allclose(parameters(model), parameters(mixture().fit(CLEAN)), atol=0.015)
-    assert model.outlier_fraction_ == pytest.approx(100 / 2100, abs=0.01)
+    measured = mixture(allow_outliers=True).fit(values)
+    np.testing.assert_allclose(parameters(model), parameters(measured), atol=0.005)
+    assert model.outlier_fraction_ == pytest.approx(measured.outlier_fraction_, abs=0.003)
 
 
 def test_many_rows_and_their_distribution():
@@ -219,6 +220,8 @@ def test_without_information_the_posterior_of_k_is_its_prior(known_strays, monke
     monkeypatch.setattr(_defaults, "_PRIOR_STRAYS", 12.0)
     monkeypatch.setattr("skmix.mixture._fit.about_recording", lambda *_: {})
     model = mixture("auto", "gibbs", max_components=5, n_draws=5000, thin=4, allow_outliers=True)
+    # Splits and merges are seldom accepted unless the means are about a width apart.
+    model.set_params(priors={"means": stats.norm(0, 0.5), "variances": stats.invgamma(8, scale=7)})
     monkeypatch.setattr("skmix.mixture.starts._sizes.PLAUSIBLE_BIC", -np.inf)
     with quietly():
         model.fit(CLEAN[::20], x_err=1e9)

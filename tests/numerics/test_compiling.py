@@ -120,6 +120,9 @@ def fit_everything():
     Regressor(**short).fit(X[:500], np.exp(y[:500] / 5)).predict_interval(X[:9], kind="any")
     Regressor(**short).fit(X[:50], y[:50], x_err=0.1, censored=-1 * (y[:50] < 0))
     Mixture(backend="lbfgs", priors="flat", fixed_stds=[1, 1], **short).fit(X[:50], x_err=1)
+    cut = Mixture(backend="metropolis", truncation=(-9, None), allow_outliers=True, **short)
+    cut.fit(X[:200], censored=1 * (X[:200] > 9)).predict(X[:9], censored=np.eye(9, 2))
+    cut.summary(), cut.ppf(0.5), cut.n_peaks_proba_
     Mixture(backend="metropolis", step_size=1, **short).fit(X[:50, :1])
     Mixture("auto", backend="gibbs", max_components=3, **short).fit(X[:50, :1], x_err=0.1)
 
@@ -166,6 +169,8 @@ for backend in ("em", "lbfgs", "gibbs", "metropolis"):
     print(Mixture(backend=backend, **short).fit(x).means_[1] / x[1::2].mean())
     print(Mixture(3, backend=backend, **short).fit([*x, [1e30]], x_err=0.1).means_[2] / 1e30)
     print(Mixture(backend=backend, fixed_stds=[1, 1], **short).fit(x).means_[1] / x[1::2].mean())
+cut = Mixture(truncation=(-5, None), allow_outliers=True, **short)
+print(cut.fit(x.clip(max=11), censored=1 * (x > 11)).means_[1] / x[1::2].mean())
 for backend in ("em", "gibbs"):
     print(Mixture("auto", backend=backend, max_components=3, **short).fit(x).n_components_ / 2)
 print(Mixture(**short).fit(generator.normal(np.repeat(x, 1500, axis=0))).means_[1] / x[1::2].mean())
@@ -174,4 +179,4 @@ print(Mixture(**short).fit(generator.normal(np.repeat(x, 1500, axis=0))).means_[
 
 def test_every_backend_is_right_without_the_compiler():
     ratios = [float(word) for word in run(SMALL_FITS, NUMBA_DISABLE_JIT="1").split()]
-    assert ratios == pytest.approx([1] * 23, abs=0.02)
+    assert ratios == pytest.approx([1] * 24, abs=0.02)

@@ -111,6 +111,8 @@ def _run_chains(
         sweeps = gibbs_sweeps if options.run.backend == "gibbs" else adaptive_sweeps
         advance = partial(advance_compiled, sweeps, model)
         sampler = Sampler(advance, jumps, partial(_refit, model, jumps), _MOVES_PER_SWEEP * seconds)
+        if options.specification.window.is_cut:  # The second fits the jumps to a bent ridge.
+            sampler = sampler._replace(warmup_stages=2)
 
     def assess(states: Array) -> tuple[Draws, Diagnosis]:
         components = states.reshape(*options.run.plan.shape, *model.fixed.shape)
