@@ -29,4 +29,6 @@ def log_mean_exp(log_densities: Array) -> Array:
 
 def mean_of_unmasked(values: Array, weights: Array | None) -> float:
     counted = ~np.isnan(values)
+    if weights is not None:  # A row that does not count may be impossible.
+        counted &= weights > 0
     return float(np.average(values[counted], weights=None if weights is None else weights[counted]))

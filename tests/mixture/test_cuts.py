@@ -230,6 +230,15 @@ def test_each_column_has_its_own_window_mask_and_unit():
     np.testing.assert_allclose(metric.means_ / 1000, single.means_, atol=1e-3)
 
 
+def test_a_histogram_may_have_empty_bins_outside_the_window():
+    counts, edges = np.histogram(observe("truncated")[0], np.linspace(-2.3, 7, 94))
+    centers = (edges[:-1, None] + edges[1:, None]) / 2
+    model = mixture(truncation=WINDOW).fit(centers, sample_weight=counts)
+    total = model.score(centers, sample_weight=counts) * counts.sum()
+    assert total == pytest.approx(model.log_likelihood_)
+    assert model.aic(centers, counts) == pytest.approx(10 - 2 * total)
+
+
 def test_a_truncated_stream_goes_on_and_a_censored_fit_cannot():
     x, *_ = observe("truncated")
     streamed = mixture(truncation=WINDOW).partial_fit(x[:500]).partial_fit(x[500:])

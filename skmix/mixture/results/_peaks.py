@@ -30,6 +30,7 @@ _DIP = 0.8
 _LEAST_SCORE, _LEAST_SEEN_SCORE = 1.5, 1.85
 _CREST, _TROUGH = 0.5, 0.35  # Their extents, as shares of the way up from the valley to the peak.
 _LEAST_SHARE, _MANY_ROWS = 0.03, 25  # It holds this share of the rows, or else so many.
+_LEAST_RECORDED = 1e-100  # Strays can fill a window that no component reaches.
 _UNKNOWN_ROWS = 1_000  # Stands in where a fit did not keep their number.
 
 
@@ -147,7 +148,8 @@ def _clear_peaks(grid: Array, logs: Array, fit: ColumnFit) -> list[int]:
         return peaks
     edges = np.clip(np.r_[grid[0], grid[:-1] / 2 + grid[1:] / 2, grid[-1]], *fit.recording.window)
     heights, n_rows = np.exp(logs - logs.max()), fit.tally.n_rows if fit.tally else _UNKNOWN_ROWS
-    profile = _Profile(edges, heights * (n_rows / (heights @ np.diff(edges))), fit.tally)
+    recorded = max(heights @ np.diff(edges), _LEAST_RECORDED * np.diff(grid).min())
+    profile = _Profile(edges, heights * (n_rows / recorded), fit.tally)
     while len(peaks) > 1:
         valleys, faint = _valleys(logs, peaks), {}
         for index, peak in enumerate(peaks):
