@@ -1,7 +1,7 @@
 """Running chains: warm-up, short segments through joblib, and longer runs where needed."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,23 +120,31 @@ def _advance(
     sampler: Sampler, tuning: Any, states: list[ChainState], n_kept: int, thin: int, runner: Runner
 ) -> tuple[list[ChainState], Array, float]:
     kept = np.empty((len(states), n_kept, *states[0].position.shape))
-    seconds_per_draw = sampler.seconds_per_sweep * thin
-    n_segments = min(n_kept, math.ceil(n_kept * seconds_per_draw / _SEGMENT_SECONDS))
     accepted = 0.0
-    for segment in range(n_segments):
-        start, stop = segment * n_kept // n_segments, (segment + 1) * n_kept // n_segments
+    for draws, n_sweeps in _segments(n_kept, thin, sampler.seconds_per_sweep):
+        count = draws.stop - draws.start
         results = runner.map(
             sampler.advance,
-            [(tuning, state, stop - start, thin) for state in states],
-            (stop - start) * seconds_per_draw,
+            [(tuning, state, count, n_sweeps) for state in states],
+            count * n_sweeps * sampler.seconds_per_sweep,
             compiled=sampler.compiled,
-            ticks=(stop - start) * thin,
+            ticks=count * n_sweeps,
         )
         states = [state for state, _, _ in results]
         for chain, (_, positions, rate) in enumerate(results):
-            kept[chain, start:stop] = positions
-            accepted += rate * (stop - start)
+            kept[chain, draws] = positions
+            accepted += rate * count * (n_sweeps / thin)
     return states, kept, accepted / (n_kept * len(states))
+
+
+def _segments(n_kept: int, thin: int, seconds_per_sweep: float) -> Iterator[tuple[slice, int]]:
+    """Yield some draws and the sweeps for each. A draw that takes long comes in several parts."""
+    n_segments = min(n_kept, math.ceil(n_kept * (seconds_per_sweep * thin) / _SEGMENT_SECONDS))
+    n_parts = min(thin, math.ceil(thin * seconds_per_sweep / _SEGMENT_SECONDS))
+    for segment in range(n_segments):
+        draws = slice(segment * n_kept // n_segments, (segment + 1) * n_kept // n_segments)
+        for part in range(n_parts):
+            yield draws, (thin + part) // n_parts
 
 
 def advance_compiled(

@@ -6,7 +6,9 @@ import pytest
 from scipy import signal, stats
 
 from skmix._inputs._priors import Measure, read_prior
-from skmix.inference._diagnostics import diagnose
+from skmix.inference._chains import ChainPlan, ChainState, Sampler, run_chains
+from skmix.inference._diagnostics import Diagnosis, diagnose
+from skmix.inference._parallel import Runner
 from skmix.inference._priors import PriorTable
 from skmix.inference.moves._jump import draw_points, log_densities, log_jump_density, make_jumps
 
@@ -75,3 +77,22 @@ def test_a_stray_chain_fails_the_diagnosis():
     assert diagnose({"x": draws}).failure is None
     draws[0] += 0.5
     assert "x has R-hat" in diagnose({"x": draws}).failure
+
+
+@pytest.mark.parametrize(("n_draws", "thin"), [(3, 1001), (500, 3), (2, 49)])
+def test_no_call_of_a_sampler_is_long_at_any_thin(n_draws, thin):
+    calls = []
+
+    def count_sweeps(tuning, state, n_kept, n_sweeps):
+        calls.append(n_kept * n_sweeps)
+        kept = state.position + n_sweeps * np.arange(1, n_kept + 1)[:, None]
+        return ChainState(kept[-1], state.generator), kept, 0.25
+
+    def assess(kept):
+        return {}, Diagnosis({}, {}, None)
+
+    sampler, plan = Sampler(count_sweeps, None, None, 0.01), ChainPlan(1, n_draws, 0, thin)
+    sample = run_chains(sampler, [ChainState(np.zeros(1), None)], plan, assess, Runner())
+    assert max(calls) * sampler.seconds_per_sweep < 1
+    np.testing.assert_array_equal(sample.positions.ravel(), thin * np.arange(1, n_draws + 1))
+    assert sample.acceptance_rate == pytest.approx(0.25)
