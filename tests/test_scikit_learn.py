@@ -51,8 +51,9 @@ def run_checks(estimator, expected=None):
     assert others - {"check_array_api_input"} == set(expected or ())
 
 
-@pytest.mark.parametrize("backend", ["auto", *REGRESSION_BACKENDS])
-@pytest.mark.parametrize("membership", [True, False])
+@pytest.mark.parametrize(  # membership only hides a method, whatever the backend.
+    ("backend", "membership"), [("auto", False), *((each, True) for each in REGRESSION_BACKENDS)]
+)
 def test_check_regressor(backend, membership):
     run_checks(
         regressor(backend, membership=membership, **SHORT),

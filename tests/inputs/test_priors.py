@@ -65,8 +65,8 @@ NEWER = {
 @pytest.mark.filterwarnings("ignore:The residuals bend")  # These priors pull hard.
 def test_newer_classes_are_the_frozen_ones_also_after_a_copy(kind):
     newer, frozen = NEWER[kind]()
-    expected = regressor("em", priors={"coef": frozen}).fit(X, Y).coef_
-    model = regressor("em", priors={"coef": newer})
+    expected = regressor("em", priors={"coef": frozen}, n_draws=50).fit(X, Y).coef_
+    model = regressor("em", priors={"coef": newer}, n_draws=50)
     for each in (model, clone(model), pickle.loads(pickle.dumps(model))):
         np.testing.assert_allclose(each.fit(X, Y).coef_, expected, atol=1e-4)
     with joblib.parallel_config(backend="loky"):
