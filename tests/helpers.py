@@ -95,6 +95,13 @@ def assert_same_posterior(first, second, names):
         np.testing.assert_allclose(*widths, rtol=0.15, err_msg=name)
 
 
+def component_ranks(draws, truth):
+    """The share of the draws under each of two components' true values."""
+    return {
+        (name, k): np.mean(draws[name][..., k] < truth[name][k]) for name in truth for k in (0, 1)
+    }
+
+
 def assert_calibrated(ranks):
     """Simulation-based calibration: the truth's rank among the draws is uniform."""
     for name in ranks[0]:

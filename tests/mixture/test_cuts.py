@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import sklearn
 from astropy import units
-from helpers import assert_calibrated, groups, mixture, quietly
+from helpers import assert_calibrated, component_ranks, groups, mixture, quietly
 from scipy import integrate, optimize, stats
 from sklearn.model_selection import GridSearchCV, KFold
 
@@ -195,13 +195,7 @@ def test_simulation_based_calibration(kind):
             else:
                 model.fit(x[:30].clip(0, 4), censored=1 * (x[:30] > 4) - (x[:30] < 0))
         draws = model.posterior_
-        ranks.append(
-            {
-                (name, k): np.mean(draws[name][..., k] < truth[name][k])
-                for name in truth
-                for k in (0, 1)
-            }
-        )
+        ranks.append(component_ranks(draws, truth))
     assert_calibrated(ranks)
 
 

@@ -8,6 +8,7 @@ from helpers import (
     assert_calibrated,
     assert_distributed,
     assert_same_posterior,
+    component_ranks,
     groups,
     mixture,
     mixture_log_density,
@@ -142,13 +143,7 @@ def test_simulation_based_calibration(backend, kind):
             draws = model.fit(values, x_err=x_err).posterior_
         order = [0, 1] if kind == "distinct" else np.argsort(means)
         truth = {"weights": weights[order], "means": means[order], "stds": stds[order]}
-        ranks.append(
-            {
-                (name, k): np.mean(draws[name][..., k] < truth[name][k])
-                for name in truth
-                for k in (0, 1)
-            }
-        )
+        ranks.append(component_ranks(draws, truth))
     assert_calibrated(ranks)
 
 

@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import MIXTURE_BACKENDS, MIXTURE_SAMPLERS, assert_calibrated, groups, mixture, quietly
+from helpers import (
+    MIXTURE_BACKENDS,
+    MIXTURE_SAMPLERS,
+    assert_calibrated,
+    component_ranks,
+    groups,
+    mixture,
+    quietly,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
@@ -202,11 +210,7 @@ def test_simulation_based_calibration(backend, known_strays):
         with quietly():
             draws = model.fit(values[:, None]).posterior_
         truth = {"weights": weights, "means": means, "stds": stds}
-        own = {
-            (name, k): np.mean(draws[name][..., k] < truth[name][k])
-            for name in truth
-            for k in (0, 1)
-        }
+        own = component_ranks(draws, truth)
         ranks.append({**own, "fraction": np.mean(draws["outlier_fraction"] < fraction)})
     assert_calibrated(ranks)
 

@@ -31,12 +31,8 @@ from ._metropolis import adaptive_sweeps, random_walk_sweeps
 # Rivals of an optimiser's mode matter only if they could outweigh it. A sampler must know every
 # mode to jump to, however it starts.
 _OPTIMISER_MARGIN, _SAMPLER_MARGIN, _SAMPLER_RESTARTS = 2.0, 12.0, 10
-_SWEEP_SECONDS, _TERM_SECONDS, _MOVES_PER_SWEEP, _POINTS_PER_RANGE = (
-    1e-6,
-    2e-9,
-    4,
-    20,
-)  # Rough costs.
+# Rough costs.
+_SWEEP_SECONDS, _TERM_SECONDS, _MOVES_PER_SWEEP, _POINTS_PER_RANGE = 1e-6, 2e-9, 4, 20
 # Bins will do if, at so many chains' last draws, their error varies this little and is this small.
 _CHECKED_CHAINS, _ERROR_RANGE, _LARGEST_ERROR = 8, 0.1, 0.5
 

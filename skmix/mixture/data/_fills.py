@@ -4,13 +4,13 @@ The likelihood would rather give such a pile a component than fit a real group. 
 ``allow_outliers`` they are set aside by rule.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._typing import Array
-from ._column import Column, bulk_ends
+from ._column import Column, bulk_ends, sort_column
 
 # The bulk lies between the outer deciles, with no value counting for more than this share of the
 # rows. A value is far if it lies the bulk's width outside it: 3.8 sd for a normal group.
@@ -55,9 +55,9 @@ def find_fills(column: Column, known_means: Array) -> Fills:
 
 def _merged(column: Column) -> tuple[Array, Array]:
     """Return the distinct values and their rows, whatever their errors."""
-    first = np.flatnonzero(np.append(True, column.values[1:] != column.values[:-1]))
     weights = np.ones(len(column.values)) if column.weights is None else column.weights
-    return column.values[first], np.add.reduceat(weights, first)
+    merged = sort_column(column.values, weights)
+    return merged.values, cast(Array, merged.weights)
 
 
 def _bulk(column: Column) -> Array:

@@ -62,6 +62,13 @@ def by_name(values: Array, has_strays: bool = False) -> Draws:
     return named
 
 
+def with_fixed(values: Array, fixed: Array, has_strays: bool) -> Array:
+    """Restore the values that are not NaN in ``fixed``, which a change of units would blur."""
+    is_free = np.isnan(fixed)
+    is_free[PROPORTION] |= has_strays  # Fixed weights make room for them too.
+    return np.where(is_free, values, fixed)
+
+
 def measure_scaling(column: Column) -> Scaling:
     """Return the median, and a robust standard deviation."""
     values, some, weights = column.values, column.values, column.weights

@@ -45,7 +45,8 @@ def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
     """Notice too many strays, and a component of which hardly anything was measured."""
     recording, tally = fit.recording, cast(Tally, fit.tally)
     found: dict[str, str] = {}
-    if not (is_censored or fit.has_strays or recording.window.is_cut):
+    is_cut = is_censored or recording.window.is_cut
+    if not (is_cut or fit.has_strays):
         return found
     predictor = Predictor(fit.values[None], recording)
     recorded = float(predictor.recorded_shares()[0, 0])
@@ -54,11 +55,13 @@ def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
             f"{strays:.0%} of the rows belong to no component, so a group may be missing. Raise "
             'n_components, or use "auto".'
         )
+    if not is_cut:
+        return found
     shares = np.empty((len(tally.values), fit.values.shape[1]))
     predictor.fill_memberships(Cells(tally.values), shares)
     populations = tally.n_rows * fit.values[PROPORTION] / recorded
     is_hidden = (tally.weights @ shares < _LEAST_MEASURED * populations) & (populations > 1)
-    if (is_censored or recording.window.is_cut) and is_hidden.any():
+    if is_hidden.any():
         found["hidden"] = (
             f"Component {is_hidden.argmax()} lies almost wholly beyond the limits, so its mean and "
             "width rest on a normal tail and on the priors, and so do the weights if it is "

@@ -19,7 +19,7 @@ class Stretch(NamedTuple):
     component: int
     low: float  # Infinite where no fitted row has another label.
     high: float
-    n_rows: float
+    share: float  # Of the fitted rows.
 
 
 def outer_stretches(fit: ColumnFit) -> list[Stretch]:
@@ -35,11 +35,12 @@ def outer_stretches(fit: ColumnFit) -> list[Stretch]:
     firsts = np.flatnonzero(np.diff(labels, prepend=-1))
     cuts = [_crossing(predictor, *places[first - 1 : first + 1]) for first in firsts[1:]]
     ends = np.array([-np.inf, *cuts, np.inf])
-    stretches = map(Stretch, labels[firsts], ends[:-1], ends[1:], np.add.reduceat(weights, firsts))
+    shares = np.add.reduceat(weights, firsts) / fit.tally.n_rows
+    stretches = map(Stretch, labels[firsts], ends[:-1], ends[1:], shares)
     return [
         each
         for each in stretches
-        if each.n_rows and not each.low < means[each.component] < each.high
+        if each.share and not each.low < means[each.component] < each.high
     ]
 
 
@@ -48,13 +49,15 @@ def outer_crossings(fit: ColumnFit) -> Array:
     return ends[np.isfinite(ends)]
 
 
-def describe_stretch(stretch: Stretch, n_rows: float) -> str:
+def describe_stretch(stretch: Stretch) -> str:
     where = f"From {stretch.low:.4g} to {stretch.high:.4g}"
-    if np.isinf([stretch.low, stretch.high]).any():
-        where = f"Below {stretch.high:.4g}" if stretch.low < -1e308 else f"Above {stretch.low:.4g}"
+    if np.isinf(stretch.low):
+        where = f"Below {stretch.high:.4g}"
+    elif np.isinf(stretch.high):
+        where = f"Above {stretch.low:.4g}"
     return (
         f"{where}, past an outer crossing, the wider component {stretch.component} is the likelier "
-        f"again: predict gives it about {100 * stretch.n_rows / n_rows:.2g}% of the fitted rows "
+        f"again: predict gives it about {100 * stretch.share:.2g}% of the fitted rows "
         "there. To label by thresholds_ alone, use numpy.digitize."
     )
 

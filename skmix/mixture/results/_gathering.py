@@ -13,7 +13,7 @@ from ..data._limits import NO_RANGES
 from ..data._options import ORDER_KEYS, Options, Specification
 from ..data._preparation import Data
 from ..data._reading import Cells
-from ..data._scaling import PROPORTION, by_name
+from ..data._scaling import by_name, with_fixed
 from ..model._labels import find_order
 from ..model._layout import NO_STRAYS, to_positions
 from ..starts._modes import Optimum
@@ -26,10 +26,7 @@ _AVERAGED = Budget(cells=2_000_000, fewest=64, most=4_000)
 
 
 def _with_fixed(values: Array, specification: Specification) -> Array:
-    """Restore the fixed values, which a round trip through other units would blur."""
-    is_free = np.isnan(specification.fixed)
-    is_free[PROPORTION] |= specification.allow_outliers  # Fixed weights make room for them too.
-    return np.where(is_free, values, specification.fixed)
+    return with_fixed(values, specification.fixed, specification.allow_outliers)
 
 
 def _recording(data: Data, optimum: Optimum, options: Options) -> Recording:

@@ -8,7 +8,7 @@ from ..._typing import Array
 from ...inference._laplace import laplace_draws
 from ...inference._parallel import Stream, task_generator
 from ..data._limits import Window
-from ..data._scaling import PROPORTION, Scaling
+from ..data._scaling import PROPORTION, Scaling, with_fixed
 from ..data._stream import Sketch
 from ..model._layout import Model, position_bounds, to_components
 from ..model._strays import Strays
@@ -122,8 +122,7 @@ class Result(NamedTuple):
             values = bend_draws(
                 values, fit.values, window, is_free[PROPORTION], model.shared_variance
             )
-        is_free[PROPORTION] |= model.has_strays  # Fixed weights make room for them too.
-        return np.where(is_free, values, fit.values)
+        return with_fixed(values, np.where(is_free, np.nan, fit.values), model.has_strays)
 
 
 class Streamed(NamedTuple):

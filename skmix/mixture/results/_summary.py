@@ -66,9 +66,7 @@ def summarise(result: Result, names: list[str]) -> Summary:
             "means, so one of them is the likelier all the way."
             for k in np.flatnonzero(np.isnan(fit.thresholds))
         ]
-        own += [
-            describe_stretch(each, fit.tally.n_rows) for each in outer_stretches(fit) if fit.tally
-        ]
+        own += map(describe_stretch, outer_stretches(fit))
         if len(fills := fit.recording.fills):
             listed = ", ".join(f"{value:g}" for value in fills[:_MOST_NAMED])
             own.append(

@@ -10,9 +10,8 @@ from scipy import special
 from ..._typing import Array
 from ..data._column import SPREAD, VALUE, WEIGHT
 
-SHAPE_MISFIT = (
-    0.1  # The most log-likelihood a row that it gains so; a clean mode further down loses.
-)
+# The most log-likelihood a row that it gains so. A clean mode further down loses.
+SHAPE_MISFIT = 0.1
 # A mode is clean if under this share of each component's rows is in doubt, and each has this share
 # of all rows.
 _DOUBTFUL, _LEAST_SHARE = 0.02, 0.005
