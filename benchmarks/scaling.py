@@ -11,8 +11,9 @@ import warnings
 import numpy as np
 from common import describe_machine, print_table, timed
 from contamination import simulate
+from races import race
 from sklearn.base import clone
-from speed import overlapping, race
+from speed_mixture import overlapping
 
 from skmix import BayesianGaussianMixture1D, OutlierRobustRegressor
 

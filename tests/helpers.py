@@ -1,5 +1,6 @@
 """Data and naive formulas that several test files use."""
 
+import copy
 import os
 import subprocess
 import sys
@@ -41,6 +42,13 @@ def posterior_and_mode(model, *data, **per_row):
         model.fit(*data, **per_row)
     posterior, modes, *_ = spy.call_args.args
     return posterior, modes[0]
+
+
+def in_full(regressor):
+    """Return a copy that averages every prediction over all the draws."""
+    full, result = copy.copy(regressor), regressor._result
+    full._result = result._replace(predictor=result.predictor._replace(condensed=[]))
+    return full
 
 
 def quietly():

@@ -3,14 +3,44 @@
 import math
 from typing import Any, NamedTuple, Protocol, Self
 
-import numpy as np
+from numpy.polynomial import chebyshev
+from scipy import special
 
 from .._typing import Array
 from ._compile import helper, method
-from ._scalar import vector_log
+from ._scalar import vector_exp, vector_log
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_SERIES_BELOW = -35.0  # erfc underflows soon after; the series is good to 1e-12 from here.
+_TAIL_SCALE, _TAIL_TERMS = 4.0, 22  # For these, the polynomial is good to rounding.
+
+
+def _fit_tail() -> Array:
+    """Return P, where the tail beyond z is t P(2t - 1) exp(-z² / 2), t = 4 / (4 + z).
+
+    The C library's erfc would stop a loop from vectorising.
+    """
+
+    def scaled_tail(point: Any) -> Any:
+        t = (point + 1) / 2
+        return special.erfcx(_TAIL_SCALE * (1 / t - 1) / math.sqrt(2)) / (2 * t)
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled_tail, _TAIL_TERMS - 1))
+
+
+_TAIL = tuple(_fit_tail().tolist())
+
+
+@helper
+def _tail_polynomial(u: float) -> float:
+    """Estrin's scheme, written out: an inner loop would stop the outer one from vectorising."""
+    c, square = _TAIL, u * u
+    fourth = square * square
+    first = c[0] + u * c[1] + square * (c[2] + u * c[3])
+    second = c[4] + u * c[5] + square * (c[6] + u * c[7])
+    third = c[8] + u * c[9] + square * (c[10] + u * c[11])
+    later = c[12] + u * c[13] + square * (c[14] + u * c[15])
+    last = c[16] + u * c[17] + square * (c[18] + u * c[19] + square * (c[20] + u * c[21]))
+    return first + fourth * (second + fourth * (third + fourth * (later + fourth * last)))
 
 
 class Shape(Protocol):
@@ -51,14 +81,10 @@ class Normal(NamedTuple):
 
     @method
     def log_tail(self, z: float, side: float) -> float:
-        z = -side * z
-        if z > 0.0:
-            return np.log1p(-0.5 * math.erfc(z / math.sqrt(2.0)))
-        if z > _SERIES_BELOW:
-            return np.log(0.5 * math.erfc(-z / math.sqrt(2.0)))
-        small = 1.0 / (z * z)
-        series = 1.0 - small * (1.0 - small * (3.0 - small * (15.0 - 105.0 * small)))
-        return self.log_density(z) + np.log(-series / z)
+        t, exponent = _TAIL_SCALE / (_TAIL_SCALE + abs(z)), -0.5 * z * z
+        factor, is_large = t * _tail_polynomial(2.0 * t - 1.0), side * z < 0.0
+        rest = 1.0 - factor * vector_exp(exponent)
+        return vector_log(rest if is_large else factor) + (0.0 if is_large else exponent)
 
     @method
     def from_normal(self, score: float) -> float:

@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._typing import Array
 
@@ -24,7 +23,10 @@ def log_mean_exp(log_densities: Array) -> Array:
     """Return the log of the mean density, from logs of shape (n_draws, n_rows)."""
     if len(log_densities) == 1:
         return log_densities[0]
-    return special.logsumexp(log_densities, axis=0) - np.log(len(log_densities))
+    top = log_densities.max(axis=0)  # SciPy's logsumexp is several times slower.
+    top[~np.isfinite(top)] = 0.0
+    with np.errstate(divide="ignore", over="ignore"):
+        return top + np.log(np.exp(log_densities - top).mean(axis=0))
 
 
 def mean_of_unmasked(values: Array, weights: Array | None) -> float:

@@ -91,7 +91,9 @@ def run_chains(
         length = (plan.n_warmup + stage) // sampler.warmup_stages
         if length:
             spacing = max(1, length // most_kept)
-            states, kept, _ = _advance(sampler, tuning, states, length // spacing, spacing, runner)
+            states, kept, _ = advance_chains(
+                sampler, tuning, states, length // spacing, spacing, runner
+            )
             runner.expect(-plan.n_chains * (length % spacing))
             if sampler.retune is not None:
                 tuning = sampler.retune(kept[:, kept.shape[1] // 4 :], stage > 0)
@@ -100,7 +102,9 @@ def run_chains(
     # With too few draws kept, no amount of thinning reaches the ESS threshold.
     may_extend = plan.thin == "auto" and plan.n_chains * plan.n_draws >= 2 * MIN_ESS
     while True:
-        states, kept, acceptance_rate = _advance(sampler, tuning, states, n_kept, thin, runner)
+        states, kept, acceptance_rate = advance_chains(
+            sampler, tuning, states, n_kept, thin, runner
+        )
         n_sweeps += n_kept * thin
         if kept.ndim == 4:
             # Walker after walker, so that the ESS sees each walker's autocorrelation.
@@ -116,7 +120,7 @@ def run_chains(
         runner.expect(plan.n_chains * n_kept * thin)
 
 
-def _advance(
+def advance_chains(
     sampler: Sampler, tuning: Any, states: list[ChainState], n_kept: int, thin: int, runner: Runner
 ) -> tuple[list[ChainState], Array, float]:
     kept = np.empty((len(states), n_kept, *states[0].position.shape))

@@ -25,6 +25,7 @@ class Stream(IntEnum):
     EXTRA = 2
     LAPLACE = 3
     REPORT = 4
+    TUNING = 5
 
 
 def root_seed(random_state: Any) -> int:

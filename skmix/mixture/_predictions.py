@@ -17,10 +17,11 @@ from ..inference._averaging import mean_of_unmasked
 from ..inference._parallel import root_seed, task_generator
 from .data._reading import Cells, Table, read_rows
 from .results._attributes import by_column
-from .results._distribution import OUTLIER_LABEL, cdf, ppf, sample
+from .results._distribution import OUTLIER_LABEL, sample
 from .results._peaks import find_landscape, peak_count_proba
 from .results._predictor import Predictor
 from .results._result import Result
+from .results._tabulated import cdf_of, for_components, for_density, ppf_of
 
 PER_CELL = {"x_err": True, "censored": True}
 _ROUTING = (
@@ -82,7 +83,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         result = np.zeros((*table.X.shape, self.means_.shape[-1]))
         for index, fit in enumerate(self._result.fits):
             own = result[:, index, : fit.values.shape[1]]
-            Predictor.of_components(fit).fill_memberships(table.cells(index), own)
+            for_components(fit).fill_memberships(table.cells(index), own)
         return table.blank(result)
 
     def _by_cell(self, table: Table, results: list[Array]) -> Array:
@@ -134,9 +135,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         """
         table = self._read(X, x_err, censored)
         fits = enumerate(self._result.fits)
-        return self._by_cell(
-            table, [Predictor.of_components(fit).labels(table.cells(i)) for i, fit in fits]
-        )
+        return self._by_cell(table, [for_components(fit).labels(table.cells(i)) for i, fit in fits])
 
     @default_errstate
     def predict_outlier_proba(self, X: Any, *, x_err: Any = None, censored: Any = None) -> Array:
@@ -155,7 +154,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         table = self._read(X, x_err, censored)
         fits = enumerate(self._result.fits)
         return self._by_cell(
-            table, [Predictor.of_density(fit).outlier_proba(table.cells(i)) for i, fit in fits]
+            table, [for_density(fit).outlier_proba(table.cells(i)) for i, fit in fits]
         )
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -207,7 +206,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
     def _log_densities(self, table: Table) -> Array:
         total = np.zeros(len(table.X))
         for index, fit in enumerate(self._result.fits):
-            total += Predictor.of_density(fit).log_density(table.cells(index))
+            total += for_density(fit).log_density(table.cells(index))
         if table.mask is not None:
             total[table.mask.any(axis=1)] = np.nan
         return total
@@ -305,14 +304,10 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         fits, X = self._result.fits, unbox("X", X)
         if len(fits) == 1 and np.ndim(X) < 2 and not hasattr(X, "to_frame"):
             values = read_values("X", X, self._result.units)
-            result = cdf(Predictor.of_density(fits[0]), values.data.ravel()).reshape(
-                values.data.shape
-            )
+            result = cdf_of(fits[0], values.data.ravel()).reshape(values.data.shape)
             return result[()] if values.mask is None else np.where(values.mask, np.nan, result)
         table = self._read(X)
-        return self._by_cell(
-            table, [cdf(Predictor.of_density(fit), table.X[:, i]) for i, fit in enumerate(fits)]
-        )
+        return self._by_cell(table, [cdf_of(fit, table.X[:, i]) for i, fit in enumerate(fits)])
 
     @default_errstate
     def ppf(self, q: Any) -> Array:
@@ -338,9 +333,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         table = levels if levels.ndim == 2 else levels.reshape(-1, 1)
         table, fix = np.broadcast_to(table, (len(table), len(fits))), "Pass values from 0 to 1."
         require("q", table, (table >= 0) & (table <= 1), "is not a probability", fix)
-        result = by_column(
-            [ppf(Predictor.of_density(fit), table[:, i]) for i, fit in enumerate(fits)], 1
-        )
+        result = by_column([ppf_of(fit, table[:, i]) for i, fit in enumerate(fits)], 1)
         return result if levels.ndim else result[0]
 
     @default_errstate
@@ -363,10 +356,10 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         check_count("n_samples", n_samples, 1, MAX_STORED_NUMBERS // self.n_features_in_)
         generator, columns, labels = task_generator(root_seed(self.random_state)), [], []
         for fit in self._result.fits:
-            values, drawn = sample(Predictor.of_density(fit), n_samples, generator)
+            values, drawn = sample(for_density(fit), n_samples, generator)
             if fit.sizes is not None:  # Its components are not the ones reported.
                 chances = np.empty((n_samples, fit.values.shape[1]))
-                Predictor.of_components(fit).fill_memberships(Cells(values), chances)
+                for_components(fit).fill_memberships(Cells(values), chances)
                 passed = chances.cumsum(axis=1)[:, :-1] < generator.random((n_samples, 1))
                 drawn = np.where(drawn == OUTLIER_LABEL, drawn, passed.sum(axis=1))
             columns.append(values)

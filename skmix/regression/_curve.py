@@ -33,8 +33,9 @@ class OutlierRobustCurveRegressor(RobustRegressor):
     bounds : pair of array-like or scipy.optimize.Bounds, default=(-inf, inf)
         Lower and upper bounds, each one number or one a parameter. They cut the priors, and the
         model is never called outside them.
-    backend : {"auto", "emcee", "em"}, default="auto"
-        ``"auto"`` takes ``"em"`` from 2,000 rows, and otherwise ``"emcee"``.
+    backend : {"auto", "metropolis", "emcee", "em"}, default="auto"
+        ``"auto"`` takes ``"em"`` from 2,000 rows if its normal approximation holds. Otherwise it
+        tries ``"metropolis"``, and takes ``"emcee"`` if that mixes badly.
     scatter_model, noise_shape, outlier_model, guard_leverage, fit_scatter
         As for :class:`OutlierRobustRegressor`.
     priors : None, "flat" or dict, default=None
@@ -65,7 +66,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
     array([5., 2.])
     """
 
-    _backends = ("auto", "emcee", "em")
+    _backends = ("auto", "metropolis", "emcee", "em")
     _line_names = ("params",)
 
     def __init__(

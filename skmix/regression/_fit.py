@@ -8,7 +8,8 @@ from .._inputs._priors import Measure
 from .._typing import Generator
 from ..inference._chains import RunOptions
 from ..inference._parallel import Runner, Stream, task_generator
-from .backends._choice import choose_backend, run_backend
+from .backends._choice import check_approximation, choose_backend, jumps_were_enough
+from .backends._running import run_backend
 from .data._options import NUISANCE_NAMES, ModelOptions
 from .data._preparation import Data, prepare
 from .data._reading import Inputs
@@ -16,12 +17,13 @@ from .model._curve import CurveSpace
 from .model._pilot import Pilot
 from .results._cautions import find_cautions
 from .results._gathering import Fit, gather_fit
-from .starts._modes import climb_from, finish_modes, order_modes
+from .starts._modes import climb_from, find_mode, finish_modes, order_modes
 from .starts._passable import trust_near
 from .starts._resting import search_with_rest
 from .starts._selection import ROUGH_TOL, choose_model
 
 _SEARCH_SEED = 0
+_CHECKED_TOL = 1e-3  # A rough mode would pass for a posterior that is off its center.
 
 
 class Form(NamedTuple):
@@ -62,12 +64,18 @@ def fit_regression(
     posterior, modes = choice.posterior, choice.modes
     if choice.passed:
         data = trust_near(data, pilot, choice.passed)
+    asked, size = run, posterior.layout.size
     run = run._replace(
-        backend=choose_backend(
-            run, data.rows, options, form.is_linear, posterior.layout.size, posterior
-        )
+        backend=choose_backend(run, data.rows, options, form.is_linear, size, posterior)
     )
+    is_checked = asked.backend == "auto" and run.backend == "em" and options.priors is not None
+    on_sample, caution = None, None
     if data.sample is not data.rows:
+        if is_checked:
+            on_sample = (
+                posterior,
+                find_mode(posterior, modes[0].position, run.max_iter, _CHECKED_TOL),
+            )
         posterior = posterior.on(data.rows)
         modes = finish_modes(
             posterior, modes, run if run.backend == "em" else rough, generator, searcher
@@ -76,7 +84,17 @@ def fit_regression(
         modes = climb_from(posterior, [mode.position for mode in modes], run, searcher) or modes
     if isinstance(pilot.space, CurveSpace):
         modes = order_modes(posterior, modes, pilot.space.symmetries, run, searcher)
-    sample = run_backend(posterior, modes, pilot.space, options.priors, run, runner)
+    if is_checked:
+        backend, modes, caution = check_approximation(
+            posterior, modes, on_sample, pilot.space, options, asked, generator
+        )
+        run = run._replace(backend=backend)
+    is_trial = asked.backend == "auto" and run.backend == "metropolis"
+    sample = run_backend(posterior, modes, pilot.space, options.priors, run, runner, is_trial)
+    if is_trial and not jumps_were_enough(sample):
+        run = run._replace(backend="emcee")
+        run = run._replace(backend=choose_backend(run, data.rows, options, False, size))
+        sample = run_backend(posterior, modes, pilot.space, options.priors, run, runner)
     fit = gather_fit(inputs, data, posterior, modes[0], sample, run)
     positions = None if run.backend == "em" else sample.positions
     cautions = find_cautions(
@@ -88,6 +106,7 @@ def fit_regression(
         form.parameter_names,
         options.has_curve_priors,
     )
+    cautions += [caution] if caution else []
     return fit._replace(
         result=fit.result._replace(cautions=cautions, parameter_names=form.parameter_names)
     )

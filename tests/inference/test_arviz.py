@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import contaminated, groups, mixture, mixture_log_density, regressor
+from helpers import contaminated, groups, in_full, mixture, mixture_log_density, regressor
 from scipy import special
 
 from skmix import OutlierRobustCurveRegressor
@@ -33,7 +33,7 @@ def test_regression(arviz, backend):
     assert data.posterior["coef"].dims == ("chain", "draw", "feature")
     assert "coef[age]" in arviz.summary(data).index
     pointwise = data.log_likelihood["y"].values
-    density = model.log_predictive_density(table, Y)
+    density = in_full(model).log_predictive_density(table, Y)
     np.testing.assert_allclose(special.logsumexp(pointwise, axis=(0, 1), b=1 / 4000), density)
     assert 2 < density.sum() - loo_total(arviz, data) < 12  # About the seven parameters.
     if backend != "em":

@@ -217,7 +217,7 @@ def test_everything_fixed(backend):
         2, backend, fixed_weights=[0.6, 0.4], fixed_means=[0, 4], fixed_stds=[1, 0.6]
     ).fit(X)
     expected = mixture_log_density(X, [0.6, 0.4], [0, 4], [1, 0.6])
-    np.testing.assert_allclose(model.score_samples(X), expected)
+    np.testing.assert_allclose(model.score_samples(X), expected, atol=1e-6)  # It may be tabulated.
     assert model.aic(X) == pytest.approx(-2 * expected.sum())
     assert "means[1]" in model.summary()
 

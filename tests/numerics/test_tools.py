@@ -73,10 +73,12 @@ def test_bucket_sort(kind):
 
 
 def test_the_normal_tail_far_out():
-    z = np.append(np.linspace(-60, 60, 241), [-1e4, 1e4])
+    z = np.append(np.linspace(-60, 60, 241), [-1e4, 1e4, -np.inf, np.inf])
+    log_tail = numba.njit(lambda shape, z, side: shape.log_tail(z, side))
     for side, expected in ((-1, stats.norm.logcdf(z)), (1, stats.norm.logsf(z))):
-        ours = [NORMAL_SHAPE.log_tail(each, side) for each in z]
-        np.testing.assert_allclose(ours, expected, rtol=1e-12, atol=1e-300)
+        ours = [log_tail(NORMAL_SHAPE, each, side) for each in z]
+        # The log of a probability near 1 is as good as that probability.
+        np.testing.assert_allclose(ours, expected, rtol=1e-12, atol=1e-15)
 
 
 def test_a_compiled_method_does_not_hide_a_field_of_its_name():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from helpers import regressor
+from helpers import in_full, regressor
 from scipy import stats
 
 from skmix._numerics._compile import method
@@ -60,8 +60,8 @@ def test_a_new_shape_with_a_parameter(monkeypatch):
     assert draws["rate"].mean() == pytest.approx(1 / 0.7, abs=3 * draws["rate"].std())
     each = stats.laplace(draws["intercept"] + draws["coef"] * x[:, 0], 1 / draws["rate"])
     expected = np.where(y < -2, each.cdf(-2), each.pdf(y)).mean(axis=0)
-    density = np.exp(model.log_predictive_density(x, np.maximum(y, -2), **limits))
-    np.testing.assert_allclose(density, expected, rtol=0.02)  # It averages a third of the draws.
-    low, high = model.predict_interval(x[:3], 0.98).T
+    density = np.exp(in_full(model).log_predictive_density(x, np.maximum(y, -2), **limits))
+    np.testing.assert_allclose(density, expected)
+    low, high = in_full(model).predict_interval(x[:3], 0.98).T
     each = stats.laplace(draws["intercept"] + draws["coef"] * x[:3, 0], 1 / draws["rate"])
     np.testing.assert_allclose([each.cdf(low).mean(0), each.sf(high).mean(0)], 0.01)

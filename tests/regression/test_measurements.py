@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_same_posterior, contaminated, regressor
+from helpers import assert_same_posterior, contaminated, in_full, regressor
 from scipy import integrate, stats
 
 from skmix.regression.data._rows import Rows
@@ -74,6 +74,7 @@ def test_likelihood_matches_numerical_integration(background, n_columns, censore
 @pytest.mark.parametrize("side", [-1, 1])
 def test_a_limit_is_the_integral_of_the_density(side):
     model = regressor(outlier_model="background", n_draws=500).fit(*contaminated(60, 1), y_err=0.5)
+    model = in_full(model)
     grid = 1.3 + side * np.linspace(0, 60, 3001)
     density = np.exp(model.log_predictive_density(np.zeros((3001, 1)), grid))
     limit = model.log_predictive_density([[0]], [1.3], censored=[side])
@@ -103,7 +104,7 @@ def test_intervals_with_x_errors_condition_the_joint_normal():
     X, y, x_err = measured_with_errors(100)
     errors = {"x_err": x_err, "y_err": 0.5, "xy_corr": 0.4}
     model = regressor("em", fit_scatter=True, n_draws=50).fit(X, y, **errors)
-    ends = model.predict_interval(X[:5], 0.8, x_err=x_err[:5])
+    ends = in_full(model).predict_interval(X[:5], 0.8, x_err=x_err[:5])
     masses = []
     for index in np.ndindex(4, 50):
         draw = {name: values[index] for name, values in model.posterior_.items()}

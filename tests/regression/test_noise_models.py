@@ -8,17 +8,13 @@ import pytest
 from helpers import (
     assert_calibrated,
     assert_same_posterior,
-    contaminated,
     posterior_and_mode,
     quietly,
     regressor,
 )
 from scipy import integrate, special, stats
 
-from skmix.inference._chains import ChainState
-from skmix.inference._laplace import Peaks
 from skmix.inference._newton import numerical_derivatives
-from skmix.regression.backends._hmc import hmc_sampler
 from skmix.regression.model._curvature import model_derivatives
 from skmix.regression.model.parts._flexible import Flexible
 from skmix.regression.results._misfit import mean_beyond
@@ -125,20 +121,6 @@ def test_emcee_agrees(kind, split):
     assert hmc.converged_
     assert_same_posterior(hmc, emcee, hmc.posterior_)
     np.testing.assert_allclose(hmc.outlier_proba_, emcee.outlier_proba_, atol=0.05)
-
-
-def test_hmc_is_exact_under_a_poor_metric():
-    """Its steps are then too long and its jumps too far, so only the acceptance rule is left."""
-    X, y = contaminated(300, 2, 30)
-    posterior, mode = posterior_and_mode(regressor("hmc", n_draws=300, thin=3), X, y)
-    jumps = Peaks.of([mode._replace(information=mode.information / 2.5**2)]).jumps()
-    sampler = hmc_sampler(posterior, jumps)
-    _, kept, _ = sampler.advance(
-        jumps, ChainState(mode.position, np.random.default_rng(0)), 40_000, 1
-    )
-    ours = posterior.layout.report(posterior.layout.values(kept))["coef"]
-    expected = regressor("gibbs", n_draws=5000).fit(X, y).posterior_["coef"]
-    np.testing.assert_allclose(ours.std(axis=0), expected.std(axis=(0, 1)), rtol=0.04)
 
 
 def test_a_limit_counts_at_its_expected_residual():

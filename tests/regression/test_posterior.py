@@ -11,6 +11,7 @@ from helpers import (
     assert_distributed,
     assert_same_posterior,
     contaminated,
+    in_full,
     posterior_and_mode,
     quietly,
     regressor,
@@ -205,9 +206,10 @@ def test_predictions_are_naive_averages_over_the_draws(outlier_model):
         y, center, np.hypot(std, draws["outlier_std"])
     )
 
+    np.testing.assert_allclose(model.predict_proba(X, y, y_err=y_err)[:, 1], model.outlier_proba_)
+    model = in_full(model)
     proba = model.predict_proba(X, y, y_err=y_err)
     np.testing.assert_allclose(proba[:, 1], (outlier / (inlier + outlier)).mean(axis=0), rtol=1e-8)
-    np.testing.assert_allclose(proba[:, 1], model.outlier_proba_)
     np.testing.assert_allclose(proba.sum(axis=1), 1)
     density = model.log_predictive_density(X, y, y_err=y_err)
     np.testing.assert_allclose(density, np.log((inlier + outlier).mean(axis=0)))

@@ -13,23 +13,30 @@ _STEP = 1.1  # Over the fourth root of the dimension: about 80% acceptance on a 
 # A step is shortened by a log factor of up to this, mostly by little, so that narrow places are
 # left in the end without any tuning.
 _SHORTENING = 2.5
-_LENGTH = 1.5  # A quarter turn, after which a normal target has forgotten the start.
+QUARTER_TURN = 1.5  # Nearly: after it, a normal target has forgotten the start.
 
 
 @helper
-def start_trajectory(generator: Generator, momentum: Array) -> tuple[float, int]:
-    """Draw the momentum, and return the length and the number of steps."""
+def start_trajectory(generator: Generator, momentum: Array) -> float:
+    """Draw the momentum, and return the share of their full length that the steps take."""
     for index in range(len(momentum)):
         momentum[index] = generator.standard_normal()
-    longest, uniform = _STEP / np.sqrt(np.sqrt(len(momentum))), generator.random()
-    return longest * np.exp(-_SHORTENING * uniform * uniform * uniform), int(
-        _LENGTH / longest + 0.5
-    )
+    uniform = generator.random()
+    return np.exp(-_SHORTENING * uniform * uniform * uniform)
 
 
 @helper
-def kick(root: Array, gradient: Array, step: float, momentum: Array) -> None:
+def leapfrog_steps(size: int) -> tuple[float, int]:
+    """Return their full length and their number."""
+    longest = _STEP / np.sqrt(np.sqrt(size))
+    return longest, int(QUARTER_TURN / longest + 0.5)
+
+
+@helper
+def kick(root: Array, gradient: Array, scores: Array, step: float, momentum: Array) -> None:
+    """``scores`` are 0, or where a rotation is, whose own pull they cancel."""
     for row in range(len(momentum)):
+        momentum[row] += step * scores[row]
         for column in range(row + 1):
             momentum[column] += step * root[row, column] * gradient[row]
 

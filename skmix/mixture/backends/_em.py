@@ -23,6 +23,7 @@ _LARGEST_LOG_CHANGE = 20.0  # An extrapolation must not overflow.
 # left is taken as at most so many times the last.
 _QUICK, _SLOWEST = 3.0, 1e3
 _START, _FIRST, _SECOND, _LEAP, _SETTLED = _STAGES = range(5)  # The iterates of one cycle.
+_PLAIN_STEPS, _LEAPS = 2, 2
 _N_STAGES = len(_STAGES)
 
 
@@ -146,26 +147,31 @@ def _iterate(
     longest, ideal, n_calm = 1.0, 1.0, 0
     for iteration in range(len(path)):
         _copy(path[iteration], stages[_START])
-        likelihoods[iteration], value = _step(model, stages[_START], stages[_FIRST], terms, sums)
-        values[iteration] = value
-        if iteration:
-            # At a rate of convergence of 1 - 1 / ideal, this much is left to gain, past rounding.
-            gain = value - values[iteration - 1] - 4e-16 * abs(value)
-            n_calm = 0 if gain * min(max(ideal, 1.0), _SLOWEST) > tol else n_calm + 1
-            if n_calm == 2 or (n_calm and (ideal < _QUICK or tol > ROUGH_TOL)):
-                return iteration + 1, True
-        if iteration == len(path) - 1:
-            break
-        _, value = _step(model, stages[_FIRST], stages[_SECOND], terms, sums)
-        result = _SECOND
-        for attempt in range(2):
-            ideal = _extrapolate(model, stages, longest)
-            _, leap_value = _step(model, stages[_LEAP], stages[_SETTLED], terms, sums)
-            if leap_value >= value:
+        result, to_beat = _SECOND, 0.0
+        # Two steps, then up to two leaps. They share one call, as each would be compiled afresh.
+        for turn in range(_PLAIN_STEPS + _LEAPS):
+            source, target = (_START, _FIRST) if turn == 0 else (_FIRST, _SECOND)
+            if turn >= _PLAIN_STEPS:
+                ideal, source, target = _extrapolate(model, stages, longest), _LEAP, _SETTLED
+            likelihood, value = _step(model, stages[source], stages[target], terms, sums)
+            if source == _START:
+                likelihoods[iteration], values[iteration] = likelihood, value
+                if iteration:
+                    # At a rate of convergence of 1 - 1 / ideal, this much is left, past rounding.
+                    gain = value - values[iteration - 1] - 4e-16 * abs(value)
+                    n_calm = 0 if gain * min(max(ideal, 1.0), _SLOWEST) > tol else n_calm + 1
+                    if n_calm == 2 or (n_calm and (ideal < _QUICK or tol > ROUGH_TOL)):
+                        return iteration + 1, True
+                if iteration == len(path) - 1:
+                    return len(path), False
+            elif source == _FIRST:
+                to_beat = value
+            elif value >= to_beat:
                 result = _SETTLED
-                longest *= _GROWTH if ideal >= longest and not attempt else 1.0
+                longest *= _GROWTH if ideal >= longest and turn == _PLAIN_STEPS else 1.0
                 break
-            longest = max(min(longest, ideal) / _SHRINK, 1.0)
+            else:
+                longest = max(min(longest, ideal) / _SHRINK, 1.0)
         _copy(stages[result], path[iteration + 1])
     return len(path), False
 

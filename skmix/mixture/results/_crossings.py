@@ -9,6 +9,7 @@ from ..data._reading import Cells
 from ..data._scaling import MEAN
 from ._predictor import Predictor
 from ._result import ColumnFit
+from ._tabulated import for_components
 
 _PROBES, _ROUNDS = 33, 4  # A crossing is narrowed down to a millionth of the gap that it lies in.
 
@@ -26,7 +27,7 @@ def outer_stretches(fit: ColumnFit) -> list[Stretch]:
     """Return those that hold fitted rows, strays aside."""
     if fit.tally is None:
         return []
-    predictor, means = Predictor.of_components(fit), fit.values[MEAN]
+    predictor, means = for_components(fit), fit.values[MEAN]
     weights = fit.tally.weights * (predictor.outlier_proba(Cells(fit.tally.values)) < 0.5)
     places = np.append(fit.tally.values[weights > 0], means)
     order = np.argsort(places)

@@ -1,17 +1,20 @@
 """The distribution of recorded values: its distribution function, quantiles and draws."""
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from ..._numerics._blocks import blocks
 from ..._numerics._normal import NORMAL_SHAPE
-from ..._numerics._quantiles import Components, mixture_quantiles
+from ..._numerics._quantiles import Components, mixture_quantiles, mixture_tails
 from ..._typing import Array, Generator
 from ..data._limits import ABOVE, BELOW
 from ..data._reading import Cells
 from ._predictor import Predictor
 
 _HALVINGS = 64  # Of the floats between the window's ends, counted in order, one is then left.
+_MOST_WIDTH = 2048  # Blocks are no shorter than for this many terms, so that their loops vectorise.
 _SIGN_BIT = np.int64(-(2**63))
 OUTLIER_LABEL = -1
 
@@ -20,28 +23,32 @@ def _is_plain(predictor: Predictor) -> bool:
     return predictor.recording.strays is None and not predictor.window.is_cut
 
 
-def _pooled(predictor: Predictor) -> tuple[Array, Array, Array]:
-    """Return all draws' components as one mixture, each array a column."""
+def _pooled(predictor: Predictor) -> Components:
+    """Return all draws' components as one mixture."""
     used = predictor.weights[..., 0] > 0
-    return predictor.weights[used] / len(used), predictor.means[used], predictor.stds[used]
+    weights, shapes = predictor.weights[used] / len(used), np.empty((used.sum(), 0))
+    return Components(weights, shapes, predictor.means[used], predictor.stds[used])
 
 
-def _tails(predictor: Predictor, x: Array, sides: Array) -> Array:
-    return np.minimum(np.exp(predictor.log_density(Cells(x, None, sides))), 1.0)
+def _by_level(length: int, pooled: Components) -> Iterator[slice]:
+    return blocks(length, min(len(pooled.weights), _MOST_WIDTH))
+
+
+def tails(predictor: Predictor, x: Array, sides: Array) -> Array:
+    """Return the probability of lying on these sides of x."""
+    if not _is_plain(predictor):  # Over its own draws, where a subclass would take fewer.
+        return np.minimum(np.exp(Predictor.log_density(predictor, Cells(x, None, sides))), 1.0)
+    pooled, result = _pooled(predictor), np.empty(len(x))
+    for block in _by_level(len(x), pooled):
+        result[block] = mixture_tails(NORMAL_SHAPE, pooled, x[block], sides[block])
+    return np.minimum(result, 1.0)
 
 
 def cdf(predictor: Predictor, x: Array) -> Array:
-    if not _is_plain(predictor):
-        below, beyond = (_tails(predictor, x, np.full(len(x), side)) for side in (BELOW, ABOVE))
-        return np.where(below < 0.5, below, 1 - beyond)
-    weights, means, stds = _pooled(predictor)
-    result = np.empty(len(x))
-    for block in blocks(len(x), len(weights)):
-        z = (x[block] - means) / stds
-        small, above = special.ndtr(-np.abs(z)), z > 0
-        below = (weights * np.where(above, 1 - small, small)).sum(axis=0)
-        beyond = (weights * np.where(above, small, 1 - small)).sum(axis=0)
-        result[block] = np.where(below < 0.5, below, 1 - beyond)
+    result = tails(predictor, x, np.full(len(x), BELOW))
+    upper = np.flatnonzero(result >= 0.5)  # From the other end, so that it reaches 1 exactly.
+    if len(upper):
+        result[upper] = 1 - tails(predictor, x[upper], np.full(len(upper), ABOVE))
     return result
 
 
@@ -49,12 +56,13 @@ def ppf(predictor: Predictor, levels: Array) -> Array:
     window = predictor.recording.window
     result = np.where(levels > 0, window.high, window.low)
     inside = np.flatnonzero((levels > 0) & (levels < 1))
-    weights, means, stds = _pooled(predictor)
-    pooled = [(NORMAL_SHAPE, Components(weights, np.empty((len(weights), 0)), means, stds))]
-    for block in blocks(len(inside), len(weights)):
+    pooled = _pooled(predictor)
+    for block in _by_level(len(inside), pooled):
         own = levels[inside[block]]
         result[inside[block]] = (
-            mixture_quantiles(pooled, own) if _is_plain(predictor) else _bisect(predictor, own)
+            mixture_quantiles([(NORMAL_SHAPE, pooled)], own)
+            if _is_plain(predictor)
+            else _bisect(predictor, own)
         )
     return result
 
@@ -70,8 +78,8 @@ def _bisect(predictor: Predictor, levels: Array) -> Array:
     low, high = np.repeat(ends[:, None], len(levels), axis=1)
     for _ in range(_HALVINGS):
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        tails = _tails(predictor, _ranks(middle).view(float), sides)
-        is_under = sides * (tails - wanted) > 0
+        masses = tails(predictor, _ranks(middle).view(float), sides)
+        is_under = sides * (masses - wanted) > 0
         low, high = np.where(is_under, middle, low), np.where(is_under, high, middle)
     return _ranks(high).view(float)
 

@@ -124,6 +124,7 @@ def gather_sample(data: Data, optimum: Optimum, run: Run, options: Options) -> C
         about_errors(data.column) | about_sample(run, model.groups, options),
         recording=recording,
         tally=_tally(data),
+        is_tabulated=True,
         sampled=Sampled(
             draws, _AVERAGED.count(len(data.column.values)), rhat, ess, sample.acceptance_rate
         ),

@@ -17,6 +17,7 @@ from ..data._scaling import MEAN, PROPORTION, STD
 from ..model._defaults import STEPS_PER_STD
 from ._predictor import Predictor
 from ._result import ColumnFit, Tally
+from ._tabulated import for_density
 
 # Each component's part of the grid, in standard deviations. At the last two its density is nothing,
 # so a wide gap after it adds no rows.
@@ -41,7 +42,7 @@ class Landscape(NamedTuple):
 
 def find_landscape(fit: ColumnFit) -> Landscape:
     """Return the maxima and minima of the population's density, averaged over any draws."""
-    draws = _resolved(Predictor.of_density(fit).draws, fit)
+    draws = _resolved(for_density(fit).draws, fit)
     predictor, grid = Predictor(draws), _grid(thinned(draws, _GRID_DRAWS))
     logs = predictor.log_density(Cells(grid))
 

@@ -112,6 +112,11 @@ class Predictor:
         for block in self._population()._blocks(cells):
             result[block.rows] = block.shares.T
 
+    def memberships(self, cells: Cells) -> Array:
+        result = np.empty((len(cells.values), self.components.shape[-1]))
+        self.fill_memberships(cells, result)
+        return result
+
     def labels(self, cells: Cells) -> Array:
         parts = self._population()._blocks(cells)
         return np.concatenate([block.shares.argmax(axis=0) for block in parts])
@@ -125,13 +130,16 @@ class Predictor:
     def outlier_proba(self, cells: Cells) -> Array:
         if self.recording.strays is None:
             return np.zeros(len(cells.values))
+        is_fill = np.isin(cells.values, self.recording.fills)
+        is_fill &= True if cells.sides is None else cells.sides == 0
+        return np.where(is_fill, 1.0, self.stray_shares(cells))
+
+    def stray_shares(self, cells: Cells) -> Array:
         parts = [
             np.exp(np.minimum(block.outlier_logs - block.logs, 0)).mean(axis=0)
             for block in self._blocks(cells)
         ]
-        is_fill = np.isin(cells.values, self.recording.fills)
-        is_fill &= True if cells.sides is None else cells.sides == 0
-        return np.where(is_fill, 1.0, np.concatenate(parts))
+        return np.concatenate(parts)
 
     def outlier_fractions(self) -> Array:
         """Return each draw's share of outliers among the recorded rows, with the fill values."""
@@ -139,7 +147,8 @@ class Predictor:
         return fills + (1 - fills) * (self.strays / self.recorded_shares())[:, 0]
 
     def log_density(self, cells: Cells) -> Array:
-        return np.concatenate([log_mean_exp(block.logs) for block in self._blocks(cells)])
+        parts = [log_mean_exp(block.logs) for block in self._blocks(cells)]
+        return np.concatenate(parts) if parts else np.empty(0)
 
     def log_density_by_draw(self, cells: Cells) -> Array:
         """Return shape (n_draws, n_rows)."""

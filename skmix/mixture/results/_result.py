@@ -76,6 +76,7 @@ class ColumnFit(NamedTuple):
     bic_scores: Array | None = None
     recording: Recording = Recording()
     tally: Tally | None = None  # A first release's fit with x_err kept none.
+    is_tabulated: bool = False  # Whether averages over draws may be interpolated.
 
     @property
     def has_strays(self) -> bool:

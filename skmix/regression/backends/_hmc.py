@@ -1,65 +1,128 @@
 """The "hmc" backend: a compiled sampler for every straight-line model, with the flags summed out.
 
 A sweep is a jump, which moves between modes, and a Hamiltonian trajectory, whose metric is one
-component of the jump proposal chosen at random.
+component of the jump proposal chosen at random. Where a trial run shows the posterior to be near
+its normal approximation, most sweeps are instead a rotation that follows it, in fewer steps.
 """
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._numerics._compile import kernel
 from ..._typing import Array, Generator
-from ...inference._chains import Sampler, advance_compiled
+from ...inference._chains import ChainState, Sampler, advance_chains, advance_compiled
 from ...inference._layout import add_prior_gradient
+from ...inference._newton import Mode
+from ...inference._parallel import Runner
 from ...inference.moves._decision import accepts
-from ...inference.moves._hamiltonian import drift, kick, kinetic_energy, start_trajectory
+from ...inference.moves._hamiltonian import (
+    QUARTER_TURN,
+    drift,
+    kick,
+    kinetic_energy,
+    leapfrog_steps,
+    start_trajectory,
+)
 from ...inference.moves._jump import Jumps, pick_component, propose_jump
 from ...inference.moves._jump_fit import refit_jumps
+from ...inference.moves._rotation import Guide, turn, whiten
 from ..model._gradient import log_likelihood_gradient, new_workspace
 from ..model._packing import LinearModel, linear_model
 from ..model._posterior import Posterior
 
 _STAY, _JUMP, _TRAJECTORY = range(3)
 _EVALUATIONS = 5  # In a usual sweep.
+_TRIED_STEPS, _TRIAL_SWEEPS, _GOOD_ACCEPTANCE = (1, 2, 3, 5, 8), 60, 0.75
+_JUMP_EVERY = 10  # Sweeps of rotation: a jump reaches tails that are heavier than the guide's.
+_TURN = 1.65  # Past a quarter, so that the next draw's opposite lean offsets the rejections.
+_SHORTENED = 0.2  # The share of rotations that are cut short, to leave such tails again.
 
 
-def hmc_sampler(posterior: Posterior, jumps: Jumps) -> Sampler:
+class _Tuning(NamedTuple):
+    jumps: Jumps
+    guide: Guide
+
+
+def hmc_sampler(posterior: Posterior, jumps: Jumps, best: Mode, generator: Generator) -> Sampler:
     advance = partial(advance_compiled, _run_sweeps, linear_model(posterior, posterior.rows))
-    seconds = _EVALUATIONS * posterior.seconds_per_point()
-    return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds)
+    seconds, guide = posterior.seconds_per_point(), Guide.of(best)
+    sampler = Sampler(advance, _Tuning(jumps, guide), None, _EVALUATIONS * seconds)
+    state = ChainState(best.position, generator)
+    for n_steps in _TRIED_STEPS if len(jumps.weights) == 1 else ():
+        if n_steps > 1 + QUARTER_TURN * len(best.position) ** 0.25:  # Leapfrog takes no more.
+            break
+        trial = _Tuning(jumps, guide._replace(n_steps=n_steps))
+        (state,), _, rate = advance_chains(sampler, trial, [state], _TRIAL_SWEEPS, 1, Runner())
+        if rate > _GOOD_ACCEPTANCE:
+            guide = trial.guide
+            break
+
+    def retune(draws: Array, has_failed: bool) -> _Tuning:
+        own = guide._replace(n_steps=0) if has_failed else guide
+        return _Tuning(refit_jumps(jumps, draws, has_failed), own)
+
+    return sampler._replace(tuning=_Tuning(jumps, guide), retune=retune)
 
 
 @kernel
 def _run_sweeps(
-    model: LinearModel, jumps: Jumps, position: Array, generator: Generator, thin: int, kept: Array
+    model: LinearModel,
+    tuning: _Tuning,
+    position: Array,
+    generator: Generator,
+    thin: int,
+    kept: Array,
 ) -> float:
-    size, value, n_accepted = len(position), -math.inf, 0
+    (jumps, guide), size, value, n_accepted = tuning, len(position), -math.inf, 0
     work, momentum = new_workspace(model, size), np.empty(size)
     gradient, trial, trial_gradient = np.empty(size), np.empty(size), np.empty(size)
+    scores, change = np.empty(size), np.empty(size)
     for sweep in range(len(kept) * thin):
         # All moves share one evaluation, since each call of a helper is compiled afresh.
         for move in range(_JUMP if sweep else _STAY, _TRAJECTORY + 1):
+            if move == _JUMP and guide.n_steps and generator.random() * _JUMP_EVERY > 1.0:
+                continue
             for index in range(size):
-                trial[index] = position[index]
-            root, step, n_steps, log_factor, trial_value = jumps.roots[0], 0.0, 1, 0.0, value
+                trial[index], trial_gradient[index] = position[index], gradient[index]
+                scores[index] = 0.0
+            root, step, n_steps, log_factor, trial_value = guide.root, 0.0, 1, 0.0, value
+            half = 0.0
             if move == _JUMP:
                 log_factor = propose_jump(jumps, generator, trial)
             elif move == _TRAJECTORY:
-                root = jumps.roots[pick_component(jumps, generator)]
-                step, n_steps = start_trajectory(generator, momentum)
+                share = start_trajectory(generator, momentum)
                 log_factor = kinetic_energy(momentum)
-                kick(root, gradient, step / 2, momentum)
-            for taken in range(1, n_steps + 1):
+                if guide.n_steps:
+                    whiten(guide, trial, scores)
+                    share = share if generator.random() < _SHORTENED else 1.0
+                    step, n_steps = share * _TURN / guide.n_steps, guide.n_steps
+                    half = np.tan(step / 2)  # Exact even if the guide's center is off.
+                else:
+                    root = jumps.roots[pick_component(jumps, generator)]
+                    step, n_steps = leapfrog_steps(size)
+                    step *= share
+                    half = step / 2
+            for taken in range(n_steps + 1):
                 if step:
-                    drift(root, momentum, step, trial)
+                    kick(root, trial_gradient, scores, half * (1 + (0 < taken < n_steps)), momentum)
+                if taken == n_steps:
+                    break
+                if step:
+                    if guide.n_steps:
+                        turn(step, scores, momentum, change)
+                    drift(
+                        root,
+                        change if guide.n_steps else momentum,
+                        1.0 if guide.n_steps else step,
+                        trial,
+                    )
                 trial_value = log_likelihood_gradient(model, trial, work, trial_gradient)
                 trial_value += add_prior_gradient(model.tables, trial, trial_gradient)
                 if not trial_value > -math.inf:
                     break
-                if step:
-                    kick(root, trial_gradient, step if taken < n_steps else step / 2, momentum)
             if move == _TRAJECTORY:
                 log_factor -= kinetic_energy(momentum)
             if move == _STAY or accepts(generator, trial_value - value + log_factor):

@@ -74,6 +74,19 @@ class Shares(NamedTuple):
         return np.minimum(self.outlier + self.gross, 1.0)
 
 
+class Sums(NamedTuple):
+    """Each row's weighted sums over points."""
+
+    outlier_share: Array
+    gross_share: Array
+    inlier: Array  # That term of the density,
+    inlier_square: Array
+    outlier: Array  # and this.
+    outlier_square: Array
+    z: Array  # The standardised residual, as an inlier.
+    z_square: Array
+
+
 @allocator
 def new_terms(n: int) -> Terms:
     return Terms(np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n))
@@ -191,9 +204,10 @@ def evaluate_rows(
     baseline: Baseline,
     noise: Noise,
     log_densities: Array,
-    shares: Shares,
+    weights: Array,
+    sums: Sums,
 ) -> None:
-    """Fill ``log_densities``, of shape (n_points, n_rows), and add to ``shares``, unless empty."""
+    """Fill ``log_densities``, of shape (n_points, n_rows), and add to ``sums``, unless empty."""
     terms = new_terms(len(rows.y))
     for point in range(len(shapes)):
         own_baseline, own_noise = at_point(baseline, noise, point)
@@ -203,7 +217,21 @@ def evaluate_rows(
         fill_limits(own_shape, other, rows, own_baseline, own_noise, terms)
         for row in range(log_densities.shape[1]):
             log_densities[point, row] = row_log_density(rows, row, terms)
-        for row in range(len(shares.outlier)):
-            inverse = 1.0 / row_total(rows, row, terms)
-            shares.outlier[row] += terms.outlier[row] * inverse
-            shares.gross[row] += rows.floor[row] * inverse
+        # In one loop, so many arrays would not vectorise.
+        for row in range(len(sums.z)):
+            share = weights[point] / row_total(rows, row, terms)
+            sums.outlier_share[row] += terms.outlier[row] * share
+            sums.gross_share[row] += rows.floor[row] * share
+        for row in range(len(sums.z)):
+            factor = vector_exp(terms.shift[row])
+            terms.inlier[row] *= factor
+            terms.outlier[row] *= factor
+            terms.shift[row] = (rows.y[row] - own_baseline.mean[row]) * terms.narrow[row]
+        for values, first, second in (
+            (terms.inlier, sums.inlier, sums.inlier_square),
+            (terms.outlier, sums.outlier, sums.outlier_square),
+            (terms.shift, sums.z, sums.z_square),
+        ):
+            for row in range(len(first)):
+                first[row] += weights[point] * values[row]
+                second[row] += weights[point] * values[row] * values[row]

@@ -17,6 +17,7 @@ from ._density import (
     fill_terms,
     new_terms,
     row_log_density,
+    row_rate,
     row_scores,
     row_total,
 )
@@ -50,7 +51,7 @@ def _new_baseline(n: int) -> Baseline:
 
 @allocator
 def new_workspace(model: LinearModel, size: int) -> Workspace:
-    n, n_columns = len(model.pilot), model.errors.X.shape[1]
+    n, n_columns = len(model.pilot), len(model.errors.X)
     gains = Gains(np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n))
     return Workspace(
         np.empty(size),
@@ -119,6 +120,13 @@ def _shares(rows: Observed, row: int, terms: Terms) -> tuple[float, float]:
 
 
 @helper
+def _share(rows: Observed, row: int, terms: Terms, rate: float, log_term: float) -> float:
+    """Return another term's weighted share of the row's total."""
+    share = rate * vector_exp(log_term - terms.shift[row]) / row_total(rows, row, terms)
+    return rows.weight[row] * share * (share > _NEGLIGIBLE)
+
+
+@helper
 def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Array) -> float:
     """Return the log-likelihood. Fill in its derivatives by the moments, rates and shape."""
     rows, moments, terms, by, places = model.rows, work.moments, work.terms, work.by, model.places
@@ -159,44 +167,38 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
         z, slope = (rows.y[row] - moments.outlier_mean[row]) * wide, by.outlier_variance[row]
         by.outlier_mean[row] = -outlier * slope * wide
         by.outlier_variance[row] = -0.5 * outlier * (slope * z + 1.0) * wide * wide
-    for row in rows.limits:
-        (inlier, outlier), side = _shares(rows, row, terms), rows.side[row]
+    for row in rows.limits:  # A tail's derivative is the density.
         z, other = row_scores(rows, row, moments, rates, terms)
-        pull = (
-            side
-            * inlier
-            * terms.narrow[row]
-            * vector_exp(shape.log_density(z) - shape.log_tail(z, side))
-        )
+        rate, side = row_rate(rows, row, rates), rows.side[row]
+        pull = side * terms.narrow[row] * _share(rows, row, terms, 1 - rate, shape.log_density(z))
         by.mean[row], by.variance[row] = pull, 0.5 * pull * z * terms.narrow[row]
-        pull = (
-            side
-            * outlier
-            * terms.wide[row]
-            * vector_exp(split.log_density(other) - split.log_tail(other, side))
-        )
+        pull = side * terms.wide[row] * _share(rows, row, terms, rate, split.log_density(other))
         by.outlier_mean[row], by.outlier_variance[row] = pull, 0.5 * pull * other * terms.wide[row]
     for index in range(places.n_shape):
-        gradient[places.shape + index] = by_second if index else by_first
-        if len(rows.limits):
-            for each in range(places.n_shape):
-                work.moved[each] = parameters[each] + _SHAPE_STEP * (each == index)
-            moved = model.shape.given(work.moved)
-            for row in rows.limits:
-                (inlier, _) = _shares(rows, row, terms)
-                (z, _) = row_scores(rows, row, moments, rates, terms)
-                change = moved.log_tail(z, rows.side[row]) - shape.log_tail(z, rows.side[row])
-                gradient[places.shape + index] += inlier * change / _SHAPE_STEP
+        own = by_second if index else by_first
+        for each in range(places.n_shape):
+            work.moved[each] = parameters[each] + _SHAPE_STEP * (each == index)
+        moved = model.shape.given(work.moved) if len(rows.limits) else shape
+        for row in rows.limits:
+            (inlier, _), (z, _) = (
+                _shares(rows, row, terms),
+                row_scores(rows, row, moments, rates, terms),
+            )
+            log_tail, rate = moved.log_tail(z, rows.side[row]), row_rate(rows, row, rates)
+            own += (_share(rows, row, terms, 1 - rate, log_tail) - inlier) / _SHAPE_STEP
+        gradient[places.shape + index] = own
     for index in range((places.outlier_split >= 0) + (places.outlier_middle >= 0)):
         own = by_middle if index else by_split
         wider = split_at(
             split.split + _SHAPE_STEP * (1 - index), split.middle + _SHAPE_STEP * index
         )
         for row in rows.limits:
-            (_, outlier) = _shares(rows, row, terms)
-            (_, z) = row_scores(rows, row, moments, rates, terms)
-            change = wider.log_tail(z, rows.side[row]) - split.log_tail(z, rows.side[row])
-            own += outlier * change / _SHAPE_STEP
+            (_, outlier), (_, z) = (
+                _shares(rows, row, terms),
+                row_scores(rows, row, moments, rates, terms),
+            )
+            log_tail, rate = wider.log_tail(z, rows.side[row]), row_rate(rows, row, rates)
+            own += (_share(rows, row, terms, rate, log_tail) - outlier) / _SHAPE_STEP
         gradient[places.outlier_middle if index else places.outlier_split] = own
     gradient[places.outlier_fraction] = near / _bernoulli_variance(rates.outlier_fraction)
     if places.leverage_outlier_fraction >= 0:

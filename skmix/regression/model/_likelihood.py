@@ -10,7 +10,7 @@ from ..._numerics._normal import NORMAL_SHAPE, Shape
 from ..._typing import Array, Draws
 from ..data._rows import Rows
 from ..data._scaling import Scaling
-from ._density import Baseline, Noise, Observed, Shares, evaluate_rows
+from ._density import Baseline, Noise, Observed, Shares, Sums, evaluate_rows
 from .parts._flexible import Flexible
 from .parts._local_line import LocalLine, find_local_line, local_gains
 from .parts._population import Population, locate_true_x
@@ -27,6 +27,8 @@ SHAPES: dict[str, Shape] = {
 GROSS_SHARE, _GROSS_REACH = 1e-3, 25.0
 _FULL_GROSS_RATE = 10 * GROSS_SHARE  # Rows of a lower known rate have fewer gross errors too.
 _LIMIT_EDGE = 0.01  # In noise widths: a limit with no error bar has a sharp but finite edge.
+_EMPTY = np.empty(0)
+_NO_SUMS = Sums._make(_EMPTY for _ in Sums._fields)
 
 
 class Likelihood(NamedTuple):
@@ -86,18 +88,24 @@ class Likelihood(NamedTuple):
             return np.hypot(rows.y_err, self.rounding) if self.rounding else rows.y_err
         return np.where(rows.y_err > 0, rows.y_err, _LIMIT_EDGE * self.noise)
 
+    def _floor(self, rows: Rows) -> Array:
+        """Return the density that any row has as a gross error, which bounds its pull."""
+        floor = np.zeros(len(rows.y))
+        if self.has_gross_errors:
+            (noise,) = self.noise * self.relative_scatter(rows)
+            floor[:] = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(self.errors(rows), noise))
+            if rows.censored is not None:
+                floor[rows.censored != 0] = GROSS_SHARE / 2
+            floor *= _gross_allowance(rows)
+        return floor
+
     def observed(self, rows: Rows) -> Observed:
         n_rows = len(rows.y)
         side = np.zeros(n_rows) if rows.censored is None else np.array(rows.censored, float)
-        floor, limits = np.zeros(n_rows), np.flatnonzero(() if rows.censored is None else side)
-        if self.has_gross_errors:  # Any row has this density, which bounds its pull on the fit.
-            (noise,) = self.noise * self.relative_scatter(rows)
-            floor[:] = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(self.errors(rows), noise))
-            floor[limits] = GROSS_SHARE / 2
-            floor *= _gross_allowance(rows)
+        limits = np.flatnonzero(() if rows.censored is None else side)
         known = np.full(n_rows, np.nan if rows.outlier_prior is None else rows.outlier_prior)
         y, weight, far = np.array(rows.y), np.array(rows.weight), np.array(rows.far)
-        return Observed(y, weight, floor, known, far, side, limits)
+        return Observed(y, weight, self._floor(rows), known, far, side, limits)
 
     def baseline(self, rows: Rows, values: Draws) -> tuple[Baseline, Array | float]:
         """Return the rows' moments before any constant noise, and the log-density of their X."""
@@ -149,21 +157,18 @@ class Likelihood(NamedTuple):
         )
 
     def _evaluate(
-        self, rows: Observed, baseline: Baseline, values: Draws, shares: Shares | None = None
+        self,
+        rows: Observed,
+        baseline: Baseline,
+        values: Draws,
+        weights: Array = _EMPTY,
+        sums: Sums = _NO_SUMS,
     ) -> Array:
-        """Return the log-densities of y, or add to ``shares``."""
-        shape, n_points = SHAPES[self.shape], len(baseline.mean)
-        result = np.empty((n_points, len(rows.y) if shares is None else 0))
-        shares = shares or Shares(np.empty(0), np.empty(0))
-        evaluate_rows(
-            shape,
-            self.shape_values(values),
-            rows,
-            baseline,
-            self.constant_noise(values),
-            result,
-            shares,
-        )
+        """Return the log-densities of y, or with ``weights`` add to ``sums``."""
+        result = np.empty((len(baseline.mean), 0 if len(weights) else len(rows.y)))
+        shape, shapes = SHAPES[self.shape], self.shape_values(values)
+        noise = self.constant_noise(values)
+        evaluate_rows(shape, shapes, rows, baseline, noise, result, np.array(weights), sums)
         if self.curve is not None and result.size:
             result[~np.isfinite(baseline.mean + baseline.variance)] = np.nan
         return result
@@ -181,33 +186,40 @@ class Likelihood(NamedTuple):
 
     def shares(self, rows: Rows, values: Draws) -> Shares:
         """Return each row's probability of being an outlier and a gross error, over the points."""
+        n_points = len(values["line"])
+        sums, _ = self.sums(rows, values, np.full(n_points, 1 / n_points))
+        return Shares(sums.outlier_share, sums.gross_share)
+
+    def sums(self, rows: Rows, values: Draws, weights: Array) -> tuple[Sums, Array]:
+        """Return each row's sums over the points, and the sum of its inliers' means."""
         rows = self.with_terms(rows)
-        observed, n_points = self.observed(rows), len(values["line"])
-        totals = Shares(*np.zeros((len(Shares._fields), len(rows.y))))
-        for block in blocks(n_points, len(rows.y) // (4 if rows.x_err is None else 1)):
+        observed, mean = self.observed(rows), np.zeros(len(rows.y))
+        sums = Sums(*np.zeros((len(Sums._fields), len(rows.y))))
+        for block in blocks(len(weights), len(rows.y) // (4 if rows.x_err is None else 1)):
             some = take(values, block)
-            self._evaluate(observed, self.baseline(rows, some)[0], some, totals)
-        return Shares(totals.outlier / n_points, totals.gross / n_points)
+            baseline, _ = self.baseline(rows, some)
+            self._evaluate(observed, baseline, some, weights[block], sums)
+            mean += weights[block] @ baseline.mean
+        return sums, mean
 
     def log_predictive(self, rows: Rows, values: Draws, gross_share: float) -> Array:
-        """Return the normalised log-density of y given X.
-
-        The gross errors' flat density is given a tail that falls as 1 / (r log² r).
-        """
+        """Return the normalised log-density of y given X."""
         observed, (baseline, _) = self.observed(rows), self.baseline(rows, values)
         result = self._evaluate(observed._replace(floor=0 * observed.floor), baseline, values)
+        return self.with_gross_tails(rows, result, baseline.mean, gross_share)
+
+    def with_gross_tails(self, rows: Rows, logs: Array, mean: Array, gross_share: float) -> Array:
+        """Mix in the gross errors, whose flat density gets a tail that falls as 1 / (r log² r)."""
         if not self.has_gross_errors:
-            return result
-        allowed = _gross_allowance(rows)
+            return logs
+        allowed, floor = _gross_allowance(rows), self._floor(rows)
         with np.errstate(divide="ignore", invalid="ignore"):
-            distance = np.abs(rows.y - baseline.mean) * (
-                4 * observed.floor / (allowed * GROSS_SHARE)
-            )
-            beyond = np.log(np.fmax(distance, 1.0)) * (observed.side == 0)
-            gross = (
-                np.log(observed.floor * gross_share / GROSS_SHARE) - beyond - 2 * np.log1p(beyond)
-            )
-            return np.logaddexp(result + np.log1p(-gross_share * allowed), gross)
+            distance = np.abs(rows.y - mean) * (4 * floor / (allowed * GROSS_SHARE))
+            beyond = np.log(np.fmax(distance, 1.0)) * rows.is_measured()
+            gross = np.log(floor * gross_share / GROSS_SHARE) - beyond - 2 * np.log1p(beyond)
+            logs = logs + np.log1p(-gross_share * allowed)
+            # NumPy's logaddexp is several times slower.
+            return np.maximum(logs, gross) + np.log1p(np.exp(np.fmin(-np.abs(logs - gross), 0.0)))
 
 
 def take(values: Draws, index: Any) -> Draws:

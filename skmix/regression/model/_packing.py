@@ -56,9 +56,8 @@ class LinearModel(NamedTuple):
 
 def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> LinearModel:
     likelihood, layout, n_rows = posterior.likelihood, posterior.layout, len(rows.y)
-    if rows.x_err is None:
-        padded = padded_indices(n_rows)
-        rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - n_rows)))
+    padded = padded_indices(n_rows)
+    rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - n_rows)))
     line, names = layout.linear("line"), list(SHAPES[likelihood.shape].priors())
     starts = {name: place.start for name, place in layout.slices.items()}
     starts.update(shape=starts[names[0]] if names else 0, n_shape=len(names))

@@ -22,7 +22,8 @@ from .parts._apart import shortfall
 _POINTS_TOGETHER = 16  # Blocks of rows are sized for this many points at a time.
 # Rough seconds for a point, for each of its rows, and for each pair of columns with errors or of
 # parameters. They size the segments of a run, so they must not be timed.
-_POINT_SECONDS, _ROW_SECONDS, _ERROR_SECONDS, _PARAMETER_SECONDS = 5e-6, 2e-8, 1e-8, 2e-10
+_POINT_SECONDS, _ROW_SECONDS, _ERROR_SECONDS, _PARAMETER_SECONDS = 5e-6, 2e-8, 5e-9, 2e-10
+_TERM_SECONDS = 1e-9  # For each row and term of the line.
 _LIMIT_SECONDS = 1e-7  # A limit's tails do not vectorise.
 
 
@@ -132,7 +133,9 @@ class Posterior:
 
     def seconds_per_point(self) -> float:
         n_pairs = 0 if self.rows.x_err is None else self.rows.X.shape[1] ** 2
-        of_rows = len(self.rows.y) * (_ROW_SECONDS + _ERROR_SECONDS * n_pairs)
+        of_rows = len(self.rows.y) * (
+            _ROW_SECONDS + _TERM_SECONDS * self.layout.n_linear + _ERROR_SECONDS * n_pairs
+        )
         if self.rows.censored is not None:
             of_rows += _LIMIT_SECONDS * int(np.count_nonzero(self.rows.censored))
         return _POINT_SECONDS + of_rows + _PARAMETER_SECONDS * self.layout.size**2

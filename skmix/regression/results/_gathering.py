@@ -7,13 +7,14 @@ import numpy as np
 
 from ..._numerics._blocks import thinned
 from ..._typing import Array, Draws
-from ...inference._averaging import log_mean_exp
 from ...inference._chains import RunOptions, Sample, by_chain
+from ...inference._condensing import Condensed, condense
 from ...inference._diagnostics import Diagnosis
 from ...inference._export import keeps_rows
+from ...inference._layout import Layout
 from ...inference._newton import Mode
 from ...inference._parallel import Stream, task_generator
-from ..backends._choice import LAPLACE_ROWS, diagnose_reported
+from ..backends._running import diagnose_reported
 from ..data._preparation import Data
 from ..data._reading import Inputs
 from ..model._likelihood import take
@@ -52,14 +53,12 @@ def gather_fit(
         likelihood = likelihood._replace(curve=likelihood.curve._replace(is_searching=False))
         if not is_mode:
             point["line"] = _central_line(Ridge.at(posterior, best.position), sample.draws["line"])
-    # Whoever samples many rows has paid for more draws in the averages than a mode needs.
-    n_rows = len(data.rows.y) if is_mode else min(len(data.rows.y), LAPLACE_ROWS)
-    predictor = Predictor(likelihood, data.standardiser, sample.draws, point, is_mode, n_rows)
+    predictor = Predictor(
+        likelihood, data.standardiser, sample.draws, point, is_mode, len(data.rows.y)
+    )._replace(condensed=_condense(layout, sample))
     judged = posterior.rows if data.is_as_given else given
     shares = predictor.shares(judged)
-    log_likelihood = float(
-        predictor.log_densities(posterior.rows, point, log_mean_exp) @ data.rows.weight
-    )
+    log_likelihood = (predictor.log_densities(posterior.rows, point) @ data.rows.weight).item()
     draws, diagnosis = by_chain(layout.report(sample.draws), run.plan), sample.diagnosis
     estimates = take(layout.report(point), 0)
 
@@ -90,6 +89,18 @@ def gather_fit(
         sample.acceptance_rate,
         sample.n_sweeps,
     )
+
+
+def _condense(layout: Layout, sample: Sample) -> list[Condensed]:
+    """The lines come from the draws, where what the positions leave open has been settled."""
+    lines, n_line = sample.draws["line"], layout.blocks["line"].size
+
+    def to_values(points: Array) -> Draws:
+        own, others = np.split(points, [lines.shape[1]], axis=1)
+        return layout.values(np.pad(others, ((0, 0), (n_line, 0)))) | {"line": own.copy()}
+
+    others = sample.positions.reshape(len(lines), -1)[:, n_line:]
+    return list(condense(np.hstack([lines, others]), to_values))
 
 
 def _central_line(ridge: Ridge, lines: Array) -> Array:

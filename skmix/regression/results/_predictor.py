@@ -3,24 +3,36 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._numerics._blocks import blocks, thinned
 from ..._numerics._matrices import triangle
-from ..._numerics._normal import NORMAL_SHAPE
 from ..._numerics._quantiles import Components, mixture_quantiles
 from ..._typing import Array, Draws
 from ...inference._averaging import Budget, log_mean_exp
+from ...inference._condensing import Condensed
 from ..data._preparation import Standardiser
 from ..data._rows import Rows
 from ..model._density import Shares
 from ..model._likelihood import GROSS_SHARE, SHAPES, Likelihood
+from ._averages import (
+    Averaged,
+    Gross,
+    average_log_density,
+    average_quantiles,
+    average_scatter,
+    average_shares,
+    predictive_groups,
+)
 
-_AVERAGED = Budget(cells=400_000, fewest=16)
+_AVERAGED = Budget(cells=400_000, fewest=16)  # In a pickle that has no condensed draws.
 _MOST_FOR_BANDS, MOST_FOR_CURVES = 4_000, 1_000  # Draws: for quantiles, and for a curve's mean.
 _LEAST_WIDTH = 8  # Arrays of a block's length that any computation makes.
+_MOST_WIDTH = 512  # Blocks are no shorter than for this many draws, so that their loops vectorise.
+_TIGHT_ROWS = 5_000  # After a fit of fewer, the smallest set seldom does for a density.
+_SUMS_WIDTH = 16  # Sums take the draws a few at a time.
 _CURVE_BLOCK_FACTOR = 16  # A call of the user's model costs more than a miss of the cache.
 _GROSS_ROW = 0.5  # The probability from which a row describes the gross errors.
 _MOST_GROSS = 0.9  # The predictive density leaves the rest to the two components.
@@ -38,10 +50,51 @@ class Predictor(NamedTuple):
     gross_fraction: float = 0.0  # The share of gross errors seen in the fit,
     gross_mean: float = 0.0  # and the mean and sd of their residuals.
     gross_std: float = 0.0
+    condensed: list[Condensed] | None = None
 
-    def _some_draws(self, count: int | None = None) -> Draws:
+    def _all_draws(self, count: int | None = None) -> Draws:
+        """Return the draws of the full average, of which an old pickle took only ``count``."""
+        if self.condensed is not None:
+            return self.draws
         count = count or _AVERAGED.count(self.n_training_rows)
         return {name: thinned(values, count) for name, values in self.draws.items()}
+
+    def _average(
+        self,
+        rows: Rows,
+        quick: Callable[[Rows, Condensed], Averaged],
+        full: Callable[[Rows, Draws], Array],
+        draws: Draws,
+        guarded: bool = True,
+        by_sums: bool = False,
+    ) -> Array:
+        """Give each row the result of the first set that is sure of it.
+
+        ``full`` is slower, but exact at any distance.
+        """
+
+        def descend(rows: Rows, sets: list[Condensed]) -> Array:
+            if not sets:
+                width = min(len(draws["line"]), _MOST_WIDTH)
+                return self._by_block(rows, width, lambda part: full(part, draws), guarded)
+            is_sure = []
+
+            def compute(part: Rows) -> Array:
+                with np.errstate(all="ignore"):  # What is not finite is not sure.
+                    averaged = quick(part, sets[0])
+                is_sure.append(averaged.is_sure)
+                return averaged.values
+
+            width = min(len(sets[0].weights) // 2, _SUMS_WIDTH if by_sums else _MOST_WIDTH)
+            results = self._by_block(rows, width, compute, guarded)
+            if is_sure and len(left := np.flatnonzero(~np.concatenate(is_sure))):
+                results[left] = descend(rows.take(left), sets[1:])
+            return results
+
+        if self.condensed is None:
+            return descend(rows, [])
+        n_skipped = by_sums and self.n_training_rows < _TIGHT_ROWS
+        return descend(rows, [*self.condensed[n_skipped:], Condensed.whole(draws)])
 
     def _by_block(
         self, rows: Rows, width: int, compute: Callable[[Rows], Array], guarded: bool = True
@@ -86,22 +139,20 @@ class Predictor(NamedTuple):
 
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
         lines = thinned(self.draws["line"], _MOST_FOR_BANDS)
-        ends = self._of_relation(rows, lines, lambda values: np.quantile(values, levels, axis=0).T)
+        ends = self._of_relation(rows, lines, partial(_column_quantiles, levels))
         return self._in_user_units(ends)
 
     def scatter(self, rows: Rows) -> Array:
-        draws, likelihood = self._some_draws(), self.likelihood
+        likelihood, own = self.likelihood, np.full(len(rows.y), self.point["scatter"])
 
-        def compute(part: Rows) -> Array:
-            own = (draws["scatter"][:, None] * likelihood.relative_scatter(part, draws)).mean(
-                axis=0
-            )
-            own = own if likelihood.varying else self.point["scatter"]
-            return np.broadcast_to(np.hypot(own, likelihood.rounding), len(part.y))
+        def full(part: Rows, draws: Draws) -> Array:
+            each = draws["scatter"][:, None] * likelihood.relative_scatter(part, draws)
+            return each.mean(axis=0)
 
-        return self.standardiser.scaling.y_scale * self._by_block(
-            rows, len(draws["line"]), compute, False
-        )
+        if likelihood.varying:
+            quick = partial(average_scatter, likelihood)
+            own = self._average(rows, quick, full, self._all_draws(), False)
+        return self.standardiser.scaling.y_scale * np.hypot(own, likelihood.rounding)
 
     def standardised_residuals(self, rows: Rows) -> Array:
         def compute(part: Rows) -> Array:
@@ -132,41 +183,21 @@ class Predictor(NamedTuple):
         return self._replace(gross_mean=float(mean), gross_std=std)
 
     def prediction_interval(self, rows: Rows, levels: Array, with_outliers: bool) -> Array:
-        # Without scatter, the line's own uncertainty may be all there is.
-        draws = self._some_draws(None if self.likelihood.has_scatter else _MOST_FOR_BANDS)
-        n_draws, shape = len(draws["line"]), SHAPES[self.likelihood.shape]
-        each, shapes = np.full((n_draws, 1), 1 / n_draws), self.likelihood.shape_values(draws)
+        likelihood = self.likelihood
+        gross = (
+            Gross(self.gross_fraction, self.gross_mean, self.gross_std) if with_outliers else None
+        )
 
-        def compute(part: Rows) -> Array:
-            moments = self.likelihood.moments(part, draws)
-            inliers = Components(each, shapes, moments.mean, np.sqrt(moments.variance))
-            groups = [(shape, inliers)]
-            if with_outliers:
-                rates = np.where(
-                    cast(Array, part.far),
-                    draws["leverage_outlier_fraction"][:, None],
-                    draws["outlier_fraction"][:, None],
-                )
-                rest, stds = each * (1 - self.gross_fraction), np.sqrt(moments.outlier_variance)
-                groups = [(shape, inliers._replace(weights=rest * (1 - rates)))]
-                noise = self.likelihood.constant_noise(draws)
-                split, middle = noise.outlier_split[:, None], noise.outlier_middle[:, None]
-                gaps, own = stds * split / np.sqrt(1 - middle), stds * np.sqrt(1 - split**2)
-                n_parts = self.likelihood.outlier_parts
-                for side in np.linspace(-1, 1, n_parts):
-                    share = (1 - middle) / min(n_parts, 2) if side else middle
-                    means = moments.outlier_mean + side * gaps
-                    groups += [(NORMAL_SHAPE, Components(rest * rates * share, shapes, means, own))]
-            if with_outliers and self.gross_fraction:
-                means, stds = moments.mean + self.gross_mean, np.hypot(stds, self.gross_std)
-                groups += [
-                    (NORMAL_SHAPE, Components(each * self.gross_fraction, shapes, means, stds))
-                ]
+        def full(part: Rows, draws: Draws) -> Array:
+            weights = np.full(len(draws["line"]), 1 / len(draws["line"]))
+            groups = predictive_groups(likelihood, gross, part, draws, weights)
             return np.column_stack(
                 [mixture_quantiles(groups, np.full(len(part.y), level)) for level in levels]
             )
 
-        return self._in_user_units(self._by_block(rows, n_draws, compute, with_outliers))
+        draws = self._all_draws(None if likelihood.has_scatter else _MOST_FOR_BANDS)
+        quick = partial(average_quantiles, likelihood, gross, levels)
+        return self._in_user_units(self._average(rows, quick, full, draws, with_outliers))
 
     def prior_rates(self, rows: Rows) -> Array:
         near = with_gross_errors(self.point["outlier_fraction"], self.gross_fraction)
@@ -179,25 +210,50 @@ class Predictor(NamedTuple):
         return self._by_block(rows, rows.X.shape[1], compute)
 
     def shares(self, rows: Rows) -> Shares:
-        draws = self._some_draws()
-        both = self._by_block(
-            rows, 1, lambda part: np.column_stack(self.likelihood.shares(part, draws))
+        both = self._average(
+            rows,
+            partial(average_shares, self.likelihood),
+            lambda part, draws: np.column_stack(self.likelihood.shares(part, draws)),
+            self._all_draws(),
+            by_sums=True,
         )
         return Shares(*both.reshape(-1, len(Shares._fields)).T)
 
-    def log_densities(self, rows: Rows, draws: Draws, summarise: Callable[[Array], Array]) -> Array:
-        """Summarise log p(y | X), of shape (n_draws, n_rows), to one item a row."""
-        gross_share = min(GROSS_SHARE + self.gross_fraction, _MOST_GROSS)
+    @property
+    def _gross_share(self) -> float:
+        return min(GROSS_SHARE + self.gross_fraction, _MOST_GROSS)
 
-        def compute(part: Rows) -> Array:
-            values = self.likelihood.log_predictive(part, draws, gross_share)
-            measured = 1.0 if part.censored is None else part.censored == 0
-            return summarise(values - measured * np.log(self.standardiser.scaling.y_scale))
+    def _in_user_density(self, rows: Rows, logs: Array) -> Array:
+        return logs - rows.is_measured() * np.log(self.standardiser.scaling.y_scale)
 
-        return self._by_block(rows, len(draws["line"]), compute)
+    def log_densities(self, rows: Rows, draws: Draws) -> Array:
+        """Return log p(y | X), of shape (n_draws, n_rows)."""
+        logs = self._by_block(
+            rows,
+            len(draws["line"]),
+            lambda part: self.likelihood.log_predictive(part, draws, self._gross_share).T,
+        )
+        return self._in_user_density(rows, logs.T)
 
     def log_predictive_density(self, rows: Rows) -> Array:
-        return self.log_densities(rows, self._some_draws(), log_mean_exp)
+        likelihood, share = self.likelihood, self._gross_share
+        logs = self._average(
+            rows,
+            partial(average_log_density, likelihood, share),
+            lambda part, draws: log_mean_exp(likelihood.log_predictive(part, draws, share)),
+            self._all_draws(),
+            by_sums=True,
+        )
+        return self._in_user_density(rows, logs)
+
+
+def _column_quantiles(levels: Array, values: Array) -> Array:
+    """Return what ``np.quantile`` would, transposed. Sorting rows is several times quicker."""
+    ordered, places = np.array(values.T, order="C"), levels * (len(values) - 1)
+    ordered.sort()
+    below = ordered[:, np.floor(places).astype(int)]
+    ends = below + places % 1 * (ordered[:, np.ceil(places).astype(int)] - below)
+    return np.where(np.isnan(ordered[:, -1:]), np.nan, ends)
 
 
 def with_gross_errors(fraction: Array, gross_fraction: Array | float) -> Array:

@@ -77,6 +77,6 @@ def export(estimator: Any) -> Any:
     counted, predictor = result.rows.weight > 0, result.predictor
     rows = result.rows.take(counted)
     coords["row"] = np.flatnonzero(~np.isnan(estimator.outlier_proba_))[counted]
-    pointwise = predictor.log_densities(rows, predictor.draws, np.transpose).T * rows.weight
+    pointwise = predictor.log_densities(rows, predictor.draws) * rows.weight
     pointwise = pointwise.reshape(*estimator.posterior_["scatter"].shape, -1)
     return export_to_arviz(varying, dims, coords, {"y": rows.y}, {"y": pointwise})

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ...._numerics._blocks import LANES
 from ...._numerics._compile import allocator, helper, kernel
 from ...._numerics._normal import LOG_ROOT_TWO_PI
 from ...._numerics._scalar import vector_log
@@ -18,24 +19,28 @@ from ._relation import SLOPES
 _FILL_DISTANCE = 100  # In robust sd: such a value would stretch the population without limit.
 _WEAK = normal(0.0, 10.0)  # In standardised X.
 _SPREAD = root_inverse_gamma(0.5, 0.02)  # Keeps a constant column from collapsing.
+_CHUNK_NUMBERS = 25_000  # Rows are taken so many at a time that their matrices stay in the cache.
 _GUESS_RIDGE = 1e-3  # Makes the first guess of the covariance positive definite.
 
 
 class XErrors(NamedTuple):
-    """Arrays of shape (n_rows, n_columns), as kernels take them."""
+    """Arrays of shape (n_columns, n_rows), as kernels take them."""
 
     X: Array
     variances: Array
     covariances: Array  # With the error in y.
     is_member: Array  # (n_rows,): 1 for the population's members, else 0.
+    is_uniform: bool = True  # Whether all rows have the same variances.
+    is_correlated: bool = False
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
         if rows.x_err is None:
             return cls(np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
         with_y = rows.x_err * rows.y_err[:, None] * (0.0 if rows.xy_corr is None else rows.xy_corr)
-        arrays = (np.array(each, order="C") for each in (rows.X, rows.x_err**2, with_y))
-        return cls._make([*arrays, 1.0 * in_population(rows.X)])
+        arrays = (np.array(each.T, order="C") for each in (rows.X, rows.x_err**2, with_y))
+        is_uniform = bool((rows.x_err == rows.x_err[0]).all())
+        return cls._make([*arrays, 1.0 * in_population(rows.X), is_uniform, bool(with_y.any())])
 
 
 class Gains(NamedTuple):
@@ -54,8 +59,8 @@ class Solved(NamedTuple):
     offset: Array
     pull: Array
     unrelated_pull: Array
-    lower: Array
-    inverse: Array
+    inverse: Array  # (n_columns, n_columns, a chunk of rows): the lower triangle of -S⁻¹.
+    pivots: Array  # (n_columns + 1, a chunk): a column of that, and the log-determinant.
     total: Array  # The weighted sum of the members' S⁻¹; in the end, a gradient by S.
 
 
@@ -122,44 +127,46 @@ def _condition_points(
 
 @allocator
 def new_solved(errors: XErrors) -> Solved:
-    long, square = errors.X.shape, (errors.X.shape[1], errors.X.shape[1])
+    long, (size, n_rows) = errors.X.shape, errors.X.shape
+    chunk = min(max(_CHUNK_NUMBERS // max(size * size, 1) // LANES, 1) * LANES, n_rows)
     return Solved(
         np.empty(long),
         np.empty(long),
         np.empty(long),
-        np.empty(square),
-        np.empty(square),
-        np.empty(square),
+        np.empty((size, size, chunk)),
+        np.empty((size + 1, chunk)),
+        np.empty((size, size)),
     )
 
 
 @helper
-def _invert(root: Array, variances: Array, lower: Array, inverse: Array) -> float:
-    """Invert S, the population's covariance plus a row's errors. Return its log-determinant."""
-    size, log_determinant = len(variances), 0.0
+def _invert(root: Array, variances: Array, start: int, count: int, solved: Solved) -> None:
+    """Invert each row's S, the population's covariance plus its errors, by sweeps.
+
+    Here and below the innermost loop is over the rows, so that it vectorises.
+    """
+    size, matrix, column = len(variances), solved.inverse, solved.pivots
     for i in range(size):
+        own = variances[i, start:]
         for j in range(i + 1):
-            rest = variances[i] if i == j else 0.0
+            entry = 0.0
             for k in range(j + 1):
-                rest += root[i * (i + 1) // 2 + k] * root[j * (j + 1) // 2 + k]
-            for k in range(j):
-                rest -= lower[i, k] * lower[j, k]
-            # The diagonal holds reciprocals, ready for the triangle's inverse.
-            lower[i, j] = 1.0 / np.sqrt(rest) if i == j else rest * lower[j, j]
-        log_determinant -= 2.0 * vector_log(lower[i, i])
-    for i in range(size):  # That inverse goes, transposed, above the diagonal.
-        for j in range(i):
-            rest = 0.0
-            for k in range(j, i):
-                rest -= lower[i, k] * lower[j, k]
-            lower[j, i] = rest * lower[i, i]
-    for i in range(size):
-        for j in range(i + 1):
-            product = 0.0
-            for k in range(i, size):
-                product += lower[i, k] * lower[j, k]
-            inverse[i, j] = inverse[j, i] = product
-    return log_determinant
+                entry += root[i * (i + 1) // 2 + k] * root[j * (j + 1) // 2 + k]
+            for row in range(count):
+                matrix[i, j, row] = entry + (own[row] if i == j else 0.0)
+    for k in range(size):
+        for row in range(count):
+            pivot = matrix[k, k, row]
+            column[size, row] = vector_log(pivot) + (column[size, row] if k else 0.0)
+            matrix[k, k, row] = -1.0 / pivot
+        for i in range(size):
+            edge = matrix[max(i, k), min(i, k)]
+            for row in range(count if i != k else 0):
+                column[i, row] = edge[row]
+                edge[row] *= -matrix[k, k, row]
+            for j in range(i + 1 if i != k else 0):
+                for row in range(count if j != k else 0):
+                    matrix[i, j, row] -= edge[row] * column[j, row]
 
 
 @helper
@@ -178,39 +185,61 @@ def fill_gains(
     k = D b - c for slopes b, the mean of y gains -k' S⁻¹ (x - mean) and its variance
     b' D b - 2 b' c - k' S⁻¹ k. What is unrelated to the line has b = 0.
     """
-    (n_rows, size), variances, with_y = errors.X.shape, errors.variances, errors.covariances
-    for i in range(size):
-        for j in range(size):
-            solved.total[i, j] = 0.0
-    log_determinant = 0.0
+    (size, n_rows), chunk = errors.X.shape, solved.inverse.shape[2]
+    for start in range(0, n_rows, chunk):
+        count = min(chunk, n_rows - start)
+        if not (start and errors.is_uniform):
+            _invert(root, errors.variances, start, count, solved)
+        _solve(errors, weight[start:], slopes, mean, start, count, solved)
+        log_density, member = gains.log_x_density[start:], errors.is_member[start:]
+        for row in range(count):
+            log_density[row] = -member[row] * (
+                0.5 * solved.pivots[size, row] + size * LOG_ROOT_TWO_PI
+            )
     for row in range(n_rows):
-        is_new, member = row == 0, errors.is_member[row]
-        for i in range(size):
-            is_new = is_new or variances[row, i] != variances[row - 1, i]
-        if is_new:
-            log_determinant = _invert(root, variances[row], solved.lower, solved.inverse)
-        shift = spread = other_shift = other_spread = distance = 0.0
-        for i in range(size):
-            offset = pull = other = 0.0
-            for j in range(size):
-                entry = solved.inverse[i, j]
-                offset += entry * (errors.X[row, j] - mean[j]) * member
-                pull += entry * (variances[row, j] * slopes[j] - with_y[row, j])
-                other -= entry * with_y[row, j]
-                solved.total[i, j] += weight[row] * member * entry
-            solved.offset[row, i], solved.pull[row, i] = offset, pull
-            solved.unrelated_pull[row, i] = other
-            own = variances[row, i] * slopes[i] - with_y[row, i]
-            shift -= own * offset
-            spread += slopes[i] * (own - with_y[row, i]) - own * pull
-            other_shift += with_y[row, i] * offset
-            other_spread += with_y[row, i] * other
-            distance += (errors.X[row, i] - mean[i]) * offset
-        gains.mean[row], gains.variance[row] = shift, spread
-        gains.unrelated_mean[row], gains.unrelated_variance[row] = other_shift, other_spread
-        gains.log_x_density[row] = (
-            -0.5 * (distance + member * log_determinant) - member * size * LOG_ROOT_TWO_PI
-        )
+        gains.mean[row] = gains.variance[row] = 0.0
+        gains.unrelated_mean[row] = gains.unrelated_variance[row] = 0.0
+    for i in range(size):
+        slope, center, with_y, offset = slopes[i], mean[i], errors.covariances[i], solved.offset[i]
+        for row in range(n_rows):
+            own = errors.variances[i, row] * slope - with_y[row]
+            gains.mean[row] -= own * offset[row]
+            gains.variance[row] += slope * (own - with_y[row]) - own * solved.pull[i, row]
+            gains.log_x_density[row] -= 0.5 * (errors.X[i, row] - center) * offset[row]
+        for row in range(n_rows if errors.is_correlated else 0):
+            gains.unrelated_mean[row] += with_y[row] * offset[row]
+            gains.unrelated_variance[row] += with_y[row] * solved.unrelated_pull[i, row]
+
+
+@helper
+def _solve(
+    errors: XErrors,
+    weight: Array,
+    slopes: Array,
+    mean: Array,
+    start: int,
+    count: int,
+    solved: Solved,
+) -> None:
+    """Fill in a chunk's products with S⁻¹, and add to their total."""
+    member = errors.is_member[start:]
+    for i in range(len(slopes)):
+        offset, pull = solved.offset[i, start:], solved.pull[i, start:]
+        other = solved.unrelated_pull[i, start:]
+        for row in range(count):
+            offset[row] = pull[row] = other[row] = 0.0
+        for j in range(len(slopes)):
+            entry, x = solved.inverse[max(i, j), min(i, j)], errors.X[j, start:]
+            variance, with_y = errors.variances[j, start:], errors.covariances[j, start:]
+            slope, center, total = slopes[j], mean[j], solved.total[i, j] if start else 0.0
+            for row in range(count):
+                of_member = entry[row] * member[row]
+                offset[row] -= of_member * (x[row] - center)
+                pull[row] -= entry[row] * (variance[row] * slope - with_y[row])
+                total -= weight[row] * of_member
+            solved.total[i, j] = total
+            for row in range(count if errors.is_correlated else 0):
+                other[row] += entry[row] * with_y[row]
 
 
 @helper
@@ -225,25 +254,28 @@ def add_gains_gradient(
     by_root: Array,
 ) -> None:
     """Carry a total's derivatives ``by`` each row's gains back to the parameters."""
-    (n_rows, size), total = errors.X.shape, solved.total
+    (size, n_rows), total, weight = errors.X.shape, solved.total, by.log_x_density
     for i in range(size):
-        by_slopes[i] = 0.0
+        offset, pull, other = solved.offset[i], solved.pull[i], solved.unrelated_pull[i]
+        slope, of_slope, of_mean = slopes[i], 0.0, 0.0
+        for row in range(n_rows):
+            variance = errors.variances[i, row]
+            own = variance * (slope - pull[row]) - errors.covariances[i, row]
+            of_slope += 2.0 * by.variance[row] * own - by.mean[row] * variance * offset[row]
+            mixed = by.mean[row] * pull[row] + by.unrelated_mean[row] * other[row]
+            of_mean += errors.is_member[row] * (mixed + weight[row] * offset[row])
+        by_slopes[i] = of_slope
+        by_mean[i] += of_mean
         for j in range(size):
-            total[i, j] *= -0.5
-    for row in range(n_rows):
-        weight = by.log_x_density[row]
-        for i in range(size):
-            offset, pull = solved.offset[row, i], solved.pull[row, i]
-            other = solved.unrelated_pull[row, i]
-            variance = errors.variances[row, i]
-            own = variance * (slopes[i] - pull) - errors.covariances[row, i]
-            by_slopes[i] += 2.0 * by.variance[row] * own - by.mean[row] * variance * offset
-            mixed = by.mean[row] * pull + by.unrelated_mean[row] * other
-            by_mean[i] += errors.is_member[row] * (mixed + weight * offset)
-            for j in range(size):
-                total[i, j] += (mixed + 0.5 * weight * offset) * solved.offset[row, j]
-                total[i, j] += by.variance[row] * pull * solved.pull[row, j]
-                total[i, j] += by.unrelated_variance[row] * other * solved.unrelated_pull[row, j]
+            entry = -0.5 * total[i, j]
+            for row in range(n_rows):
+                mixed = by.mean[row] * pull[row] + 0.5 * weight[row] * offset[row]
+                entry += mixed * solved.offset[j, row]
+                entry += by.variance[row] * pull[row] * solved.pull[j, row]
+            for row in range(n_rows if errors.is_correlated else 0):
+                entry += other[row] * by.unrelated_mean[row] * solved.offset[j, row]
+                entry += other[row] * by.unrelated_variance[row] * solved.unrelated_pull[j, row]
+            total[i, j] = entry
     for i in range(size):
         for j in range(i + 1):
             for k in range(j, size):

@@ -1,0 +1,155 @@
+"""A sampled mixture's answers for exact values, interpolated between a few full averages."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from ..._numerics._blocks import thinned
+from ..._numerics._panels import interpolate
+from ..._typing import Array
+from ..data._limits import ABOVE, BELOW
+from ..data._reading import Cells
+from ..data._scaling import MEAN
+from ._distribution import cdf, ppf, tails
+from ._predictor import Predictor
+from ._result import ColumnFit
+
+_MOST_DRAWS = 4_000
+_REACHES = 2.0 ** np.arange(1, 24, 2)  # In each component's widths, to the panels' edges.
+_CLOSEST = 0.5  # An edge is left out if the last is within this share of its reach.
+_TOLERANCE, _CDF_TOLERANCE = 5e-7, 1e-5  # Tails cost thrice as much, and overstate their error.
+_POLISHES = 2
+_FLOOR = 1e-200  # Added to a probability, so that its logarithm is finite.
+
+
+class Tabulated(Predictor):
+    """Values with errors, and limits, are left to ``each``, which may have fewer draws."""
+
+    def __init__(self, draws: Array, each: Predictor, values: Array) -> None:
+        super().__init__(draws, each.recording)
+        self.each, self.point = each, Predictor(values[None], each.recording)
+        self.whole = Predictor(draws, each.recording)
+        _, means, stds = values
+        with np.errstate(over="ignore"):
+            reaches = np.outer(stds, np.append(-_REACHES, _REACHES))
+            places = (means[:, None] + reaches).ravel()
+        edges = [-math.inf]
+        for place, reach in sorted(zip(places, np.abs(reaches).ravel(), strict=True)):
+            if math.isfinite(place) and place > edges[-1] + _CLOSEST * min(reach, stds.max()):
+                edges.append(place)
+        window, strays = self.recording.window, self.recording.strays
+        steps = [end for end in window if math.isfinite(end)] + list(strays.edges if strays else [])
+        self.edges = np.unique(np.clip(edges[1:] + steps, *window))
+
+    def _by_kind(
+        self,
+        cells: Cells,
+        of_exact: Callable[[Array], Array],
+        of_others: Callable[[Cells], Array],
+        result: Array,
+    ) -> Array:
+        is_exact = np.ones(len(result), dtype=bool)
+        for marks in (cells.errors, cells.sides):
+            is_exact &= True if marks is None else marks == 0
+        if is_exact.all():
+            result[:] = of_exact(cells.values)
+        else:
+            result[is_exact] = of_exact(cells.values[is_exact])
+            result[~is_exact] = of_others(cells.take(~is_exact))
+        return result
+
+    def fill_memberships(self, cells: Cells, result: Array) -> None:
+        def logs(x: Array) -> Array:
+            return np.log(self.whole.memberships(Cells(x)) + _FLOOR)
+
+        def of_exact(x: Array) -> Array:
+            shares = interpolate(logs, self.edges, x, result.shape[1], _TOLERANCE)
+            np.exp(shares, out=shares)
+            shares[shares < math.sqrt(_FLOOR)] = 0.0
+            shares /= (shares @ np.ones(result.shape[1]))[:, None]
+            return shares
+
+        self._by_kind(cells, of_exact, self.each.memberships, result)
+
+    def labels(self, cells: Cells) -> Array:
+        return self.memberships(cells).argmax(axis=1)
+
+    def outlier_proba(self, cells: Cells) -> Array:
+        def logs(x: Array) -> Array:
+            return np.log(self.stray_shares(Cells(x)) + _FLOOR)[:, None]
+
+        def of_exact(x: Array) -> Array:
+            shares = np.minimum(np.exp(interpolate(logs, self.edges, x, 1, _TOLERANCE)[:, 0]), 1.0)
+            return np.where(np.isin(x, self.recording.fills), 1.0, shares)
+
+        if self.recording.strays is None:
+            return super().outlier_proba(cells)
+        return self._by_kind(cells, of_exact, self.each.outlier_proba, np.empty(len(cells.values)))
+
+    def log_density(self, cells: Cells) -> Array:
+        unit = math.log(self.point.stds.max())  # The tolerance must not hang on the user's.
+
+        def logs(x: Array) -> Array:
+            return self.whole.log_density(Cells(x))[:, None] + unit
+
+        def of_exact(x: Array) -> Array:
+            return interpolate(logs, self.edges, x, 1, _TOLERANCE)[:, 0] - unit
+
+        return self._by_kind(cells, of_exact, self.each.log_density, np.empty(len(cells.values)))
+
+    def _log_odds(self, x: Array) -> Array:
+        def log_odds(x: Array) -> Array:
+            sides = np.where(cdf(self.point, x) < 0.5, BELOW, ABOVE)
+            return (-sides * special.logit(tails(self.whole, x, sides)))[:, None]
+
+        return interpolate(log_odds, self.edges, x, 1, _CDF_TOLERANCE)[:, 0]
+
+    def cdf(self, x: Array) -> Array:
+        return special.expit(self._log_odds(x))
+
+    def ppf(self, levels: Array) -> Array:
+        """Move the full average's quantiles the last bit, so that they invert ``cdf``."""
+        result = ppf(self.whole, levels)
+        inside = np.flatnonzero((levels > 0) & (levels < 1))
+        x, own = result[inside], levels[inside]
+        with np.errstate(all="ignore"):
+            spans = own * (1 - own) / np.exp(self.log_density(Cells(x)))
+            misses = self._log_odds(x) - special.logit(own)
+            for _ in range(_POLISHES):
+                moved = np.clip(x - misses * spans, *self.recording.window)
+                moved = np.where(np.isfinite(moved), moved, x)
+                new = self._log_odds(moved) - special.logit(own)
+                is_better = np.abs(new) < np.abs(misses)
+                x, misses = np.where(is_better, moved, x), np.where(is_better, new, misses)
+        result[inside] = x
+        return result
+
+
+def for_components(fit: ColumnFit) -> Predictor:
+    each = Predictor.of_components(fit)
+    if fit.sampled is None or not fit.is_tabulated:
+        return each
+    draws = thinned(fit.sampled.draws.reshape(-1, *fit.values.shape), _MOST_DRAWS)
+    # Sorted by their means, the components are the same whatever order the user asked for.
+    typical = np.take_along_axis(draws, draws[:, None, MEAN].argsort(), axis=-1).mean(axis=0)
+    return Tabulated(draws, each, typical)
+
+
+def for_density(fit: ColumnFit) -> Predictor:
+    """As ``for_components``, but averaged over the number of components if that was sampled."""
+    if fit.sizes is None:
+        return for_components(fit)
+    each = Predictor.of_density(fit)
+    return Tabulated(each.draws, each, fit.values) if fit.is_tabulated else each
+
+
+def cdf_of(fit: ColumnFit, x: Array) -> Array:
+    predictor = for_density(fit)
+    return predictor.cdf(x) if isinstance(predictor, Tabulated) else cdf(predictor, x)
+
+
+def ppf_of(fit: ColumnFit, levels: Array) -> Array:
+    predictor = for_density(fit)
+    return predictor.ppf(levels) if isinstance(predictor, Tabulated) else ppf(predictor, levels)

@@ -1,0 +1,98 @@
+"""Running a backend from the modes."""
+
+import numpy as np
+
+from ..._typing import Array, Draws, Generator
+from ...inference._chains import ChainState, RunOptions, Sample, by_chain, run_chains
+from ...inference._diagnostics import Diagnosis, diagnose, independent
+from ...inference._laplace import Peaks
+from ...inference._newton import Mode
+from ...inference._parallel import Runner, Stream, task_generator
+from ...inference.moves._jump import Jumps
+from ..data._options import Priors
+from ..model._approximation import at_center
+from ..model._curve import CurveSpace
+from ..model._pilot import LineSpace
+from ..model._posterior import Posterior
+from ..model._straightened import Straightened
+from ._em import sample_at_mode
+from ._gibbs import gibbs_sampler
+from ._hmc import hmc_sampler
+from ._metropolis import metropolis_sampler
+
+_LEAST_WALKERS, _SPARE_WALKERS = 50, 10  # Fewer cost as much a step; emcee needs two a parameter.
+_START_SPREAD = 1.5  # In posterior sd.
+_LINE_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
+
+
+def count_walkers(n_parameters: int) -> int:
+    return max(_LEAST_WALKERS, 2 * n_parameters + _SPARE_WALKERS)
+
+
+def straightened(posterior: Posterior, best: Mode, space: LineSpace) -> Straightened:
+    if isinstance(space, CurveSpace):
+        return Straightened.about(posterior, best, space.is_linear)
+    return Straightened(posterior)
+
+
+def diagnose_reported(reported: Draws, is_sampled: bool) -> Diagnosis:
+    return (
+        diagnose(reported, reported.keys() - _LINE_NAMES) if is_sampled else independent(reported)
+    )
+
+
+def run_backend(
+    posterior: Posterior,
+    modes: list[Mode],
+    space: LineSpace,
+    given: Priors | None,
+    run: RunOptions,
+    runner: Runner,
+    is_trial: bool = False,
+) -> Sample:
+    """Return a sample whose draws are the blocks' standardised values, all chains in one axis.
+
+    A trial is not lengthened if it fails to converge.
+    """
+    layout, plan = posterior.layout, run.plan
+    target = straightened(posterior, modes[0], space)
+
+    def assess(positions: Array) -> tuple[Draws, Diagnosis]:
+        values = layout.values(positions.reshape(-1, layout.size))
+        values["line"] = space.widen(values["line"], given, task_generator(run.seed, Stream.EXTRA))
+        return values, diagnose_reported(by_chain(layout.report(values), plan), run.backend != "em")
+
+    if run.backend == "em":
+        positions = sample_at_mode(target, modes[0], plan, task_generator(run.seed, Stream.CHAINS))
+        return Sample(positions, *assess(positions), np.nan, modes[0].n_iter)
+    tuner = task_generator(run.seed, Stream.TUNING)
+    if run.backend == "hmc":
+        modes = [at_center(posterior, modes[0], tuner), *modes[1:]]
+    peaks, n_walkers = Peaks.of([target.straighten(mode) for mode in modes]), 1
+    jumps = peaks.jumps()
+    if run.backend == "gibbs":
+        sampler = gibbs_sampler(posterior, jumps, modes[0].position)
+    elif run.backend == "hmc":
+        sampler = hmc_sampler(posterior, jumps, modes[0], tuner)
+    elif run.backend == "metropolis":
+        sampler = metropolis_sampler(target, jumps)
+    else:
+        from ._emcee import emcee_sampler  # Importing emcee takes a while.
+
+        n_walkers = count_walkers(layout.size)
+        sampler = emcee_sampler(target, jumps, n_walkers)
+    sampler = sampler._replace(max_sweeps=0) if is_trial else sampler
+    states = []
+    for chain in range(plan.n_chains):
+        generator = task_generator(run.seed, Stream.CHAINS, chain)
+        own = jumps if posterior.likelihood.curve is None else _set_apart(jumps, generator)
+        start = peaks.scatter(target.log_density, own, n_walkers, generator)
+        states.append(ChainState(start if n_walkers > 1 else start.ravel(), generator))
+    sample = run_chains(sampler, states, plan, lambda kept: assess(target.convert(kept)[0]), runner)
+    return sample._replace(positions=target.convert(sample.positions)[0])
+
+
+def _set_apart(jumps: Jumps, generator: Generator) -> Jumps:
+    """Move a whole ensemble's start, so that R-hat shows it if ensembles cannot travel."""
+    offsets = jumps.roots @ generator.standard_normal(jumps.centers.shape[1])
+    return jumps._replace(centers=jumps.centers + _START_SPREAD * offsets)
