@@ -1,12 +1,18 @@
-"""Growth with the number of rows, peak memory, two workers, and a long stream.
+"""Growth with the number of rows, peak memory, Ctrl-C, two workers, and a long stream.
 
 Run: python benchmarks/scaling.py
 """
 
+import contextlib
+import os
+import signal
 import subprocess
 import sys
+import threading
+import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 from common import describe_machine, print_table, timed
@@ -62,6 +68,41 @@ def growth(name, model, make):
     ]
 
 
+def prediction_growth():
+    X, y, *_ = simulate("background", 0, 0.15, (200_200, 3))
+    line = OutlierRobustRegressor(scatter_model="varying", random_state=0).fit(X[:200], y[:200])
+    X, y, values = X[200:], y[200:], overlapping(200_000)
+    levels = np.random.default_rng(0).random(len(values))
+    groups = BayesianGaussianMixture1D(3, backend="metropolis", allow_outliers=True, random_state=0)
+    groups.fit(values[:500])
+    calls = [(line, name, {}, [X]) for name in ("predict", "predict_scatter")]
+    calls += [(line, "predict", {"return_std": True}, [X])]
+    calls += [(line, "predict_interval", {"kind": k}, [X]) for k in ("prediction", "any", "mean")]
+    calls += [(line, name, {}, [X, y]) for name in ("predict_proba", "log_predictive_density")]
+    names = "predict", "predict_proba", "transform", "predict_outlier_proba", "score_samples", "cdf"
+    calls += [(groups, name, {}, [values]) for name in names] + [(groups, "ppf", {}, [levels])]
+    for model, name, options, data in calls:
+        figures = []
+        for n_rows in (len(X) // 10, len(X)):
+            call = partial(getattr(model, name), *(each[:n_rows] for each in data), **options)
+            call()
+            figures.append(np.array([min(timed(call)[0] for _ in range(2)), peak_bytes(call)]))
+        small, large = figures
+        label = ", ".join([name, *(f"{key}={value!r}" for key, value in options.items())])
+        kind = "regression" if model is line else "mixture"
+        yield [f"{kind} {label}", f"{large[0]:.2g} s", *(f"{x:.1f}" for x in large / small)]
+
+
+def seconds_to_stop(model, data):
+    """Send this process the signal of Ctrl-C in mid-run, and time the answer."""
+    clone(model).set_params(thin=1).fit(*data)
+    threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
+    start = time.perf_counter()
+    with contextlib.suppress(KeyboardInterrupt):
+        model.fit(*data)
+    return time.perf_counter() - start - 2
+
+
 def two_workers(name, model, data, repeats):
     def fit(n_jobs):
         return lambda seed: clone(model).set_params(n_jobs=n_jobs, random_state=seed).fit(*data)
@@ -98,6 +139,14 @@ def main():
     print_table(header, (growth(*case) for case in cases))
 
     table, values = simulate("background", 0)[:2], (overlapping(1000),)
+    header = ["20,000 to 200,000 new rows", "the latter take", "time grows", "peak memory grows"]
+    endless = [(regression(backend=name), table) for name in ("gibbs", "hmc", "emcee")]
+    endless += [(mixture(3, backend=name), values) for name in ("gibbs", "metropolis")]
+    with warnings.catch_warnings(action="ignore"):
+        print_table(header, prediction_growth())
+        waits = [seconds_to_stop(model.set_params(thin=10**8), data) for model, data in endless]
+    print(f"\nAt thin=10**8, every sampler answers Ctrl-C within {max(waits):.2f} s.")
+
     cases = [
         ("regression gibbs, 50,000 sweeps a chain", regression(n_draws=10_000, thin=5), table, 5),
         (

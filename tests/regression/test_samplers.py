@@ -122,3 +122,16 @@ def test_jumps_alone_agree_with_emcee_and_give_way_to_it(monkeypatch):
     monkeypatch.setattr("skmix.regression.backends._choice._GOOD_ACCEPTANCE", 1.0)
     assert auto.fit(X, y).backend_ == "emcee"
     np.testing.assert_array_equal(auto.params_, emcee.params_)
+
+
+def test_dilations_leave_the_posterior_as_it_is(monkeypatch):
+    X, y = contaminated(12, 6, 1)
+    dilated = regressor("gibbs", n_draws=4000).fit(X, y)
+    monkeypatch.setattr("skmix.regression.backends._gibbs._FUNNEL_ROWS", 0)
+    assert_same_posterior(dilated, regressor("gibbs", n_draws=4000, thin=8).fit(X, y), dilated.ess_)
+
+
+def test_few_rows_a_column_do_not_pass_for_a_peaked_noise():
+    for seed in range(6):
+        model = regressor("em", n_draws=50).fit(*contaminated(90, 30, 0, seed))
+        assert model.noise_shape_ == "normal"

@@ -21,6 +21,7 @@ _LAPLACE_ROWS = 2_000  # From here on, "auto" tries the normal approximation.
 _NEAR_BOUND = 100.0  # In walls, which is three posterior sd: no normal approximation holds there.
 MAX_ENSEMBLE_NUMBERS = 10_000_000  # Chains times walkers times parameters; a run holds ten copies.
 _GIBBS_PRODUCTS = 20_000  # Rows times columns squared: beyond, "hmc" gives more for the time.
+_HMC_ROWS = 1.75  # A column. With fewer, the posterior is a funnel that its steps do not suit.
 # Where the approximation fails, "auto" samples unless that would take longer than this, at so many
 # evaluations a draw.
 _LONGEST_SAMPLING_SECONDS, _EVALUATIONS = 20, {"gibbs": 3, "hmc": 3, "metropolis": 18, "emcee": 15}
@@ -72,9 +73,9 @@ def choose_backend(
             return "em"
         is_plain = is_measured if posterior is None else posterior.is_plain_line
         is_plain &= bool((rows.weight == np.round(rows.weight)).all())
-        backend = (
-            "gibbs" if is_plain and rows.X.size * rows.X.shape[1] <= _GIBBS_PRODUCTS else "hmc"
-        )
+        n_rows, n_columns = rows.X.shape
+        is_small = n_rows * n_columns**2 <= _GIBBS_PRODUCTS or n_rows < _HMC_ROWS * n_columns
+        backend = "gibbs" if is_plain and is_small else "hmc"
         backend = ("emcee" if is_foreign else backend) if is_linear else "metropolis"
     if backend == "emcee" and run.plan.n_chains * count_walkers(size) * size > MAX_ENSEMBLE_NUMBERS:
         raise ValueError(

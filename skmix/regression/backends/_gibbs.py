@@ -19,6 +19,7 @@ from ...inference._chains import Sampler, advance_compiled
 from ...inference._layout import Tables, log_position_prior, untransform
 from ...inference._priors import log_prior_density
 from ...inference.moves._decision import accepts
+from ...inference.moves._dilation import Dilation, dilate
 from ...inference.moves._jump import Jumps, propose_jump
 from ...inference.moves._jump_fit import refit_jumps
 from ...inference.moves._linear import StandIn, draw_linear, find_stand_in, new_linear_room
@@ -36,13 +37,13 @@ from ..model._posterior import Posterior
 from ..model.parts._relation import straight_line
 from ..model.parts._split import split_at
 
-_STAY, _CONDITIONALS, _JUMP, _WALK = range(4)
+_STAY, _CONDITIONALS, _JUMP, _WALK, _DILATION = range(5)
 # The walk takes the rate up to the first of these chances, and the scatter beyond the second: the
 # flags already move the rate, and only the walk and the jump move the widths.
 _RATE_CHANCE, _SPREAD_CHANCE = 0.1, 0.4
-_FEW_ROWS = (
-    50  # They make an awkward posterior, and sweeps that cost little beside the rest of a fit.
-)
+_FEW_ROWS = 50  # They make an awkward posterior, and sweeps that cost little beside the fit.
+# With fewer rows a term than this, a sweep ends in so many dilations, each of about 2 posterior sd.
+_FUNNEL_ROWS, _DILATIONS, _DILATION_STEP = 2.5, 4, 1.4
 _SWEEP_SECONDS, _ROW_SECONDS, _PRODUCT_SECONDS = 2e-6, 2e-8, 1e-10  # Rough costs.
 
 
@@ -57,6 +58,7 @@ class GibbsModel(NamedTuple):
     places: Noise  # Where each value is in a position, or -1.
     tables: Tables
     stand_in: StandIn
+    dilation: Dilation
 
 
 class _State(NamedTuple):
@@ -90,6 +92,7 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
         ),
         layout.tables,
         find_stand_in(layout, best),
+        _dilation(posterior, best),
     )
     seconds = _SWEEP_SECONDS + len(padded) * (
         _ROW_SECONDS + _PRODUCT_SECONDS * len(model.design) ** 2
@@ -97,6 +100,16 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
     advance = partial(advance_compiled, _run_sweeps, model)
     thin = 2 if len(padded) < _FEW_ROWS else 1
     return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds, base_thin=thin)
+
+
+def _dilation(posterior: Posterior, best: Array) -> Dilation:
+    layout, n_rows = posterior.layout, posterior.rows.weight.sum()
+    n_line, is_width = layout.blocks["line"].size, np.zeros(layout.size)
+    for name in layout.slices.keys() & {"scatter", "outlier_std"}:
+        is_width[layout.slices[name]] = 1.0
+    is_funnel = "scatter" in layout.slices and n_rows < _FUNNEL_ROWS * n_line
+    step = is_funnel * _DILATION_STEP / math.sqrt(max(n_rows - n_line, 0) + 1)
+    return Dilation(best[: layout.n_linear].copy(), is_width, float(step))
 
 
 @helper
@@ -211,10 +224,10 @@ def _run_sweeps(
         fitted, model.variance, fitted if model.follows else model.center, model.variance
     )
     room = new_linear_room(n_line + 1)
-    value, n_jumps = -math.inf, 0
+    value, n_jumps, n_moves = -math.inf, 0, _DILATION + _DILATIONS * (model.dilation.step > 0)
     for sweep in range(len(kept) * thin):
         # The start is evaluated as a move, since each call of a helper is compiled afresh.
-        for move in range(_CONDITIONALS if sweep else _STAY, _WALK + 1):
+        for move in range(_CONDITIONALS if sweep else _STAY, n_moves):
             for index in range(size):
                 trial.position[index] = state.position[index]
             log_factor = 0.0
@@ -232,6 +245,8 @@ def _run_sweeps(
                 if choice > _SPREAD_CHANCE and places.scatter >= 0:
                     index = places.scatter
                 step_one(jumps, index, generator, trial.position)
+            elif move >= _DILATION:
+                log_factor = dilate(model.dilation, generator, trial.position)
             trial_value = _evaluate(model, trial, baseline)
             if move == _STAY or accepts(generator, trial_value - value + log_factor):
                 value, state, trial = trial_value, trial, state

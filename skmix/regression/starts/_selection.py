@@ -30,6 +30,8 @@ from ._passable import Passed, is_systematic, pass_through, trust_near
 # Residuals needed before any richer noise is tried, and then for each further parameter: on fewer,
 # a flexible model explains away real outliers.
 _SPARE_ROWS, _ROWS_PER_PARAMETER = 20, 10
+# On fewer rows a term of the line, a peaked shape gains by putting as many residuals on its peak.
+_ROWS_PER_TERM = 6
 _MOST_JUDGED = 6_000  # Rows. What these cannot tell apart flags hardly any row of more.
 _ROUGH_ITERATIONS, ROUGH_TOL = 40, 0.05  # Enough to compare models, or to start a sampler.
 _RIVAL_MARGIN = 5.0  # A mode with this much less log-density gets few draws.
@@ -228,6 +230,10 @@ def _n_affordable(fit: Fitted) -> int:
     return max(n_residuals - _SPARE_ROWS, 0) // _ROWS_PER_PARAMETER
 
 
+def _is_wide(fit: Fitted) -> bool:
+    return len(fit.z) < _ROWS_PER_TERM * fit.posterior.layout.blocks["line"].size
+
+
 def _may_be_richer(setting: _Setting, fit: Fitted) -> bool:
     options, most = setting.options, _n_affordable(fit)
     if options.varying or options.shape not in (None, "normal"):
@@ -240,7 +246,7 @@ def _may_be_richer(setting: _Setting, fit: Fitted) -> bool:
         return False
     return (
         fit.soaks()
-        or (options.shape is None and looks_flexible(fit))
+        or (options.shape is None and not _is_wide(fit) and looks_flexible(fit))
         or (options.varying is None and suggest_scatter(fit, False, 1) is not None)
     )
 
@@ -262,9 +268,8 @@ def _try_noises(setting: _Setting, plain: Fitted) -> Fitted:
     options, most, rows = setting.options, _n_affordable(plain), setting.rows
     # A richer model would narrow on to a pile, whose rows are limits and not measurements.
     is_free = not setting.data.ties.piles
-    shapes = (
-        [options.shape] if options.shape else ["flexible"] * (is_free and most >= 2) + ["normal"]
-    )
+    may_bend = is_free and most >= 2 and not _is_wide(plain)
+    shapes = [options.shape] if options.shape else ["flexible"] * may_bend + ["normal"]
     # Start from the core of the rows outwards, and if that differs from all of them inwards.
     residuals, weight = residuals_of(rows, plain.fitted), _measured_weight(rows)
     core = _inclusive_width(residuals, weight)
