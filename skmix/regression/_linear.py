@@ -31,10 +31,10 @@ class OutlierRobustRegressor(RobustRegressor):
     Parameters
     ----------
     backend : {"auto", "gibbs", "hmc", "emcee", "em"}, default="auto"
-        ``"gibbs"`` is the fastest exact sampler, for constant, normal noise. ``"hmc"`` takes any
-        noise, errors in X and limits, and ``"emcee"`` any prior too. ``"em"`` finds the mode and
-        draws from the Laplace approximation. ``"auto"`` takes ``"em"`` from 2,000 rows (or 20 a
-        parameter), and otherwise the first sampler that can do the job.
+        ``"gibbs"`` is the fastest exact sampler for small tables with constant, normal noise.
+        ``"hmc"`` takes any noise, errors in X and limits, and ``"emcee"`` any prior too. ``"em"``
+        finds the mode and draws from the Laplace approximation. ``"auto"`` takes ``"em"`` from
+        2,000 rows if that approximation holds, and otherwise the quickest sampler for the job.
     scatter_model : {"auto", "constant", "varying"}, default="auto"
         Whether the scatter changes with the fitted value or with columns of X. Here and in the
         next two, ``"auto"`` chooses by the evidence.

@@ -1,7 +1,7 @@
 """A move along a funnel: offsets from a center grow with the widths that allow them.
 
 With nearly as many coefficients as rows, the scatter and the residuals pin each other, and a step
-in either alone is tiny. It is a group move in the sense of Liu & Sabatti (2000).
+in either alone is tiny.
 """
 
 from typing import NamedTuple
