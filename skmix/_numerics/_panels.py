@@ -20,38 +20,55 @@ _NODES = chebyshev.chebpts1(_N_NODES)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _N_NODES - 1))
 
 
-def interpolate(
-    function: Callable[[Array], Array], edges: Array, x: Array, width: int, tolerance: float
-) -> Array:
-    """Return about ``function(x)``, of shape (n_points, width). It is smooth between the edges.
+class Panels:
+    """About ``function(x)``, of shape (n_points, width). It must be smooth between the edges.
 
     The ``tolerance`` is that of the probabilities.
     """
-    result = np.empty((len(x), width))
-    panels = np.searchsorted(edges, x)
-    is_inside = (panels > 0) & (x < edges[np.minimum(panels, len(edges) - 1)])
-    panels = np.where(is_inside, panels, 0).astype(np.min_scalar_type(len(edges)))
-    counts = np.bincount(panels, minlength=1)
-    outside, *groups = np.split(np.argsort(panels, kind="stable"), np.cumsum(counts)[:-1])
-    waiting = [(edges[i], edges[i + 1], group) for i, group in enumerate(groups) if len(group)]
-    direct = [outside]
-    for _ in range(_MOST_HALVINGS + 1):
-        halves = []
-        for low, high, group in waiting:
-            middle, radius = low / 2 + high / 2, high / 2 - low / 2
-            if not radius > _LEAST_SPACINGS * np.spacing(abs(middle)):
-                direct.append(group)
-            elif (series := _fit_series(function(middle + radius * _NODES), tolerance)) is not None:
-                for block in blocks(len(group), _N_NODES):
-                    places = (x[group[block]] - middle) / radius
-                    result[group[block]] = chebyshev.chebvander(places, _N_NODES - 1) @ series
-            else:
-                is_low = x[group] < middle
-                halves += [(low, middle, group[is_low]), (middle, high, group[~is_low])]
-        waiting = [(low, high, group) for low, high, group in halves if len(group)]
-    if len(rest := np.concatenate(direct + [group for _, _, group in waiting])):
-        result[rest] = function(x[rest])
-    return result
+
+    def __init__(
+        self, function: Callable[[Array], Array], edges: Array, width: int, tolerance: float
+    ) -> None:
+        self.function, self.edges, self.width, self.tolerance = function, edges, width, tolerance
+        self._series: dict[tuple[float, float], Array | None] = {}
+
+    def __call__(self, x: Array) -> Array:
+        result = np.empty((len(x), self.width))
+        for block in blocks(len(x), 1):
+            self._fill(x[block], result[block])
+        return result
+
+    def _series_on(self, middle: float, radius: float) -> Array | None:
+        if (middle, radius) not in self._series:
+            values = self.function(middle + radius * _NODES)
+            self._series[middle, radius] = _fit_series(values, self.tolerance)
+        return self._series[middle, radius]
+
+    def _fill(self, x: Array, result: Array) -> None:
+        edges = self.edges
+        panels = np.searchsorted(edges, x)
+        is_inside = (panels > 0) & (x < edges[np.minimum(panels, len(edges) - 1)])
+        panels = np.where(is_inside, panels, 0).astype(np.min_scalar_type(len(edges)))
+        counts = np.bincount(panels, minlength=1)
+        outside, *groups = np.split(np.argsort(panels, kind="stable"), np.cumsum(counts)[:-1])
+        waiting = [(edges[i], edges[i + 1], group) for i, group in enumerate(groups) if len(group)]
+        direct = [outside]
+        for _ in range(_MOST_HALVINGS + 1):
+            halves = []
+            for low, high, group in waiting:
+                middle, radius = low / 2 + high / 2, high / 2 - low / 2
+                if not radius > _LEAST_SPACINGS * np.spacing(abs(middle)):
+                    direct.append(group)
+                elif (series := self._series_on(middle, radius)) is not None:
+                    for block in blocks(len(group), _N_NODES):
+                        places = (x[group[block]] - middle) / radius
+                        result[group[block]] = chebyshev.chebvander(places, _N_NODES - 1) @ series
+                else:
+                    is_low = x[group] < middle
+                    halves += [(low, middle, group[is_low]), (middle, high, group[~is_low])]
+            waiting = [(low, high, group) for low, high, group in halves if len(group)]
+        if len(rest := np.concatenate(direct + [group for _, _, group in waiting])):
+            result[rest] = self.function(x[rest])
 
 
 def _fit_series(values: Array, tolerance: float) -> Array | None:

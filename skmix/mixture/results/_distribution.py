@@ -1,6 +1,6 @@
 """The distribution of recorded values: its distribution function, quantiles and draws."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import stats
@@ -62,7 +62,7 @@ def ppf(predictor: Predictor, levels: Array) -> Array:
         result[inside[block]] = (
             mixture_quantiles([(NORMAL_SHAPE, pooled)], own)
             if _is_plain(predictor)
-            else _bisect(predictor, own)
+            else _search_quantiles(predictor, own)
         )
     return result
 
@@ -72,15 +72,19 @@ def _ranks(bits: Array) -> Array:
     return np.where(bits < 0, _SIGN_BIT - bits, bits)
 
 
-def _bisect(predictor: Predictor, levels: Array) -> Array:
+def _search_quantiles(predictor: Predictor, levels: Array) -> Array:
     sides, wanted = np.where(levels > 0.5, ABOVE, BELOW), np.minimum(levels, 1 - levels)
-    ends = _ranks(np.array(predictor.recording.window).view(np.int64))
-    low, high = np.repeat(ends[:, None], len(levels), axis=1)
+    low, high = (np.full(len(levels), end, float) for end in predictor.recording.window)
+    return bisect(lambda x: sides * (tails(predictor, x, sides) - wanted) > 0, low, high)
+
+
+def bisect(is_under: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Return for each pair of ends the first float that is not under what is sought."""
+    low, high = _ranks(low.view(np.int64)), _ranks(high.view(np.int64))
     for _ in range(_HALVINGS):
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        masses = tails(predictor, _ranks(middle).view(float), sides)
-        is_under = sides * (masses - wanted) > 0
-        low, high = np.where(is_under, middle, low), np.where(is_under, high, middle)
+        rises = is_under(_ranks(middle).view(float))
+        low, high = np.where(rises, middle, low), np.where(rises, high, middle)
     return _ranks(high).view(float)
 
 

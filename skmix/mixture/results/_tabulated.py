@@ -6,13 +6,13 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from ..._numerics._blocks import thinned
-from ..._numerics._panels import interpolate
+from ..._numerics._blocks import blocks, thinned
+from ..._numerics._panels import Panels
 from ..._typing import Array
 from ..data._limits import ABOVE, BELOW
 from ..data._reading import Cells
 from ..data._scaling import MEAN
-from ._distribution import cdf, ppf, tails
+from ._distribution import bisect, cdf, ppf, tails
 from ._predictor import Predictor
 from ._result import ColumnFit
 
@@ -20,7 +20,6 @@ _MOST_DRAWS = 4_000
 _REACHES = 2.0 ** np.arange(1, 24, 2)  # In each component's widths, to the panels' edges.
 _CLOSEST = 0.5  # An edge is left out if the last is within this share of its reach.
 _TOLERANCE, _CDF_TOLERANCE = 5e-7, 1e-5  # Tails cost thrice as much, and overstate their error.
-_POLISHES = 2
 _FLOOR = 1e-200  # Added to a probability, so that its logarithm is finite.
 
 
@@ -50,26 +49,29 @@ class Tabulated(Predictor):
         of_others: Callable[[Cells], Array],
         result: Array,
     ) -> Array:
-        is_exact = np.ones(len(result), dtype=bool)
-        for marks in (cells.errors, cells.sides):
-            is_exact &= True if marks is None else marks == 0
-        if is_exact.all():
-            result[:] = of_exact(cells.values)
-        else:
-            result[is_exact] = of_exact(cells.values[is_exact])
-            result[~is_exact] = of_others(cells.take(~is_exact))
+        for block in blocks(len(result), 1):
+            some, own = cells.take(block), result[block]
+            is_exact = np.ones(len(own), dtype=bool)
+            for marks in (some.errors, some.sides):
+                is_exact &= True if marks is None else marks == 0
+            if is_exact.all():
+                own[:] = of_exact(some.values)
+            else:
+                own[is_exact] = of_exact(some.values[is_exact])
+                own[~is_exact] = of_others(some.take(~is_exact))
         return result
 
+    def _panels(self, function: Callable[[Array], Array], width: int = 1) -> Panels:
+        return Panels(function, self.edges, width, _TOLERANCE)
+
     def fill_memberships(self, cells: Cells, result: Array) -> None:
-        def logs(x: Array) -> Array:
-            return np.log(self.whole.memberships(Cells(x)) + _FLOOR)
+        width = result.shape[1]
+        logs = self._panels(lambda x: np.log(self.whole.memberships(Cells(x)) + _FLOOR), width)
 
         def of_exact(x: Array) -> Array:
-            shares = interpolate(logs, self.edges, x, result.shape[1], _TOLERANCE)
-            np.exp(shares, out=shares)
+            shares = np.exp(logs(x))
             shares[shares < math.sqrt(_FLOOR)] = 0.0
-            shares /= (shares @ np.ones(result.shape[1]))[:, None]
-            return shares
+            return shares / (shares @ np.ones(width))[:, None]
 
         self._by_kind(cells, of_exact, self.each.memberships, result)
 
@@ -77,11 +79,10 @@ class Tabulated(Predictor):
         return self.memberships(cells).argmax(axis=1)
 
     def outlier_proba(self, cells: Cells) -> Array:
-        def logs(x: Array) -> Array:
-            return np.log(self.stray_shares(Cells(x)) + _FLOOR)[:, None]
+        logs = self._panels(lambda x: np.log(self.stray_shares(Cells(x)) + _FLOOR)[:, None])
 
         def of_exact(x: Array) -> Array:
-            shares = np.minimum(np.exp(interpolate(logs, self.edges, x, 1, _TOLERANCE)[:, 0]), 1.0)
+            shares = np.minimum(np.exp(logs(x)[:, 0]), 1.0)
             return np.where(np.isin(x, self.recording.fills), 1.0, shares)
 
         if self.recording.strays is None:
@@ -90,40 +91,30 @@ class Tabulated(Predictor):
 
     def log_density(self, cells: Cells) -> Array:
         unit = math.log(self.point.stds.max())  # The tolerance must not hang on the user's.
+        logs = self._panels(lambda x: self.whole.log_density(Cells(x))[:, None] + unit)
+        result = np.empty(len(cells.values))
+        return self._by_kind(cells, lambda x: logs(x)[:, 0] - unit, self.each.log_density, result)
 
-        def logs(x: Array) -> Array:
-            return self.whole.log_density(Cells(x))[:, None] + unit
-
-        def of_exact(x: Array) -> Array:
-            return interpolate(logs, self.edges, x, 1, _TOLERANCE)[:, 0] - unit
-
-        return self._by_kind(cells, of_exact, self.each.log_density, np.empty(len(cells.values)))
-
-    def _log_odds(self, x: Array) -> Array:
+    def _log_odds(self) -> Panels:
         def log_odds(x: Array) -> Array:
             sides = np.where(cdf(self.point, x) < 0.5, BELOW, ABOVE)
             return (-sides * special.logit(tails(self.whole, x, sides)))[:, None]
 
-        return interpolate(log_odds, self.edges, x, 1, _CDF_TOLERANCE)[:, 0]
+        return Panels(log_odds, self.edges, 1, _CDF_TOLERANCE)
 
     def cdf(self, x: Array) -> Array:
-        return special.expit(self._log_odds(x))
+        return special.expit(self._log_odds()(x)[:, 0])
 
     def ppf(self, levels: Array) -> Array:
-        """Move the full average's quantiles the last bit, so that they invert ``cdf``."""
-        result = ppf(self.whole, levels)
-        inside = np.flatnonzero((levels > 0) & (levels < 1))
-        x, own = result[inside], levels[inside]
-        with np.errstate(all="ignore"):
-            spans = own * (1 - own) / np.exp(self.log_density(Cells(x)))
-            misses = self._log_odds(x) - special.logit(own)
-            for _ in range(_POLISHES):
-                moved = np.clip(x - misses * spans, *self.recording.window)
-                moved = np.where(np.isfinite(moved), moved, x)
-                new = self._log_odds(moved) - special.logit(own)
-                is_better = np.abs(new) < np.abs(misses)
-                x, misses = np.where(is_better, moved, x), np.where(is_better, new, misses)
-        result[inside] = x
+        log_odds, wanted = self._log_odds(), special.logit(levels)
+        at_edges = np.maximum.accumulate(log_odds.function(self.edges)[:, 0])
+        places = np.searchsorted(at_edges, wanted)
+        is_inside = np.isfinite(wanted) & (places > 0) & (places < len(at_edges))
+        result, places, wanted = np.empty(len(levels)), places[is_inside], wanted[is_inside]
+        result[~is_inside] = ppf(self.whole, levels[~is_inside])
+        result[is_inside] = bisect(
+            lambda x: log_odds(x)[:, 0] < wanted, self.edges[places - 1], self.edges[places]
+        )
         return result
 
 

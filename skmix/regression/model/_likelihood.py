@@ -90,14 +90,13 @@ class Likelihood(NamedTuple):
 
     def _floor(self, rows: Rows) -> Array:
         """Return the density that any row has as a gross error, which bounds its pull."""
-        floor = np.zeros(len(rows.y))
-        if self.has_gross_errors:
-            (noise,) = self.noise * self.relative_scatter(rows)
-            floor[:] = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(self.errors(rows), noise))
-            if rows.censored is not None:
-                floor[rows.censored != 0] = GROSS_SHARE / 2
-            floor *= _gross_allowance(rows)
-        return floor
+        if not self.has_gross_errors:
+            return np.zeros(len(rows.y))
+        (noise,) = self.noise * self.relative_scatter(rows)
+        floor = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(self.errors(rows), noise))
+        if rows.censored is not None:
+            floor = np.where(rows.censored == 0, floor, GROSS_SHARE / 2)
+        return np.full(len(rows.y), floor * _gross_allowance(rows))
 
     def observed(self, rows: Rows) -> Observed:
         n_rows = len(rows.y)

@@ -45,7 +45,7 @@ def average_shares(likelihood: Likelihood, rows: Rows, points: Condensed) -> Ave
     """Return the columns of ``Shares``."""
     sums, _ = likelihood.sums(rows, points.draws, points.weights)
     inlier = 1 - sums.outlier_share - sums.gross_share
-    spread = np.hypot(*_relative_spreads(sums))
+    spread = np.sqrt(np.add(*_relative_variances(sums)))
     error = np.minimum(inlier, 1 - inlier) * points.error(spread)
     is_sure = (error < _PROBABILITY_ERROR) & _is_covered(sums, points)
     return Averaged(np.column_stack([sums.outlier_share, sums.gross_share]), is_sure)
@@ -58,7 +58,7 @@ def average_log_density(
     logs = likelihood.with_gross_tails(
         rows, np.log(sums.inlier + sums.outlier), relation, gross_share
     )
-    of_inlier, of_outlier = map(points.error, _relative_spreads(sums))
+    of_inlier, of_outlier = (points.error(np.sqrt(each)) for each in _relative_variances(sums))
     density = np.exp(logs)
     error = (sums.inlier * of_inlier + sums.outlier * of_outlier) / density
     is_sure = (error < _LOG_DENSITY_ERROR) & (density > _SMALLEST_DENSITY)
@@ -67,26 +67,26 @@ def average_log_density(
     return Averaged(logs, is_sure & _is_covered(sums, points))
 
 
-def _relative_spreads(sums: Sums) -> tuple[Array, Array]:
-    """Return the sd of the inliers' and of the outliers' density, each over its mean."""
+def _relative_variances(sums: Sums) -> tuple[Array, Array]:
+    """Return the variance of the inliers' and of the outliers' density, each over its mean."""
     inlier, outlier = (
-        np.sqrt(np.fmax(square / np.maximum(mean, _SMALLEST_DENSITY) ** 2 - 1, 0.0))
+        np.fmax(square / np.maximum(mean, _SMALLEST_DENSITY) ** 2 - 1, 0.0)
         for mean, square in ((sums.inlier, sums.inlier_square), (sums.outlier, sums.outlier_square))
     )
     # At its top the density hardly varies, however much it bends.
-    return np.hypot(inlier, _residual_spread(sums)), outlier
+    return inlier + _residual_variance(sums), outlier
 
 
-def _residual_spread(sums: Sums) -> Array:
-    return np.sqrt(np.maximum(sums.z_square - sums.z**2, 0.0))
+def _residual_variance(sums: Sums) -> Array:
+    return np.maximum(sums.z_square - sums.z**2, 0.0)
 
 
 def _is_covered(sums: Sums, points: Condensed) -> Array:
-    spread = _residual_spread(sums)
-    is_far = sums.z**2 > _OUT_OF_REACH**2 * (1 + spread**2)
+    variance = _residual_variance(sums)
+    is_far = sums.z**2 > _OUT_OF_REACH**2 * (1 + variance)
     # Beside a short tail, the density can vary far more than the residual.
     is_shared = _is_shared(sums.inlier, sums.inlier_square, points)
-    return is_far | (is_shared & (points.error(spread) < _RESIDUAL_ERROR))
+    return is_far | (is_shared & (points.error(np.sqrt(variance)) < _RESIDUAL_ERROR))
 
 
 def _is_shared(mean: Array, square: Array, points: Condensed) -> Array:

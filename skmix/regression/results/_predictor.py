@@ -10,6 +10,7 @@ import numpy as np
 from ..._numerics._blocks import blocks, thinned
 from ..._numerics._matrices import triangle
 from ..._numerics._quantiles import Components, mixture_quantiles
+from ..._numerics._selection import column_quantiles
 from ..._typing import Array, Draws
 from ...inference._averaging import Budget, log_mean_exp
 from ...inference._condensing import Condensed
@@ -115,10 +116,9 @@ class Predictor(NamedTuple):
 
     def _of_relation(self, rows: Rows, lines: Array, summarise: Callable[..., Any]) -> Array:
         """Summarise the relation's standardised values, of shape (n_lines, n_rows)."""
-        relation = self.likelihood.relation
-        return self._by_block(
-            rows, len(lines), lambda part: summarise(relation(part.X, lines)), False
-        )
+        relation, width = self.likelihood.relation, len(lines)
+        width = min(width, _MOST_WIDTH) if self.likelihood.curve is None else width
+        return self._by_block(rows, width, lambda part: summarise(relation(part.X, lines)), False)
 
     def _in_user_units(self, values: Array) -> Array:
         return self.standardiser.scaling.y_center + self.standardiser.scaling.y_scale * values
@@ -139,7 +139,7 @@ class Predictor(NamedTuple):
 
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
         lines = thinned(self.draws["line"], _MOST_FOR_BANDS)
-        ends = self._of_relation(rows, lines, partial(_column_quantiles, levels))
+        ends = self._of_relation(rows, lines, partial(column_quantiles, levels))
         return self._in_user_units(ends)
 
     def scatter(self, rows: Rows) -> Array:
@@ -245,15 +245,6 @@ class Predictor(NamedTuple):
             by_sums=True,
         )
         return self._in_user_density(rows, logs)
-
-
-def _column_quantiles(levels: Array, values: Array) -> Array:
-    """Return what ``np.quantile`` would, transposed. Sorting rows is several times quicker."""
-    ordered, places = np.array(values.T, order="C"), levels * (len(values) - 1)
-    ordered.sort()
-    below = ordered[:, np.floor(places).astype(int)]
-    ends = below + places % 1 * (ordered[:, np.ceil(places).astype(int)] - below)
-    return np.where(np.isnan(ordered[:, -1:]), np.nan, ends)
 
 
 def with_gross_errors(fraction: Array, gross_fraction: Array | float) -> Array:

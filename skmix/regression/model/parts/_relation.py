@@ -14,6 +14,10 @@ ROUNDING = 1e-13  # Relative: what a few operations lose.
 
 
 def straight_line(X: Array, lines: Array) -> Array:
+    if len(lines) > X.shape[1]:  # Copying X is then cheaper than adding the levels.
+        design = np.empty((lines.shape[1], len(X)))
+        design[LEVEL], design[SLOPES] = 1.0, X.T
+        return np.ascontiguousarray(lines) @ design
     values = np.ascontiguousarray(lines[:, SLOPES]) @ X.T
     values += lines[:, LEVEL, None]
     return values
