@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
+from ._inputs._containers import is_dask
 from ._pickling import FORMAT_VERSION, from_plain, to_plain
 from ._warnings import warn
 
@@ -15,6 +16,7 @@ class BayesianEstimator(BaseEstimator):
     """Base class. A pickle holds only arrays, numbers, strings, lists and dicts."""
 
     _typed_state: ClassVar[dict[str, Any]]  # The private fitted attributes, and their types.
+    _per_cell: ClassVar[tuple[str, ...]]  # The arguments that are shaped like X.
 
     @staticmethod
     def _upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -45,7 +47,12 @@ class BayesianEstimator(BaseEstimator):
         return "_result" in vars(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
+        # A lazy result's graph may hold the data.
+        state = {
+            name: value
+            for name, value in super().__getstate__().items()
+            if not (name.endswith("_") and is_dask(value))
+        }
         plain = {name: to_plain(state[name]) for name in self._typed_state if name in state}
         return {**state, **plain, "_format_version": FORMAT_VERSION}
 
@@ -57,7 +64,7 @@ class BayesianEstimator(BaseEstimator):
                 f"This estimator was saved in format {version} by a newer skmix; this one reads "
                 f"formats up to {FORMAT_VERSION}. Upgrade skmix."
             )
-        state = self._upgrade(state, version)
+        state = {"lazy": False} | self._upgrade(state, version)
         for name in self._typed_state.keys() & state.keys():
             state[name] = from_plain(self._typed_state[name], state[name])
         super().__setstate__(state)

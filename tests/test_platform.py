@@ -6,6 +6,7 @@ import sys
 import tracemalloc
 from contextlib import suppress
 
+import dask.array as da
 import emcee
 import joblib
 import numpy as np
@@ -58,7 +59,7 @@ def test_the_result_does_not_depend_on_the_workers(name, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_dask_workers_do_the_work():
+def test_dask_workers_do_the_work_and_one_may_die(tmp_path):
     distributed = pytest.importorskip("distributed")
     options = {
         "n_workers": 2,
@@ -96,6 +97,21 @@ def test_dask_workers_do_the_work():
             remote, search.set_params(n_jobs=1).fit(X, Y).cv_results_["mean_test_score"]
         )
         assert len(set(client.run(os.getpid).values()) - {os.getpid()}) == 2
+
+        def read(block, block_id=None):
+            if block_id == (2, 0):
+                (tmp_path / str(count := len([*tmp_path.iterdir()]))).touch()
+                if count == 2:  # In the third pass.
+                    os._exit(1)
+            return block
+
+        table = da.from_array(np.column_stack(contaminated(60_000, 2, 6_000)), chunks=(15_000, 3))
+        risky = table.map_blocks(read, meta=np.empty((0, 0)))
+        remote = regressor().fit(risky[:, :2], risky[:, 2])
+        assert len([*tmp_path.iterdir()]) > 3
+    local = regressor().fit(table[:, :2], table[:, 2])
+    np.testing.assert_allclose(remote.coef_, local.coef_, rtol=1e-10)
+    np.testing.assert_allclose(remote.outlier_proba_, local.outlier_proba_, atol=1e-9)
 
 
 @pytest.mark.parametrize("n_jobs", [None, 2])

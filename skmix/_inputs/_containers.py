@@ -25,11 +25,17 @@ class Values(NamedTuple):
     given_ndim: int | None = None  # Before it was broadcast to the rows.
 
 
+def unwrap_xarray(given: Any) -> Any:
+    return given.data if hasattr(type(given), "dims") and hasattr(type(given), "data") else given
+
+
+def is_dask(given: Any) -> bool:
+    return hasattr(type(given), "__dask_graph__")
+
+
 def unbox(name: str, given: Any) -> Any:
     """Take the data out of a wrapper that hides its mask or unit, and make sparse data dense."""
-    if hasattr(type(given), "dims") and hasattr(type(given), "data"):  # xarray
-        given = given.data
-    if hasattr(type(given), "__dask_graph__"):
+    if is_dask(given := unwrap_xarray(given)):
         given = given.compute()
     if not sparse.issparse(given):
         return given

@@ -66,6 +66,7 @@ def check_priors(priors: Any, presets: Sequence[str], names: Sequence[str]) -> N
 
 def read_run_options(estimator: Any, backends: Sequence[str]) -> RunOptions:
     check_choice("backend", estimator.backend, backends)
+    check_choice("lazy", estimator.lazy, (True, False))
     check_count("n_init", estimator.n_init, 1, MAX_RESTARTS)
     check_count("max_iter", estimator.max_iter, 1)
     check_count("n_chains", estimator.n_chains, 1, MAX_CHAINS)

@@ -15,7 +15,10 @@ _AREA_TOLERANCE = 0.02  # Uneven bins' centers give their widths only roughly.
 
 
 def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Values:
-    """Read X as (n_rows, n_columns), converted to ``units``, and check its columns' names."""
+    """Read X as (n_rows, n_columns), converted to ``units``, and check its columns' names.
+
+    With None for the estimator, they have been checked already.
+    """
     X = unbox("X", X)
     if hasattr(X, "to_frame") and len(X.shape) == 1:
         X = X.to_frame()
@@ -28,12 +31,12 @@ def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Val
     if table.data.ndim > 2 or 0 in table.data.shape:
         check_array(table.data, input_name="X", estimator=estimator)
     is_frame = hasattr(X, "columns") and not (isinstance(X, np.ndarray) or hasattr(X, "colnames"))
-    if table.names is not None and not is_frame:
+    if estimator is not None and table.names is not None and not is_frame:
         X = table.data
         _check_names(estimator, table.names, reset)
         if reset:
             estimator.n_features_in_ = X.shape[1]
-    else:
+    elif estimator is not None:
         validate_data(estimator, X if is_frame else table.data, reset=reset, skip_check_array=True)
     require_finite("X", table)
     names = table.names or getattr(estimator, "feature_names_in_", None)
@@ -90,11 +93,7 @@ def read_per_row(
     found = values.data.shape
     one_column = n_columns == 1 and found in (shape[:1], (shape[0], 1))
     if not (found == shape or one_column or (scalar and found == ())):
-        each = "row" if len(shape) == 1 else "cell"
-        raise ValueError(
-            f"{name} has shape {found}, but X has {shape[0]} rows. Pass one value for each {each} "
-            f"of X, in shape {shape}" + (", or a single number." if scalar else ".")
-        )
+        raise ValueError(describe_mismatch(name, found, shape, scalar))
     if finite:
         require_finite(name, values)
 
@@ -103,6 +102,14 @@ def read_per_row(
 
     mask = None if values.mask is None else spread(values.mask)
     return values._replace(data=spread(values.data), mask=mask, given_ndim=len(found))
+
+
+def describe_mismatch(name: str, found: Any, shape: tuple[int, ...], scalar: bool) -> str:
+    each = "row" if len(shape) == 1 else "cell"
+    return (
+        f"{name} has shape {found}, but X has {shape[0]} rows. Pass one value for each {each} "
+        f"of X, in shape {shape}" + (", or a single number." if scalar else ".")
+    )
 
 
 def remember_error(errors: Values) -> Array | str:
@@ -133,7 +140,7 @@ def require_sides(censored: Any, sides: Array) -> Array | None:
     return sides
 
 
-def read_weights(sample_weight: Any, n_rows: int) -> Values | None:
+def read_weights(sample_weight: Any, n_rows: int, is_part: bool = False) -> Values | None:
     if sample_weight is None:
         return None
     sample_weight = unbox("sample_weight", sample_weight)
@@ -143,9 +150,14 @@ def read_weights(sample_weight: Any, n_rows: int) -> Values | None:
     weights = read_per_row("sample_weight", sample_weight, (n_rows,), units)
     fix = "Weights count repeats of a row: pass values of 0 or more."
     require("sample_weight", weights.data, weights.data >= 0, "is negative", fix)
-    if not weights.data.any():
-        raise ValueError("sample_weight is zero for every row. Give some row a positive weight.")
+    if not is_part:
+        require_some_weight(weights.data.sum())
     return weights
+
+
+def require_some_weight(total: float) -> None:
+    if not total:
+        raise ValueError("sample_weight is zero for every row. Give some row a positive weight.")
 
 
 def warn_if_normalised(weights: Array, centers: Array | None = None) -> None:

@@ -6,8 +6,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._chunked._chunks import Chunks, is_chunked
 from .._inputs._options import check_storage
-from .._inputs._per_row import require_whole_weights, warn_if_normalised
+from .._inputs._per_row import (
+    read_table,
+    require_some_weight,
+    require_whole_weights,
+    warn_if_normalised,
+)
 from .._typing import Array, Draws
 from .._warnings import default_errstate, warn
 from ..inference._export import keeps_rows
@@ -15,12 +21,13 @@ from ..inference._parallel import open_runner
 from ..inference._summary import Summary
 from ._fit import fit_columns
 from ._predictions import PER_CELL, FittedMixture
+from .data._chunked import refine, sketch_chunks
 from .data._column import count_distinct
 from .data._limits import read_windows
 from .data._options import Options, check_cuts, read_options
 from .data._preparation import Readings
 from .data._reading import Table, read_rows
-from .data._stream import EMPTY_SKETCH, Sketch, add_to_sketch
+from .data._stream import EMPTY_SKETCH, MOST_CELLS, Sketch, merge_sketches
 from .results._attributes import fitted_attributes, gather_posterior
 from .results._result import KeptRows, Result, Streamed
 from .results._summary import export, summarise, warn_of
@@ -79,6 +86,8 @@ class BayesianGaussianMixture1D(FittedMixture):
     step_size : float, optional
         Makes ``"metropolis"`` a plain random walk with steps of this standard deviation: in the
         data's units for means, and in log weight ratios and log variances.
+    lazy : bool, default=False
+        If True, Dask input gives Dask arrays from the methods that have a result for each row.
     n_jobs : int, optional
         joblib workers for restarts, chains or columns. The result does not depend on it.
     random_state : int, numpy.random.Generator or RandomState, optional
@@ -161,6 +170,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         n_warmup: int = 300,
         thin: int | str = "auto",
         step_size: float | None = None,
+        lazy: bool = False,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
@@ -187,6 +197,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         self.n_warmup = n_warmup
         self.thin = thin
         self.step_size = step_size
+        self.lazy = lazy
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
@@ -224,21 +235,54 @@ class BayesianGaussianMixture1D(FittedMixture):
         """
         with self._all_or_nothing():
             self._forget_fit()
-            table = read_rows(self, X, sample_weight, x_err, censored, reset=True)
-            options = self._options(table)
-            columns = [table.readings(index) for index in range(self.n_features_in_)]
-            if shortage := self._shortage(columns, options, len(table.X)):
-                raise ValueError(shortage)
-            self._stream = Streamed(self._fit_columns(columns, options, table.units), table.units)
-            self._result = self._result._replace(
-                x_err=table.remembered_errors, is_censored=table.sides is not None
-            )
-            if keeps_rows(table.X, options[0].run.plan):
-                weights = np.ones(len(table.X)) if table.weights is None else table.weights
-                errors, sides = copy.copy(table.errors), copy.copy(table.sides)
-                rows = KeptRows(table.blank(table.X.copy()), weights.copy(), errors, sides)
-                self._result = self._result._replace(rows=rows)
+            given = {"X": X, "sample_weight": sample_weight, "x_err": x_err, "censored": censored}
+            (self._fit_chunks if is_chunked(X) else self._fit_rows)(given)
         return self
+
+    def _fit_rows(self, given: dict[str, Any], may_keep_rows: bool = True) -> None:
+        table = read_rows(self, **given, reset=True)
+        options = self._options(table)
+        columns = [table.readings(index) for index in range(self.n_features_in_)]
+        self._fit_afresh(columns, options, table, len(table.X))
+        if may_keep_rows and keeps_rows(table.X, options[0].run.plan):
+            weights = np.ones(len(table.X)) if table.weights is None else table.weights
+            errors, sides = copy.copy(table.errors), copy.copy(table.sides)
+            rows = KeptRows(table.blank(table.X.copy()), weights.copy(), errors, sides)
+            self._result = self._result._replace(rows=rows)
+
+    def _fit_chunks(self, given: dict[str, Any]) -> None:
+        chunks = Chunks(given)
+        read_table(self, chunks.header(), reset=True)
+        has_errors, is_gibbs = "x_err" not in chunks.constants, self.backend == "gibbs"
+        if has_errors or is_gibbs or chunks.n_rows <= MOST_CELLS:
+            if chunks.can_be_gathered:
+                return self._fit_rows(chunks.gather(), not self.lazy)
+            if has_errors:
+                raise chunks.refusal(
+                    "x_err for each row", "Pass one x_err for all rows, fit a sample"
+                )
+            if is_gibbs:
+                raise chunks.refusal('backend="gibbs"', 'Use backend="metropolis" or "em"')
+        sketched = sketch_chunks(chunks, self._column_names(), self.truncation)
+        require_some_weight(len(sketched.sketches) or given["sample_weight"] is None)
+        table = sketched.table
+        if any(key.side for key in sketched.sketches):
+            table = table._replace(sides=table.X)
+        options, sketched = self._options(table), refine(chunks, sketched)
+        if given["sample_weight"] is not None and self.priors != "flat":
+            warn_if_normalised(sketched.measured(0).weights)
+        columns = [sketched.readings(index) for index in range(self.n_features_in_)]
+        return self._fit_afresh(columns, options, table, int(chunks.n_rows))
+
+    def _fit_afresh(
+        self, columns: list[Readings], options: list[Options], table: Table, n_rows: int
+    ) -> None:
+        if shortage := self._shortage(columns, options, n_rows):
+            raise ValueError(shortage)
+        self._stream = Streamed(self._fit_columns(columns, options, table.units), table.units)
+        self._result = self._result._replace(
+            x_err=table.remembered_errors, is_censored=table.sides is not None
+        )
 
     @default_errstate
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -263,9 +307,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         """
         with self._all_or_nothing():
             stream = vars(self).get("_stream")
-            table = read_rows(
-                self, X, sample_weight, None, None, reset=not stream, units=stream and stream.units
-            )
+            table, n_rows, new = self._read_more(X, sample_weight, stream)
             options = self._options(table)
             earlier = stream.sketches if stream else [EMPTY_SKETCH] * self.n_features_in_
             if any(each is None for each in earlier):
@@ -273,17 +315,29 @@ class BayesianGaussianMixture1D(FittedMixture):
                     "partial_fit cannot continue a fit with x_err or censored, as such rows "
                     "cannot be merged. Call fit with all the rows."
                 )
-            sketches = [
-                add_to_sketch(old, table.readings(i).measured) for i, old in enumerate(earlier)
-            ]
+            sketches = [merge_sketches([*pair]) for pair in zip(earlier, new, strict=True)]
             self._stream = Streamed([*sketches], table.units)
             columns = [Readings(sketch.to_column()) for sketch in sketches]
-            if shortage := self._shortage(columns, options, len(table.X)):
+            if shortage := self._shortage(columns, options, n_rows):
                 warn(f"Nothing is fitted yet. {shortage}")
                 return self
             self._forget_fit(keep=("n_features_in_", "feature_names_in_", "_stream"))
             self._fit_columns(columns, options, table.units)
         return self
+
+    def _read_more(
+        self, X: Any, sample_weight: Any, stream: Streamed | None
+    ) -> tuple[Table, int, list[Sketch]]:
+        """Return the rows that are in memory, the number of all, and each column's sketch."""
+        units = stream and stream.units
+        if is_chunked(X) and (chunks := Chunks({"X": X, "sample_weight": sample_weight})).parts:
+            read_table(self, chunks.header(), reset=not stream)
+            sketched = sketch_chunks(chunks, self._column_names(), self.truncation, units)
+            sketches = [sketched.measured(index) for index in range(self.n_features_in_)]
+            return sketched.table, int(chunks.n_rows), sketches
+        table = read_rows(self, X, sample_weight, reset=not stream, units=units)
+        columns = (table.readings(index).measured for index in range(self.n_features_in_))
+        return table, len(table.X), [Sketch.of(column) for column in columns]
 
     def fit_predict(
         self,

@@ -1,5 +1,6 @@
 """What a fitted mixture answers: memberships, densities, quantiles, draws and peaks."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -7,13 +8,13 @@ from sklearn.base import DensityMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BayesianEstimator
+from .._chunked._methods import by_chunks, labels_by_chunks, summarise_chunks
 from .._inputs._containers import read_values, unbox
 from .._inputs._options import MAX_STORED_NUMBERS, check_count
-from .._inputs._per_row import require
+from .._inputs._per_row import require, require_some_weight
 from .._inputs._units import DIMENSIONLESS
 from .._typing import Array
 from .._warnings import default_errstate, warn
-from ..inference._averaging import mean_of_unmasked
 from ..inference._parallel import root_seed, task_generator
 from .data._reading import Cells, Table, read_rows
 from .results._attributes import by_column
@@ -38,6 +39,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
     __metadata_request__transform: ClassVar = PER_CELL
     __metadata_request__score: ClassVar = {"sample_weight": True, **PER_CELL}
 
+    _per_cell: ClassVar = ("X", *PER_CELL)
     _result: Result
 
     @property
@@ -75,7 +77,14 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
     ) -> Table:
         check_is_fitted(self)
         return read_rows(
-            self, X, sample_weight, x_err, censored, reset=False, units=self._result.units
+            self,
+            X,
+            sample_weight,
+            x_err,
+            censored,
+            reset=False,
+            units=self._result.units,
+            is_part=True,
         )
 
     def _memberships(self, X: Any, x_err: Any, censored: Any) -> Array:
@@ -92,6 +101,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         )
         return stacked[:, 0] if len(results) == 1 else stacked
 
+    @by_chunks
     @default_errstate
     def predict_proba(self, X: Any, *, x_err: Any = None, censored: Any = None) -> Array:
         """Return each value's membership of each component; after sampling, averaged over draws.
@@ -113,12 +123,14 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         memberships = self._memberships(X, x_err, censored)
         return memberships[:, 0] if self.n_features_in_ == 1 else memberships
 
+    @by_chunks
     @default_errstate
     def transform(self, X: Any, *, x_err: Any = None, censored: Any = None) -> Array:
         """Return :meth:`predict_proba` as features, of shape (n_samples, n_features * K)."""
         memberships = self._memberships(X, x_err, censored)
         return memberships.reshape(len(memberships), -1)
 
+    @labels_by_chunks
     @default_errstate
     def predict(self, X: Any, *, x_err: Any = None, censored: Any = None) -> Array:
         """Return each value's most probable component.
@@ -137,6 +149,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         fits = enumerate(self._result.fits)
         return self._by_cell(table, [for_components(fit).labels(table.cells(i)) for i, fit in fits])
 
+    @by_chunks
     @default_errstate
     def predict_outlier_proba(self, X: Any, *, x_err: Any = None, censored: Any = None) -> Array:
         """Return each value's probability of belonging to no component.
@@ -186,6 +199,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
             [f"{name}_component{k}" for name in names for k in components], dtype=object
         )
 
+    @by_chunks
     @default_errstate
     def score_samples(self, X: Any, *, x_err: Any = None, censored: Any = None) -> Array:
         """Return each row's log-density, summed over columns; after sampling, the predictive one.
@@ -243,49 +257,63 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         float
             The weighted mean of :meth:`score_samples`.
         """
-        table = self._read(X, x_err, censored, sample_weight)
-        remembered = self._result.x_err
-        if x_err is None and isinstance(remembered, str):
+        given = {"X": X, "sample_weight": sample_weight, "x_err": x_err, "censored": censored}
+        total, weight = np.sum(summarise_chunks(self, "_scores", given), axis=0)
+        if x_err is None and isinstance(self._result.x_err, str):
             warn(
                 "The fit had x_err for each row, but score has none and takes these values as "
                 f"exact, which favours too few or too wide components. Pass x_err=. {_ROUTING}"
             )
-        elif x_err is None and remembered is not None:
-            table = table._replace(errors=np.broadcast_to(remembered, table.X.shape))
         if censored is None and self._result.is_censored:
             warn(
                 "The fit had censored values, but score takes every value as measured, which "
                 f"favours a component on the limit. Pass censored=. {_ROUTING}"
             )
-        densities = self._log_densities(table)
-        return mean_of_unmasked(densities, table.weights)
+        require_some_weight(weight)
+        return float(total / weight)
 
-    def _deviances(self, table: Table) -> tuple[Array, Array, Array]:
-        """Return each column's deviance at the estimates, its free parameters and its rows."""
-        figures = []
+    def _scores(self, X: Any, sample_weight: Any, x_err: Any, censored: Any) -> Array:
+        """Return the sums of the weighted log-densities and of the weights."""
+        table, remembered = self._read(X, x_err, censored, sample_weight), self._result.x_err
+        if x_err is None and isinstance(remembered, np.ndarray):
+            table = table._replace(errors=np.broadcast_to(remembered, table.X.shape))
+        densities = self._log_densities(table)
+        weights = np.ones(len(densities)) if table.weights is None else table.weights
+        counted = ~np.isnan(densities) & (weights > 0)  # A row of no weight may be impossible.
+        return np.array([densities[counted] @ weights[counted], weights[counted].sum()])
+
+    def _deviances(self, X: Any, sample_weight: Any, x_err: Any, censored: Any) -> Array:
+        """Return each column's deviance at the estimates, and then each one's rows."""
+        table, figures = self._read(X, x_err, censored, sample_weight), []
         for index, fit in enumerate(self._result.fits):
             weights, predictor = table.counts(index), Predictor(fit.values[None], fit.recording)
             densities = np.where(weights > 0, predictor.log_density(table.cells(index)), 0.0)
-            figures.append((-2 * weights @ densities, fit.n_free, weights.sum()))
-        deviances, sizes, totals = np.array(figures).T
-        return deviances, sizes, totals
+            figures.append((-2 * weights @ densities, weights.sum()))
+        return np.transpose(figures)
+
+    def _criterion(self, cost: Callable[[Array], Array], **given: Any) -> float:
+        """``cost`` is that of a free parameter, given each column's rows."""
+        deviances, totals = np.sum(summarise_chunks(self, "_deviances", given), axis=0)
+        require_some_weight(totals.sum())
+        return float(deviances.sum() + cost(totals) @ [fit.n_free for fit in self._result.fits])
 
     @default_errstate
     def bic(
         self, X: Any, sample_weight: Any = None, *, x_err: Any = None, censored: Any = None
     ) -> float:
         """Return the Bayesian information criterion at the estimates; lower is better."""
-        deviances, sizes, totals = self._deviances(self._read(X, x_err, censored, sample_weight))
-        return float(deviances.sum() + sizes @ np.log(totals))
+        given = {"sample_weight": sample_weight, "x_err": x_err, "censored": censored}
+        return self._criterion(np.log, X=X, **given)
 
     @default_errstate
     def aic(
         self, X: Any, sample_weight: Any = None, *, x_err: Any = None, censored: Any = None
     ) -> float:
         """Return Akaike's information criterion at the estimates; lower is better."""
-        deviances, sizes, _ = self._deviances(self._read(X, x_err, censored, sample_weight))
-        return float(deviances.sum() + 2 * sizes.sum())
+        given = {"sample_weight": sample_weight, "x_err": x_err, "censored": censored}
+        return self._criterion(lambda totals: np.full(len(totals), 2.0), X=X, **given)
 
+    @by_chunks
     @default_errstate
     def cdf(self, X: Any) -> Array:
         """Return the probability of a true value below each of X, within any ``truncation``.

@@ -114,7 +114,7 @@ class RegressionDisplay:
         is_direct = not transformers
         column = _only_column(X, inputs.x_units if is_direct else None)
         if column is None:
-            fitted = inner.predict(received)[shown]
+            fitted = predictor.mean(rows)
             ends = np.array([fitted.min(), fitted.max()])
             labels: dict[str, Any] = {"x_label": f"fitted {name or 'value'}", "y_label": "residual"}
             return cls(

@@ -43,7 +43,9 @@ class OutlierRobustCurveRegressor(RobustRegressor):
     n_init : int, default=10
         Robust fits from ``p0`` and from random changes to it, and as many again in each of up
         to three wider rounds while the fit is poor.
-    max_iter, tol, n_chains, n_draws, n_warmup, thin, membership, n_jobs, random_state, verbose
+    max_iter, tol, n_chains, n_draws, n_warmup, thin
+        As for :class:`OutlierRobustRegressor`.
+    membership, lazy, n_jobs, random_state, verbose
         As for :class:`OutlierRobustRegressor`.
 
     Attributes
@@ -90,6 +92,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         n_warmup: int = 150,
         thin: int | str = "auto",
         membership: bool = True,
+        lazy: bool = False,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
@@ -112,6 +115,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         self.n_warmup = n_warmup
         self.thin = thin
         self.membership = membership
+        self.lazy = lazy
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose

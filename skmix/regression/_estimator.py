@@ -10,20 +10,27 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BayesianEstimator, warn_unconverged_chains, warn_unconverged_optimiser
+from .._chunked._chunks import Chunks, is_chunked
+from .._chunked._methods import by_chunks, summarise_chunks
 from .._inputs._options import check_between, check_choice, read_run_options
-from .._inputs._per_row import read_table
+from .._inputs._per_row import read_table, require_some_weight
 from .._typing import Array
 from .._warnings import FitWarning, default_errstate, warn
-from ..inference._parallel import open_runner
+from ..inference._chains import RunOptions
+from ..inference._parallel import Runner, open_runner
 from ..inference._summary import Summary
+from ._chunked_fit import fit_chunks
 from ._fit import Form, fit_regression
+from .data._chunked import survey
 from .data._options import NUISANCE_NAMES, check_model_options, read_model_options, require_width
-from .data._reading import Inputs, read_inputs, recall_errors
+from .data._preparation import survey_size
+from .data._reading import Inputs, read_inputs, recall_errors, warn_of_column_y
 from .results._gathering import Fit
 from .results._predictor import Predictor
 from .results._result import Result, describe_choice
 from .results._summary import export, summarise
 from .results._upgrade import upgrade_regression
+from .results._verdicts import lazy_proba
 
 _PER_ROW = dict.fromkeys(("y_err", "outlier_prior", "x_err", "xy_corr", "censored"), True)
 
@@ -39,12 +46,16 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
     _backends: ClassVar[tuple[str, ...]]
     _line_names: ClassVar[tuple[str, ...]]
 
+    _per_cell: ClassVar = ("X", "x_err", "xy_corr")
     _typed_state: ClassVar = {"_result": Result}
     _upgrade = staticmethod(upgrade_regression)
     _result: Result
 
     def _form(self, inputs: Inputs) -> Form:
         raise NotImplementedError
+
+    def _check_columns(self, n_columns: int, has_errors: bool) -> None:
+        """Refuse too many."""
 
     def _line_labels(self) -> list[str]:
         return self._result.parameter_names or self._column_names()
@@ -103,16 +114,41 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
                     f"{type(self).__name__} requires y to be passed, but the target y is None."
                 )
             self._forget_fit()
-            per_row = {"y_err": y_err, "x_err": x_err, "xy_corr": xy_corr, "censored": censored}
-            table = read_table(self, X, reset=True)
-            inputs = read_inputs(table, y, sample_weight, outlier_prior=outlier_prior, **per_row)
-            form = self._form(inputs)
-            options = read_model_options(self, inputs, form.measures)
+            given = {"X": X, "y": y, "sample_weight": sample_weight, "y_err": y_err, "x_err": x_err}
+            given |= {"outlier_prior": outlier_prior, "xy_corr": xy_corr, "censored": censored}
             with open_runner(self.n_jobs, self.verbose, "step") as runner:
-                fit = fit_regression(inputs, form, options, run, runner)
+                fit = (self._fit_chunks if is_chunked(X) else self._fit_rows)(given, run, runner)
             self._result = fit.result
             self._publish(fit)
         return self
+
+    def _fit_rows(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
+        others = {name: value for name, value in given.items() if name != "X"}
+        inputs = read_inputs(read_table(self, given["X"], reset=True), **others)
+        form = self._form(inputs)
+        options = read_model_options(self, inputs, form.measures)
+        return fit_regression(inputs, form, options, run, runner)
+
+    def _fit_chunks(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
+        chunks, fit = Chunks(given), None
+        n_columns = read_table(self, chunks.header(), reset=True).data.shape[1]
+        self._check_columns(n_columns, given["x_err"] is not None)
+        if run.backend not in ("auto", "em"):
+            if not chunks.can_be_gathered:
+                raise chunks.refusal(f'backend="{run.backend}"', 'Use backend="em" or "auto"')
+        elif chunks.n_rows > (size := survey_size(n_columns)):
+            if getattr(given["y"], "ndim", 1) == 2:
+                warn_of_column_y()
+            inputs = survey(chunks, size, not self.fit_scatter)
+            form = self._form(inputs)
+            options = read_model_options(self, inputs, form.measures)
+            fit = fit_chunks(chunks, inputs, form, options, run, runner, self.lazy)
+        if fit is None:
+            fit = self._fit_rows(chunks.gather(), run, runner)
+            if self.lazy:
+                proba = lazy_proba(fit.result.predictor, chunks)
+                fit = fit._replace(outlier_proba=proba, result=fit.result._replace(rows=None))
+        return fit
 
     def _publish(self, fit: Fit) -> None:
         for name in (*self._line_names, *NUISANCE_NAMES):
@@ -141,9 +177,10 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             per_row.update(recall_errors(result.errors, per_row, table.data.shape))
         inputs = read_inputs(table, y, x_units=result.x_units, y_unit=result.y_unit, **per_row)
         if y is not None and "y_err" in per_row and not result.predictor.likelihood.has_scatter:
-            require_width(inputs.rows, True, "Pass a positive y_err, or fit with fit_scatter=True.")
+            require_width(inputs.rows, True)
         return inputs, result.predictor
 
+    @by_chunks
     @default_errstate
     def predict(self, X: Any, return_std: bool = False) -> Array | tuple[Array, Array]:
         """Predict the inliers' relation.
@@ -167,6 +204,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         return (mean, inputs.unmask(predictor.std(inputs.rows))) if return_std else mean
 
     @available_if(lambda self: self.membership)
+    @by_chunks
     @default_errstate
     def predict_proba(
         self,
@@ -217,6 +255,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             outlier = predictor.shares(inputs.rows).either()
         return inputs.unmask(np.column_stack([1 - outlier, outlier]))
 
+    @by_chunks
     @default_errstate
     def predict_interval(
         self,
@@ -259,6 +298,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
             ends = predictor.prediction_interval(inputs.rows, levels, kind == "any")
         return inputs.unmask(ends.reshape(-1, 2))
 
+    @by_chunks
     @default_errstate
     def predict_scatter(self, X: Any) -> Array:
         """Return the inliers' standard deviation about the relation, beyond ``y_err``.
@@ -276,6 +316,7 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         inputs, predictor = self._read(X)
         return inputs.unmask(predictor.scatter(inputs.rows))
 
+    @by_chunks
     @default_errstate
     def log_predictive_density(
         self,
@@ -330,9 +371,25 @@ class RobustRegressor(RegressorMixin, BayesianEstimator):
         float
             The coefficient of determination of the rows that are not masked.
         """
+        if is_chunked(X):
+            given = {"X": X, "y": y, "sample_weight": sample_weight}
+            weights, means, spreads, errors = np.transpose(
+                summarise_chunks(self, "_squares", given)
+            )
+            require_some_weight(weights.sum())
+            total = spreads.sum() + weights @ (means - np.average(means, weights=weights)) ** 2
+            return float(1 - errors.sum() / total if total else not errors.any())
         inputs, predictor = self._read(X, y, sample_weight=sample_weight)
         rows = inputs.rows
         return float(r2_score(rows.y, predictor.mean(rows), sample_weight=rows.weight))
+
+    def _squares(self, X: Any, y: Any, sample_weight: Any) -> tuple[float, float, float, float]:
+        """Return the weight, the mean of y, and the sums of squares about it and about the fit."""
+        inputs, predictor = self._read(X, y, sample_weight=sample_weight, is_part=True)
+        y, weight = inputs.rows.y, inputs.rows.weight
+        mean = weight @ y / (weight.sum() or 1.0)
+        errors = y - predictor.mean(inputs.rows)
+        return weight.sum(), mean, weight @ (y - mean) ** 2, weight @ errors**2
 
     @default_errstate
     def summary(self) -> Summary:

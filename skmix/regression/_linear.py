@@ -72,6 +72,9 @@ class OutlierRobustRegressor(RobustRegressor):
         converges, within a limit.
     membership : bool, default=True
         If False, :meth:`predict_proba` is hidden, for tools that allow a regressor none.
+    lazy : bool, default=False
+        If True, Dask input gives Dask arrays: from the methods that have a result for each row,
+        and in ``outlier_proba_`` and ``outliers_``, which a pickle then leaves out.
     n_jobs : int, optional
         joblib workers for restarts and chains. The result does not depend on it.
     random_state : int, numpy.random.Generator or RandomState, optional
@@ -154,6 +157,7 @@ class OutlierRobustRegressor(RobustRegressor):
         n_warmup: int = 150,
         thin: int | str = "auto",
         membership: bool = True,
+        lazy: bool = False,
         n_jobs: int | None = None,
         random_state: Any = None,
         verbose: int = 0,
@@ -174,9 +178,19 @@ class OutlierRobustRegressor(RobustRegressor):
         self.n_warmup = n_warmup
         self.thin = thin
         self.membership = membership
+        self.lazy = lazy
         self.n_jobs = n_jobs
         self.random_state = random_state
         self.verbose = verbose
+
+    def _check_columns(self, n_columns: int, has_errors: bool) -> None:
+        limit = MAX_COLUMNS_WITH_ERRORS if has_errors else MAX_COLUMNS
+        if n_columns > limit:
+            raise ValueError(
+                f"X has {n_columns:,} columns, over the limit of {limit:,}"
+                f"{' with x_err' if has_errors else ''}, which guards memory and time. "
+                "Select or combine columns first."
+            )
 
     def _form(self, inputs: Inputs) -> Form:
         rows = inputs.rows
@@ -186,13 +200,7 @@ class OutlierRobustRegressor(RobustRegressor):
                 "priors has 'intercept', but none is fitted. Set fit_intercept=True, or remove it."
             )
         n_rows, n_columns = rows.X.shape
-        limit = MAX_COLUMNS if rows.x_err is None else MAX_COLUMNS_WITH_ERRORS
-        if n_columns > limit:
-            raise ValueError(
-                f"X has {n_columns:,} columns, over the limit of {limit:,}"
-                f"{'' if rows.x_err is None else ' with x_err'}, which guards memory and time. "
-                "Select or combine columns first."
-            )
+        self._check_columns(n_columns, rows.x_err is not None)
         if rows.x_err is not None and n_columns > _WIDE_WITH_ERRORS and n_rows > _MOST_WIDE_ROWS:
             raise ValueError(
                 f"X has {n_columns} columns and {n_rows:,} rows. With x_err, over "

@@ -4,6 +4,7 @@ from typing import Any
 
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from .._inputs._containers import unbox
 from .._inputs._per_row import read_weights
 from .._warnings import default_errstate
 from .._wrappers import transformed, unwrap
@@ -31,6 +32,7 @@ class LogPredictiveScorer:
                 "log_predictive_density. Use a skmix regressor, alone or at a Pipeline's end."
             )
         densities = estimator.log_predictive_density(transformed(transformers, X), y, **per_row)
+        densities = unbox("X", densities)
         weights = read_weights(sample_weight, len(densities))
         return mean_of_unmasked(densities, None if weights is None else weights.data)
 

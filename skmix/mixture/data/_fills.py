@@ -48,6 +48,8 @@ def find_fills(column: Column, known_means: Array) -> Fills:
         fills = values[lone[is_pile | (distances[lone] > _GROSS * width)]]
     is_fill = np.zeros(n_values, bool)
     is_fill[outer] = np.isin(column.values[outer], fills)
+    if column.spreads is not None:  # A cell of different values is no pile.
+        is_fill &= column.spreads == 0
     rest = column.take(~is_fill) if len(fills) else column
     others = np.append(np.delete(values, lone), bulk)
     return Fills(rest, column.take(is_fill), np.array([others.min(), others.max()]))

@@ -88,18 +88,19 @@ class Table(NamedTuple):
 def read_rows(
     estimator: Any,
     X: Any,
-    sample_weight: Any,
-    x_err: Any,
-    censored: Any,
+    sample_weight: Any = None,
+    x_err: Any = None,
+    censored: Any = None,
     *,
     reset: bool,
     units: Any = None,
+    is_part: bool = False,
 ) -> Table:
     if sparse.issparse(X):
         raise TypeError("X is sparse, but a mixture needs dense data. Pass X.toarray().")
     table = read_table(estimator, X, reset=reset, units=units)
     shape, units, masks = table.data.shape, units or table.units, [table.mask]
-    weights, errors = read_weights(sample_weight, shape[0]), None
+    weights, errors = read_weights(sample_weight, shape[0], is_part), None
     remembered = None
     if weights is not None and weights.mask is not None:
         masks.append(np.broadcast_to(weights.mask[:, None], shape))

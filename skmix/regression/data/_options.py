@@ -75,7 +75,7 @@ def read_model_options(
             'fit_scatter=False. Set fit_scatter=True, or leave both at "auto".'
         )
     if not fit_scatter:
-        require_width(rows, counted, "Pass a positive y_err, or set fit_scatter=True.")
+        require_width(rows, counted)
     background, priors = estimator.outlier_model == "background", None
     if estimator.priors != "flat":
         warn_if_normalised(rows.weight)
@@ -109,10 +109,11 @@ def read_model_options(
     )
 
 
-def require_width(rows: Rows, counted: Any, fix: str) -> None:
+def require_width(rows: Rows, counted: Any) -> None:
     """Without scatter, a measurement needs an error bar to have a density."""
     errors = np.broadcast_to(rows.y_err, len(rows.y))
     exempt = np.logical_not(counted) | (False if rows.censored is None else rows.censored != 0)
+    fix = "Pass a positive y_err, or fit with fit_scatter=True."
     require(
         "y_err", errors, (errors > 0) | exempt, "is zero or missing, with no scatter fitted", fix
     )

@@ -13,11 +13,13 @@ from ._rows import Rows, merge_equal_rows, subsample
 from ._scaling import Scaling, measure_scaling
 from ._ties import Ties, find_ties
 
-_MOST_ROWS_MERGED = 50_000  # Beyond this, sorting would be much of the cost of a fit.
+MANY_ROWS = 50_000  # Beyond this, sorting would be much of the cost of a fit.
+_SURVEY_CELLS = 2_000_000
 # At least this many rows, or so many a column, are enough to judge scales, leverage and restarts;
 # and fewer to tell a good line from a bad one.
 _SAMPLE_ROWS, _SAMPLE_PER_COLUMN = 2_000, 30
 _SEARCH_ROWS, _SEARCH_PER_COLUMN = 300, 15
+JUDGED_ROWS = 6_000  # Models that these cannot tell apart flag hardly any row of more differently.
 _SPARE_ROWS = 3  # Beyond the columns: the fewest on which a search can see a residual.
 
 
@@ -44,7 +46,7 @@ def prepare(
     given: Rows, is_linear: bool, centered: bool, options: ModelOptions, generator: Generator
 ) -> Data:
     rows = given if given.weight.all() else given.take(given.weight > 0)
-    if len(rows.y) <= _MOST_ROWS_MERGED:
+    if rows.lot is None:
         rows = merge_equal_rows(rows)
     n_rows, n_columns = rows.X.shape
     sample = subsample(rows, _sample_size(rows), generator)
@@ -76,6 +78,12 @@ def without_piles(data: Data) -> Data:
 
 def _sample_size(rows: Rows) -> int:
     return max(_SAMPLE_ROWS, _SAMPLE_PER_COLUMN * rows.X.shape[1])
+
+
+def survey_size(n_columns: int) -> int:
+    """Return how many of the rows in chunks are held in memory. Every sample is among them."""
+    affordable = min(MANY_ROWS, _SURVEY_CELLS // n_columns)
+    return max(affordable, JUDGED_ROWS, _SAMPLE_PER_COLUMN * n_columns)
 
 
 def credible_rows(rows: Rows, ties: Ties) -> Rows:

@@ -18,6 +18,7 @@ from ..._inputs._per_row import (
 from ..._inputs._units import DIMENSIONLESS
 from ..._typing import Array
 from ..._warnings import warn
+from ._lottery import draw_lots
 from ._rows import Rows
 
 
@@ -28,6 +29,10 @@ class Inputs(NamedTuple):
     y_unit: list[str | None]
     # Each kind of error: None if absent, its value in one row if one number, or "per row".
     remembered_errors: dict[str, Any]
+
+    def with_lots(self, start: int = 0) -> Rows:
+        places = np.arange(len(self.rows.y)) if self.mask is None else np.flatnonzero(~self.mask)
+        return self.rows._replace(lot=draw_lots(start + places, self.rows.weight))
 
     def unmask(self, results: Array, fill: Any = np.nan) -> Array:
         """Give per-row results the input's length again."""
@@ -50,6 +55,7 @@ def read_inputs(
     censored: Any = None,
     x_err: Any = None,
     xy_corr: Any = None,
+    is_part: bool = False,
 ) -> Inputs:
     """Gather the arguments into rows. A row that is masked in any of them is left out."""
     X, x_units = table.data, x_units or table.units
@@ -69,13 +75,12 @@ def read_inputs(
     target: Array = np.broadcast_to(0.0, shape)
     if y is not None:
         values = read_per_row("y", y, shape, y_unit, scalar=False)
-        if values.given_ndim == 2:
-            message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
-            warn(message, DataConversionWarning)
+        if values.given_ndim == 2 and not is_part:
+            warn_of_column_y()
         target, y_unit = values.data, y_unit or values.units
         masks.append(values.mask)
 
-    weights = read_weights(sample_weight, len(X))
+    weights = read_weights(sample_weight, len(X), is_part)
     masks.append(None if weights is None else weights.mask)
 
     limits = read("censored", censored, shape, scalar=False)
@@ -112,6 +117,11 @@ def read_inputs(
     found = [mask.reshape(len(X), -1).any(axis=1) for mask in masks if mask is not None]
     mask = np.logical_or.reduce(found) if found else None
     return Inputs(rows if mask is None else rows.take(~mask), mask, x_units, y_unit, remembered)
+
+
+def warn_of_column_y() -> None:
+    message = "A column-vector y was passed when a 1d array was expected. Use y.ravel()."
+    warn(message, DataConversionWarning)
 
 
 def _check_x_errors(x_err: Array | None, xy_corr: Array | None, has_y_err: bool) -> None:

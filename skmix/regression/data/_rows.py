@@ -6,9 +6,10 @@ import numpy as np
 
 from ..._numerics._robust import weighted_median
 from ..._typing import Array, Generator
+from ._lottery import lowest, lowest_values
 
 _PROBED_ROWS, _PROBED_PER_COLUMN = 2000, 30  # Enough of a sample to tell which values are usual.
-_RARE = 10  # A category seen fewer times than this gets as many rows added.
+RARE = 10  # A category seen fewer times than this gets as many rows added.
 _VANISHING = 1e-6  # A column's typical size over its largest, under which it is a bump.
 _INDICATOR_SHARE = 0.9  # A column that leaves its usual value more often is no indicator.
 
@@ -29,6 +30,7 @@ class Rows(NamedTuple):
     x_shift: Array | None = None  # Likewise for a curve: the true X less the measured one,
     x_covariance: Array | None = None  # and its covariance, both standardised.
     is_key: Array | None = None  # The few rows that carry a parameter, which every sample needs.
+    lot: Array | None = None  # Of many rows: those with the lowest make any sample.
 
     def is_measured(self) -> Array:
         """Return which rows are measurements, and not limits."""
@@ -50,6 +52,19 @@ class Rows(NamedTuple):
         )
 
 
+def stack_rows(parts: list[Rows]) -> Rows:
+    parts = [part for part in parts if len(part.y)] or parts[:1]
+    if any(part.censored is not None for part in parts):
+        parts = [
+            part._replace(censored=np.zeros(len(part.y))) if part.censored is None else part
+            for part in parts
+        ]
+    errors = np.concatenate([np.broadcast_to(part.y_err, len(part.y)) for part in parts])
+    fields = zip(*parts, strict=True)
+    stacked = Rows._make(None if each[0] is None else np.concatenate(each) for each in fields)
+    return stacked._replace(y_err=errors[:1] if (errors == errors[:1]).all() else errors)
+
+
 def merge_equal_rows(rows: Rows) -> Rows:
     """Sort the rows and add up the weights of equal ones, so that order and repeats are moot."""
     n_rows = len(rows.y)
@@ -68,14 +83,29 @@ def subsample(rows: Rows, size: int, generator: Generator) -> Rows:
     n_rows = len(rows.y)
     if n_rows <= size:
         return rows
-    equal = rows.weight.min() == rows.weight.max()
-    chances = None if equal else rows.weight / rows.weight.sum()
-    drawn = generator.choice(n_rows, size, replace=not equal, p=chances)
+    if (lots := rows.lot) is None:
+        equal = rows.weight.min() == rows.weight.max()
+        chances = None if equal else rows.weight / rows.weight.sum()
+        drawn = generator.choice(n_rows, size, replace=not equal, p=chances)
+        more = [generator.permutation(group)[:RARE] for group in _rare_groups(rows, drawn)]
+    else:
+        drawn, bar = lowest(lots, size)
+        groups = _rare_groups(rows, drawn[np.argsort(lots[drawn])])
+        more = [group[lowest(lots[group], RARE).chosen] for group in groups]
+    if rows.is_key is not None:
+        more.append(np.flatnonzero(rows.is_key))
+    index, counts = np.unique(np.concatenate([drawn, *more]), return_counts=True)
+    weight = counts.astype(float) if lots is None else np.maximum(rows.weight[index] * bar, 1.0)
+    return rows.take(index)._replace(weight=weight, lot=None)
+
+
+def _rare_groups(rows: Rows, drawn: Array) -> list[Array]:
+    """Return the rows of each category or bump of which few were drawn."""
     seen = rows.X[drawn[: max(_PROBED_ROWS, _PROBED_PER_COLUMN * rows.X.shape[1])]]
     size = len(seen)
     usual = weighted_median(seen)
     counts = (seen != usual).sum(axis=0)
-    groups = [rows.X[:, column] != usual[column] for column in np.flatnonzero(counts < _RARE)]
+    groups = [rows.X[:, column] != usual[column] for column in np.flatnonzero(counts < RARE)]
     indicators = np.flatnonzero(counts < _INDICATOR_SHARE * size)
     if len(indicators) > 1:
         # A category with no column of its own shows as a relation that the sample obeys.
@@ -84,28 +114,27 @@ def subsample(rows: Rows, size: int, generator: Generator) -> Rows:
         relations = vectors[:, values < 1e-8]
         if relations.size:
             relation = relations @ np.sqrt(np.arange(1.0, relations.shape[1] + 1))
-            total = np.full(n_rows, relation[0])
+            total = np.full(len(rows.y), relation[0])
             for column, factor in zip(indicators, relation[1:], strict=True):
                 total += factor * (rows.X[:, column] != usual[column])
             groups.append(np.abs(total) > 1e-6)
-    chosen = [drawn] + [generator.permutation(np.flatnonzero(group))[:_RARE] for group in groups]
-    chosen += _tops_of_bumps(rows.X, seen, usual)
-    if rows.is_key is not None:
-        chosen.append(np.flatnonzero(rows.is_key))
-    index, counts = np.unique(np.concatenate(chosen), return_counts=True)
-    return rows.take(index)._replace(weight=counts.astype(float))
+    return [*map(np.flatnonzero, groups), *_tops_of_bumps(rows, seen, usual)]
 
 
-def _tops_of_bumps(X: Array, seen: Array, usual: Array) -> list[Array]:
+def _tops_of_bumps(rows: Rows, seen: Array, usual: Array) -> list[Array]:
     """Return the largest rows of each column that all but vanishes in the sample."""
     sizes = np.abs(seen - usual)
     tops = sizes.max(axis=0)
     is_bump = (weighted_median(sizes) <= _VANISHING * tops) & (
-        (sizes > tops / 2).sum(axis=0) < _RARE
+        (sizes > tops / 2).sum(axis=0) < RARE
     )
     chosen = []
     for column in np.flatnonzero(is_bump):
-        own = np.abs(X[:, column] - usual[column])
-        largest = np.argpartition(own, -_RARE)[-_RARE:]
+        own = np.abs(rows.X[:, column] - usual[column])
+        largest = (
+            np.argpartition(own, -RARE)[-RARE:]
+            if rows.lot is None
+            else lowest_values(-own, rows.lot, RARE)
+        )
         chosen.append(largest[own[largest] > 0])
     return chosen

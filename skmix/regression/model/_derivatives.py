@@ -5,6 +5,7 @@ Subtracting the missing information (Louis 1982), as far as the curvature stays 
 converge quadratically.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -53,13 +54,17 @@ class Information(NamedTuple):
     missing: Array
 
 
+class _Sums(NamedTuple):
+    value: float
+    gradient: Array
+    both: Array  # Kinds of ``Information``.
+
+
 def line_derivatives(posterior: Posterior, position: Array) -> Derivatives:
     layout, n_line = posterior.layout, posterior.layout.blocks["line"].size
     transformed = layout.transform(position[None])
-    values, size = layout.values(position[None], transformed), n_line + _N_NUMBERS - 1
-    value, gradient, both = 0.0, np.zeros(size), np.zeros((len(Information._fields), size, size))
-    for rows, observed in posterior.by_block(_ARRAYS_PER_ROW):
-        value += _add_rows(posterior, rows, observed, values, gradient, both)
+    values = layout.values(position[None], transformed)
+    value, gradient, both = posterior.total(partial(_sum_rows, values))
 
     # From the mean, the variances and the rates to their coordinates.
     numbers = [_NAMES.index(name) for name in layout.slices if name != "line"]
@@ -80,6 +85,14 @@ def line_derivatives(posterior: Posterior, position: Array) -> Derivatives:
     )
     information = complete - next(positive, 1.0) * missing
     return Derivatives(value + prior.value, gradient * chain + prior.gradient, information)
+
+
+def _sum_rows(values: Draws, posterior: Posterior) -> _Sums:
+    size = posterior.layout.blocks["line"].size + _N_NUMBERS - 1
+    value, gradient, both = 0.0, np.zeros(size), np.zeros((len(Information._fields), size, size))
+    for rows, observed in posterior.by_block(_ARRAYS_PER_ROW):
+        value += _add_rows(posterior, rows, observed, values, gradient, both)
+    return _Sums(value, gradient, both)
 
 
 def _add_rows(

@@ -73,8 +73,12 @@ class StraightSpace(NamedTuple):
         return lines + size * (noise - noise.mean(axis=0)) @ self.unseen.T
 
 
+def largest_offset(rows: Rows, scaling: Scaling) -> float:
+    """Return the furthest origin of a column, in its own scale. A constant one is zero by now."""
+    return float((np.abs(scaling.x_center) / scaling.x_scale)[rows.X.any(axis=0)].max(initial=0))
+
+
 def find_directions(rows: Rows, scaling: Scaling, centered: bool, offset: float) -> StraightSpace:
-    """Decompose the design. ``offset`` is the largest origin of a column, in its own scale."""
     n_terms = rows.X.shape[1] + 1
     root = np.zeros((n_terms, n_terms))
     for block in blocks(len(rows.y), min(n_terms, max(1, _BLOCK_TERMS // n_terms))):

@@ -1,8 +1,8 @@
 """The log-posterior as a function of position."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..._numerics._blocks import BLOCK_CELLS, blocks
 from ..._typing import Array, Draws
 from ...inference._layout import Layout
+from ..data._chunked import ChunkedRows, add_up
 from ..data._options import ModelOptions
 from ..data._preparation import Data
 from ..data._rows import Rows
@@ -35,6 +36,9 @@ class Posterior:
     is_apart: bool = False  # Whether the prior keeps outliers apart from the inliers.
     typical_error: float = 0.0
     far_share: float = 0.0  # Of the rows, which have the other rate.
+    source: ChunkedRows | None = (
+        None  # If given, the likelihood is its; ``rows`` only stand for it.
+    )
 
     @classmethod
     def build(
@@ -99,7 +103,14 @@ class Posterior:
             yield rows, self.likelihood.observed(rows)
 
     def on(self, rows: Rows) -> Self:
-        return replace(self, rows=self.likelihood.with_terms(rows))
+        return replace(self, rows=self.likelihood.with_terms(rows), source=None)
+
+    def total(self, compute: Callable[["Posterior"], Any]) -> Any:
+        """Return a sum over the rows, which ``compute`` takes over those in memory."""
+        if self.source is None:
+            return compute(self)
+        light = replace(self, rows=self.rows.take([0]), source=None)
+        return self.source.reduce(partial(_compute_on, compute, light), add_up)
 
     def with_scatter(self) -> Self:
         listed = {
@@ -124,6 +135,9 @@ class Posterior:
         return np.where(np.isfinite(total), total, -np.inf)
 
     def log_likelihood(self, values: Draws) -> Array:
+        return self.total(partial(Posterior._log_likelihood, values=values))
+
+    def _log_likelihood(self, values: Draws) -> Array:
         total = np.zeros(len(values["line"]))
         for rows, observed in self.by_block(min(len(total), _POINTS_TOGETHER)):
             for points in blocks(len(total), len(rows.y)):
@@ -139,3 +153,8 @@ class Posterior:
         if self.rows.censored is not None:
             of_rows += _LIMIT_SECONDS * int(np.count_nonzero(self.rows.censored))
         return _POINT_SECONDS + of_rows + _PARAMETER_SECONDS * self.layout.size**2
+
+
+def _compute_on(compute: Callable[[Posterior], Any], posterior: Posterior, rows: Rows) -> Any:
+    with np.errstate(all="ignore"):  # A worker does not inherit the climber's settings.
+        return compute(posterior.on(rows))

@@ -82,7 +82,8 @@ class Tangent:
         self._last: tuple[Array, Slopes] | None = None
 
     def evaluate(self, X: Array, lines: Array) -> Array:
-        if self._last is None or self._last[0] is not X:
-            self._last = X, central_slopes(self.curve, X, self.line, self.scales)
-        _, slopes = self._last
+        last = self._last  # Another thread may replace it.
+        if last is None or last[0] is not X:
+            self._last = last = X, central_slopes(self.curve, X, self.line, self.scales)
+        _, slopes = last
         return slopes.values + (self.curve.inside(lines) - self.line) @ slopes.jacobians

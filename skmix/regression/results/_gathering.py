@@ -1,7 +1,8 @@
 """From a backend's output to the result and the public attributes."""
 
 import copy
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from ..model._posterior import Posterior
 from ..model._ridge import Ridge
 from ._predictor import MOST_FOR_CURVES, Predictor, with_gross_errors
 from ._result import Result
+from ._verdicts import Verdicts
 
 _SOME_GROSS_ERRORS = 0.5  # Rows. Fewer are just the floor's trace under every row.
 _OFF_CURVE = 1.0  # A chi-squared: the curve's own posterior sd.
@@ -34,14 +36,20 @@ class Fit(NamedTuple):
     draws: Draws
     diagnosis: Diagnosis
     converged: bool
-    outlier_proba: Array
+    outlier_proba: Any  # A Dask array after a lazy fit.
     log_likelihood: float
     acceptance_rate: float
     n_iter: int
 
 
 def gather_fit(
-    inputs: Inputs, data: Data, posterior: Posterior, best: Mode, sample: Sample, run: RunOptions
+    inputs: Inputs,
+    data: Data,
+    posterior: Posterior,
+    best: Mode,
+    sample: Sample,
+    run: RunOptions,
+    judge: Callable[[Predictor], Verdicts],
 ) -> Fit:
     generator = task_generator(run.seed, Stream.REPORT)
     layout, is_mode, given = posterior.layout, run.backend == "em", inputs.rows
@@ -56,17 +64,17 @@ def gather_fit(
     predictor = Predictor(
         likelihood, data.standardiser, sample.draws, point, is_mode, len(data.rows.y)
     )._replace(condensed=_condense(layout, sample))
-    judged = posterior.rows if data.is_as_given else given
-    shares = predictor.shares(judged)
-    log_likelihood = (predictor.log_densities(posterior.rows, point) @ data.rows.weight).item()
+    outlier_proba, totals = judge(predictor)
     draws, diagnosis = by_chain(layout.report(sample.draws), run.plan), sample.diagnosis
     estimates = take(layout.report(point), 0)
 
-    n_gross, total = float(given.weight @ shares.gross), given.weight.sum()
+    n_gross, total = totals.n_gross, totals.weight
     name = "outlier_fraction"
     if n_gross > _SOME_GROSS_ERRORS:  # The model does not fit their rate, but users expect it here.
-        predictor = predictor._replace(gross_fraction=float(n_gross / total))
-        predictor = predictor.with_gross_moments(judged, given.weight * shares.gross)
+        mean, std = totals.gross_moments()
+        predictor = predictor._replace(
+            gross_fraction=n_gross / total, gross_mean=mean, gross_std=std
+        )
         draws[name] = with_gross_errors(
             draws[name], generator.beta(n_gross, total - n_gross + 1e-9, run.plan.shape)
         )
@@ -79,13 +87,15 @@ def gather_fit(
     kept = copy.deepcopy(given) if keeps_rows(given.X, run.plan) else None
     units, errors = (inputs.x_units, inputs.y_unit), inputs.remembered_errors
     return Fit(
-        Result(predictor, estimates, [], *units, errors, kept),
+        Result(
+            predictor, estimates, [], *units, errors, kept, None, totals.n_rows, totals.n_flagged
+        ),
         run.backend,
         draws,
         diagnosis,
         best.converged if is_mode else diagnosis.failure is None,
-        inputs.unmask(shares.either()),
-        log_likelihood,
+        outlier_proba,
+        totals.log_likelihood,
         sample.acceptance_rate,
         sample.n_sweeps,
     )

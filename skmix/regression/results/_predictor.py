@@ -1,6 +1,5 @@
 """Predictions as averages over draws, a block of rows at a time."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -35,7 +34,6 @@ _MOST_WIDTH = 512  # Blocks are no shorter than for this many draws, so that the
 _TIGHT_ROWS = 5_000  # After a fit of fewer, the smallest set seldom does for a density.
 _SUMS_WIDTH = 16  # Sums take the draws a few at a time.
 _CURVE_BLOCK_FACTOR = 16  # A call of the user's model costs more than a miss of the cache.
-_GROSS_ROW = 0.5  # The probability from which a row describes the gross errors.
 _MOST_GROSS = 0.9  # The predictive density leaves the rest to the two components.
 
 
@@ -171,16 +169,9 @@ class Predictor(NamedTuple):
         )
         return mixture_quantiles([(SHAPES[self.likelihood.shape], one)], levels)
 
-    def with_gross_moments(self, rows: Rows, weights: Array) -> "Predictor":
-        gross = weights > _GROSS_ROW * rows.weight
-        if not gross.any():
-            return self
-        rows = rows.take(gross)
+    def residuals(self, rows: Rows) -> Array:
         relation = partial(self.likelihood.relation, lines=self.point["line"])
-        residuals = self._by_block(rows, 1, lambda part: (part.y - relation(part.X)).ravel(), False)
-        mean = np.average(residuals, weights=weights[gross])
-        std = math.sqrt(np.average((residuals - mean) ** 2, weights=weights[gross]))
-        return self._replace(gross_mean=float(mean), gross_std=std)
+        return self._by_block(rows, 1, lambda part: (part.y - relation(part.X)).ravel(), False)
 
     def prediction_interval(self, rows: Rows, levels: Array, with_outliers: bool) -> Array:
         likelihood = self.likelihood

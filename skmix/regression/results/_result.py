@@ -15,6 +15,8 @@ class Result(NamedTuple):
     errors: dict[str, Any]  # As ``Inputs.remembered_errors``.
     rows: Rows | None  # The user's, if they are few enough to keep for ArviZ.
     parameter_names: list[str] | None = None  # Of a curve.
+    n_rows: int = 0  # That were not masked,
+    n_flagged: int = 0  # and those of them that are outliers.
 
 
 def describe_choice(result: Result) -> dict[str, Any]:

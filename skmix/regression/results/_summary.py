@@ -30,10 +30,9 @@ def summarise(estimator: Any) -> Summary:
             label = f"{name}[{labels[name][index[0]]}]" if index else name
             estimate, rhat, ess = (float(np.asarray(figure)[index]) for figure in figures)
             rows.append(SummaryRow(label, estimate, draws[(..., *index)], rhat, ess))
-    n_rows = np.count_nonzero(~np.isnan(estimator.outlier_proba_))
     title = (
         f"{type(estimator).__name__} ({estimator.backend_}): "
-        f"{np.count_nonzero(estimator.outliers_)} of {n_rows} rows flagged as outliers"
+        f"{estimator._result.n_flagged} of {estimator._result.n_rows} rows flagged as outliers"
     )
     notes = [_describe_model(estimator, drivers)]
     notes += [] if estimator.converged_ else ["The fit has not converged."]

@@ -13,8 +13,15 @@ _RENAMED = {"fraction": "outlier_fraction", "far_fraction": "leverage_outlier_fr
 
 
 def upgrade_regression(state: dict[str, Any], version: int) -> dict[str, Any]:
-    if version > 1:
+    state = state if version > 1 else _from_first(state)
+    if "_result" not in state or "n_rows" in state["_result"]:
         return state
+    counts = {"n_rows": ~np.isnan(state["outlier_proba_"]), "n_flagged": state["outliers_"]}
+    counts = {name: int(np.count_nonzero(each)) for name, each in counts.items()}
+    return state | {"_result": state["_result"] | counts}
+
+
+def _from_first(state: dict[str, Any]) -> dict[str, Any]:
     state = {**state, "scatter_model": "constant", "noise_shape": "normal"}
     if "p0" in state:
         state["bounds"] = (-np.inf, np.inf)

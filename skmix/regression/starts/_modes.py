@@ -30,7 +30,9 @@ _SAME_MODE = 0.5  # A squared distance in posterior sd.
 _USUAL_ITERATIONS, _ITERATION_SECONDS = 10, 2e-4  # To judge whether workers would pay.
 
 
-def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> Mode:
+def find_mode(
+    posterior: Posterior, start: Array, max_iter: int, tol: float, is_held: Array | None = None
+) -> Mode:
     layout, total_weight = posterior.layout, float(posterior.rows.weight.sum())
     objective = partial(posterior.log_density, soft=True)
     is_linear = np.arange(layout.size) < layout.n_linear
@@ -42,6 +44,9 @@ def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> 
         derivatives, advance = climber.derivatives, climber.advance
     elif not posterior.is_plain_line:
         derivatives = model_derivatives(posterior)
+    if is_held is not None:
+        # Its steps may be EM's, whose small promise does not mean that the top is near.
+        derivatives, total_weight = partial(_holding, is_held, derivatives), 0.0
     longest_step = np.where(is_linear, np.inf, _LONGEST_STEP)
     with np.errstate(all="ignore"):
         mode = maximise(
@@ -51,6 +56,15 @@ def find_mode(posterior: Posterior, start: Array, max_iter: int, tol: float) -> 
         if np.isfinite(mode.value) and (inside != mode.position).any():
             mode = mode._replace(position=inside, information=derivatives(inside).information)
     return mode._replace(information=mode.information + layout.stand_in_information())
+
+
+def _holding(
+    is_held: Array, derivatives: Callable[[Array], Derivatives], position: Array
+) -> Derivatives:
+    value, gradient, information = derivatives(position)
+    return Derivatives(
+        value, gradient * ~is_held, information * np.outer(~is_held, ~is_held) + np.diag(is_held)
+    )
 
 
 def climb_from(posterior: Posterior, starts: Any, run: RunOptions, runner: Runner) -> list[Mode]:
@@ -89,13 +103,18 @@ def finish_modes(
         lowest = modes[0].value - _CARRIED_MARGIN
         best, *rest = (mode.position for mode in modes[:_MOST_CARRIED] if mode.value > lowest)
         if posterior is stages[0]:
-            # Rare outliers can be missing from the sample, so these rows suggest a start too.
-            values = full.layout.values(best[None])
-            guessed = guess_outliers(posterior, values)
-            both = np.vstack([best, full.layout.locate(values | guessed)])
-            best = both[posterior.log_density(both, soft=True).argmax()]
+            best = with_guessed_outliers(posterior, best)
         modes = climb_from(posterior, [best, *rest], run, runner) or modes
     return modes
+
+
+def with_guessed_outliers(posterior: Posterior, position: Array) -> Array:
+    """Rare outliers can be missing from a sample, so more rows suggest a start too."""
+    values = posterior.layout.values(position[None])
+    both = np.vstack(
+        [position, posterior.layout.locate(values | guess_outliers(posterior, values))]
+    )
+    return both[posterior.log_density(both, soft=True).argmax()]
 
 
 def order_modes(

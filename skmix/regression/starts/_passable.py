@@ -115,15 +115,15 @@ def _prediction_errors(target: Target, line: Array, kept: Array) -> Array:
     return np.sqrt(1 + ((np.linalg.qr(inverse, mode="r") @ design) ** 2).sum(axis=0))
 
 
-def trust_near(data: Data, pilot: Pilot, passed: Passed) -> Data:
+def trust_rows(pilot: Pilot, passed: Passed, rows: Rows) -> Rows:
     """Make inliers of all the rows near that curve, or the fit would drop some others."""
+    (residuals,) = _target(pilot, rows).residuals(passed.line[None])
+    given = np.full(len(rows.y), np.nan if rows.outlier_prior is None else rows.outlier_prior)
+    is_near = np.isnan(given) & (np.abs(residuals) < _STANDS_OUT * passed.width)
+    return rows._replace(outlier_prior=np.where(is_near & rows.is_measured(), 0.0, given))
 
-    def trust(rows: Rows) -> Rows:
-        (residuals,) = _target(pilot, rows).residuals(passed.line[None])
-        given = np.full(len(rows.y), np.nan if rows.outlier_prior is None else rows.outlier_prior)
-        is_near = np.isnan(given) & (np.abs(residuals) < _STANDS_OUT * passed.width)
-        return rows._replace(outlier_prior=np.where(is_near & rows.is_measured(), 0.0, given))
 
-    rows = trust(data.rows)
-    sample = rows if data.sample is data.rows else trust(data.sample)
+def trust_near(data: Data, pilot: Pilot, passed: Passed) -> Data:
+    rows = trust_rows(pilot, passed, data.rows)
+    sample = rows if data.sample is data.rows else trust_rows(pilot, passed, data.sample)
     return data._replace(rows=rows, sample=sample, is_as_given=False)

@@ -16,7 +16,7 @@ from ...inference._chains import RunOptions
 from ...inference._newton import Mode
 from ...inference._parallel import Runner
 from ..data._options import ModelOptions
-from ..data._preparation import Data
+from ..data._preparation import JUDGED_ROWS, Data
 from ..data._rows import Rows, subsample
 from ..model._likelihood import SHAPES, take
 from ..model._pilot import ROUNDING_MARGIN, Pilot, PilotNoise, measure_noise, residuals_of
@@ -32,7 +32,6 @@ from ._passable import Passed, is_systematic, pass_through, trust_near
 _SPARE_ROWS, _ROWS_PER_PARAMETER = 20, 10
 # On fewer rows a term of the line, a peaked shape gains by putting as many residuals on its peak.
 _ROWS_PER_TERM = 6
-_MOST_JUDGED = 6_000  # Rows. What these cannot tell apart flags hardly any row of more.
 _ROUGH_ITERATIONS, ROUGH_TOL = 40, 0.05  # Enough to compare models, or to start a sampler.
 _RIVAL_MARGIN = 5.0  # A mode with this much less log-density gets few draws.
 _ROUNDS = 3  # Of choosing the scatter's terms again, under the last fit.
@@ -130,7 +129,7 @@ def choose_model(
             options = options._replace(varying=False, shape="normal")
     if (options.varying, options.shape, options.background is None) == (False, "normal", False):
         return choice
-    rows = subsample(data.rows, max(_MOST_JUDGED, len(data.sample.y)), generator)
+    rows = subsample(data.rows, max(JUDGED_ROWS, len(data.sample.y)), generator)
     setting, first = _Setting(data, pilot, noise, options, rows), choice.modes[0]
     best = Fitted.at(simple, first) if rows is data.sample else setting.fit(simple, first.position)
     plain = best = _try_background(setting, best)

@@ -11,7 +11,7 @@ from ..._typing import Array, Generator
 from ..data._options import ModelOptions
 from ..data._preparation import Data, noise_units
 from ..data._rows import Rows
-from ..model._line import EPSILON, find_directions
+from ..model._line import EPSILON, find_directions, largest_offset
 from ..model._pilot import Pilot
 from ..model.parts._relation import SLOPES, straight_line
 from ._least_squares import LeastSquares
@@ -50,8 +50,7 @@ def search_line(
 ) -> tuple[Data, Pilot]:
     rows, sample, scaling = data.rows, data.searched, data.standardiser.scaling
     offsets = np.abs(scaling.x_center) / scaling.x_scale
-    # A constant column is exactly zero by now, however large it was.
-    offset = float(offsets[sample.X.any(axis=0)].max(initial=0))
+    offset = largest_offset(sample, scaling)
     is_large = len(rows.y) > _SAMPLED_ENOUGH * len(sample.y)
     space = find_directions(sample if is_large else rows, scaling, centered, offset)
     if is_large and space.unseen.size:

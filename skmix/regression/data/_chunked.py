@@ -1,0 +1,104 @@
+"""Rows in Dask chunks: passes over them, and a sample that stands for them all."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..._chunked._chunks import Chunks, Piece
+from ..._inputs._per_row import read_table, require_some_weight
+from ..._typing import Array
+from ._lottery import lowest, lowest_values
+from ._options import require_width
+from ._preparation import Standardiser
+from ._reading import Inputs, read_inputs
+from ._rows import RARE, Rows, stack_rows
+
+
+class Preparation(NamedTuple):
+    """What turns the user's rows into the model's."""
+
+    standardiser: Standardiser | None = None
+    trust: Callable[[Rows], Rows] | None = None
+
+    def standardised(self, rows: Rows) -> Rows:
+        return rows if self.standardiser is None else self.standardiser.apply(rows)
+
+    def counted(self, rows: Rows) -> Rows:
+        rows = rows if rows.weight.all() else rows.take(rows.weight > 0)
+        return rows if self.trust is None or not len(rows.y) else self.trust(rows)
+
+
+class ChunkedRows(NamedTuple):
+    chunks: Chunks
+    preparation: Preparation = Preparation()
+
+    def reduce(self, work: Callable[[Rows], Any], merge: Callable[[list[Any]], Any]) -> Any:
+        """Make a pass over the rows that count."""
+        on_piece = partial(_on_rows, work, self.preparation)
+        return self.chunks.reduce(on_piece, partial(_merge_found, merge))
+
+
+def read_piece(piece: Piece) -> Inputs:
+    arguments = dict(piece.arguments)
+    table = read_table(None, arguments.pop("X"), reset=False)
+    return read_inputs(table, **arguments, is_part=True)
+
+
+def _on_rows(work: Callable[[Rows], Any], preparation: Preparation, piece: Piece) -> Any:
+    rows = preparation.counted(preparation.standardised(read_piece(piece).with_lots(piece.start)))
+    return work(rows) if len(rows.y) else None
+
+
+def _merge_found(merge: Callable[[list[Any]], Any], results: list[Any]) -> Any:
+    found = [result for result in results if result is not None]
+    return merge(found) if found else None
+
+
+def add_up(results: list[Any]) -> Any:
+    """Add arrays, or named tuples field by field."""
+    if isinstance(results[0], tuple):
+        kind: Any = type(results[0])
+        return kind._make(map(sum, zip(*results, strict=True)))
+    return sum(results)
+
+
+def survey(chunks: Chunks, size: int, needs_width: bool) -> Inputs:
+    """Check every row, and return ``size`` of them and the extreme ones, weighted as all."""
+    inputs = chunks.reduce(partial(_survey_piece, size, needs_width), partial(_merge_surveys, size))
+    rows = inputs.rows
+    require_some_weight(len(rows.y) or chunks.arguments["sample_weight"] is None)
+    if len(rows.y) <= size:
+        return inputs._replace(rows=rows)
+    drawn, weight = lowest(cast(Array, rows.lot), size), rows.weight.copy()
+    weight[drawn.chosen] = np.maximum(weight[drawn.chosen], 1 / drawn.bar)
+    return inputs._replace(rows=rows._replace(weight=weight))
+
+
+def _survey_piece(size: int, needs_width: bool, piece: Piece) -> Inputs:
+    inputs = read_piece(piece)
+    if needs_width:
+        require_width(inputs.rows, inputs.rows.weight > 0)
+    rows = Preparation().counted(inputs.with_lots(piece.start))
+    return inputs._replace(rows=_notable(rows, size), mask=None)
+
+
+def _merge_surveys(size: int, parts: list[Inputs]) -> Inputs:
+    return parts[0]._replace(rows=_notable(stack_rows([part.rows for part in parts]), size))
+
+
+def _notable(rows: Rows, size: int) -> Rows:
+    """Keep the lowest lots and each column's ends, which hold any rare category or limit."""
+    lots = cast(Array, rows.lot)
+    if len(lots) <= size + 1:
+        return rows.take(np.arange(len(lots)))  # A view would keep the whole chunk alive.
+    chosen, columns = [lowest(lots, size + 1).chosen], [*rows.X.T, rows.y]
+    columns += [each for each in (rows.y_err, rows.censored) if each is not None and len(each) > 1]
+    if rows.outlier_prior is not None:
+        columns.append(np.nan_to_num(rows.outlier_prior, nan=-1.0))
+    return rows.take(np.unique(np.concatenate([*chosen, *ends_of(columns, lots)])))
+
+
+def ends_of(columns: Iterable[Array], lots: Array) -> list[Array]:
+    return [lowest_values(side * column, lots, RARE) for column in columns for side in (1, -1)]
