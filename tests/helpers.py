@@ -110,6 +110,11 @@ def component_ranks(draws, truth):
     }
 
 
+def replicates(count):
+    """``benchmarks/calibration.py`` asks for more."""
+    return range(count * int(os.environ.get("CALIBRATION_FACTOR", "1")))
+
+
 def assert_calibrated(ranks):
     """Simulation-based calibration: the truth's rank among the draws is uniform."""
     for name in ranks[0]:

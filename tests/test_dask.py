@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import PLAIN, contaminated, groups, mixture, quietly, regressor
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.exceptions import DataConversionWarning
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -232,6 +232,9 @@ def test_predictions_are_numpy_unless_lazy():
             assert (ours.dtype, ours.shape[1:]) == (expected.dtype, expected.shape[1:])
             np.testing.assert_allclose(dask.compute(ours)[0], expected, rtol=1e-10, atol=1e-14)
         assert isinstance(method(*data, **options), np.ndarray)
+    np.testing.assert_allclose(
+        fitted.predict(chunked(X, 99).map_blocks(sparse.csr_matrix)), fitted.predict(X)
+    )
     both = fitted.predict(chunked(X, chunks), return_std=True)
     np.testing.assert_allclose(both, fitted.predict(X, return_std=True))
     with pytest.warns(UserWarning, match="Without y"):

@@ -66,7 +66,7 @@ def test_check_the_richest_regressor():
     run_checks(regressor("hmc", **options), EXPECTED_FAILED_CHECKS)
 
 
-@pytest.mark.parametrize(("backend", "membership"), [("em", True), ("emcee", False)])
+@pytest.mark.parametrize(("backend", "membership"), [("em", True), ("auto", False)])
 def test_check_curve_regressor(backend, membership):
     model = OutlierRobustCurveRegressor(
         on_fifth_column, (0, 1), backend=backend, membership=membership, **SHORT

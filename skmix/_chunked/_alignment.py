@@ -5,6 +5,7 @@ from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from .._inputs._containers import is_dask, unwrap_xarray
 from .._inputs._per_row import describe_mismatch
@@ -30,7 +31,9 @@ def align(arguments: dict[str, Any], measure: bool) -> Aligned:
     if unknown and not measure and len(per_row) == 1:
         return Aligned([{"X": chunk} for chunk in chunks["X"]], lengths["X"], constants)
     if unknown:
-        (found,) = dask.compute({name: [*map(dask.delayed(len), chunks[name])] for name in unknown})
+        (found,) = dask.compute(
+            {name: [*map(dask.delayed(count_rows), chunks[name])] for name in unknown}
+        )
         lengths |= found
 
     edges = {name: [0, *accumulate(map(int, each))] for name, each in lengths.items()}
@@ -55,7 +58,12 @@ def align(arguments: dict[str, Any], measure: bool) -> Aligned:
     return Aligned(parts, [stop - start for start, stop in spans], constants)
 
 
+def count_rows(chunk: Any) -> int:
+    return int(chunk.shape[0])  # A sparse matrix has no len.
+
+
 def slice_rows(given: Any, start: int, stop: int) -> Any:
+    given = given.tocsr() if sparse.issparse(given) else given
     return getattr(given, "iloc", given)[start:stop]
 
 
@@ -84,7 +92,7 @@ def _join(start: int, stop: int, *chunks: Any) -> Any:
     parts = []
     for chunk in chunks:
         parts.append(slice_rows(chunk, max(start, 0), stop))
-        start, stop = start - len(chunk), stop - len(chunk)
+        start, stop = start - count_rows(chunk), stop - count_rows(chunk)
     if hasattr(parts[0], "iloc"):
         import pandas as pd
 

@@ -16,7 +16,7 @@ import numpy as np
 from .._inputs._containers import is_dask, unwrap_xarray
 from .._typing import Array
 from .._warnings import default_errstate
-from ._alignment import align, slice_rows
+from ._alignment import align, count_rows, slice_rows
 
 MOST_GATHERED_ROWS, MOST_GATHERED_CELLS = 1_000_000, 10_000_000  # For what needs every row.
 _PIECE_CELLS = 1_000_000  # A task takes its chunk in pieces, so that its own arrays are small.
@@ -154,7 +154,7 @@ class _Job:
     @default_errstate
     def run(self, index: int, start: float, **chunk: Any) -> Any:
         results, is_placed = [], not math.isnan(start)
-        for offset in range(0, len(chunk["X"]), self.piece_rows):
+        for offset in range(0, count_rows(chunk["X"]), self.piece_rows):
             stop, first = offset + self.piece_rows, offset + int(start if is_placed else 0)
             piece = {name: slice_rows(value, offset, stop) for name, value in chunk.items()}
             try:

@@ -13,6 +13,7 @@ from helpers import (
     mixture,
     mixture_log_density,
     quietly,
+    replicates,
 )
 from scipy import integrate, optimize, stats
 from sklearn.exceptions import ConvergenceWarning
@@ -125,7 +126,7 @@ def test_simulation_based_calibration(backend, kind):
             "variances": stats.invgamma(4, scale=2),
         }
     generator, ranks = np.random.default_rng(0), []
-    for seed in range(200):
+    for seed in replicates(100):
         weights = priors["weights"].rvs(random_state=generator)[0]
         means = priors["means"].rvs(2, random_state=generator)
         stds = np.sqrt(priors["variances"].rvs(2, random_state=generator))

@@ -11,6 +11,7 @@ from helpers import (
     posterior_and_mode,
     quietly,
     regressor,
+    replicates,
 )
 from scipy import integrate, special, stats
 
@@ -168,7 +169,7 @@ def test_simulation_based_calibration(n_parts, monkeypatch):
         monkeypatch.setattr(_selection._Setting, "refit", refit)
     generator, x, ranks = np.random.default_rng(0), np.arange(60) % 2, []
     options = {"n_chains": 1, "n_draws": 200, "thin": 3, "n_init": 2, "priors": priors, **RICHEST}
-    for seed in range(150):
+    for seed in replicates(75):
         truth = {
             name: each.rvs(random_state=generator) for name, each in (priors | of_shape).items()
         }

@@ -15,6 +15,7 @@ from helpers import (
     posterior_and_mode,
     quietly,
     regressor,
+    replicates,
 )
 from scipy import optimize, special, stats
 from sklearn.exceptions import ConvergenceWarning
@@ -35,17 +36,17 @@ PRIORS = {
 @pytest.mark.parametrize(
     ("backend", "outlier_model", "extra", "n_sets"),
     [
-        ("gibbs", "residual", None, 250),
-        ("gibbs", "background", None, 250),
-        ("emcee", "residual", None, 60),
-        ("hmc", "residual", "censored", 200),
-        ("hmc", "background", "x_err", 200),
+        ("gibbs", "residual", None, 120),
+        ("gibbs", "background", None, 120),
+        ("emcee", "residual", None, 30),
+        ("hmc", "residual", "censored", 100),
+        ("hmc", "background", "x_err", 100),
     ],
 )
 def test_simulation_based_calibration(backend, outlier_model, extra, n_sets):
     generator, ranks = np.random.default_rng(0), []
     options = {"n_chains": 1, "n_draws": 200, "n_warmup": 60, "thin": 4, "n_init": 3}
-    for seed in range(n_sets):
+    for seed in replicates(n_sets):
         truth = {name: prior.rvs(random_state=generator) for name, prior in PRIORS.items()}
         x, y_err = generator.normal(1, 1, 20), generator.uniform(0.1, 0.5, 20)
         line, variance = truth["intercept"] + truth["coef"] * x, y_err**2 + truth["scatter"] ** 2
