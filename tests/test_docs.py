@@ -51,7 +51,7 @@ def test_docstrings():
 
 
 def test_ci_runs_the_readmes_commands():
-    example, tests, _ = re.findall(r"```sh\n(.*?)\n```", (ROOT / "README.md").read_text("utf-8"))
+    example, tests = re.findall(r"```sh\n(.*?)\n```", (ROOT / "README.md").read_text("utf-8"))
     script = (ROOT / ".ci" / "run").read_text("utf-8")
     assert example in script
     assert tests in script
