@@ -11,7 +11,7 @@ from helpers import (
 )
 from scipy import special, stats
 
-from skmix import OutlierRobustCurveRegressor
+from skmix import FitWarning, OutlierRobustCurveRegressor
 from skmix.inference._chains import ChainState
 from skmix.inference._laplace import Peaks
 from skmix.inference._newton import Mode
@@ -88,7 +88,7 @@ def test_auto_does_not_report_a_wide_table_s_mode():
     )
 
 
-def test_auto_samples_many_rows_where_a_coefficient_has_only_limits():
+def test_auto_samples_many_rows_where_a_coefficient_has_only_limits(monkeypatch):
     """Its posterior is then the prior, cut off on one side."""
     X, y = contaminated(2000, 1, 100)
     X, is_limit = np.column_stack([X, np.arange(2000) >= 1990]), np.arange(2000) >= 1990
@@ -102,6 +102,9 @@ def test_auto_samples_many_rows_where_a_coefficient_has_only_limits():
     )
     assert model.backend_ == "hmc"
     assert model.coef_[1] == pytest.approx(chances @ grid, abs=1)
+    monkeypatch.setattr("skmix.regression.backends._choice._LONGEST_SAMPLING_SECONDS", 0)
+    with pytest.warns(FitWarning, match="not close to the normal approximation"):
+        model.fit(X, y, censored=-1 * is_limit, outlier_prior=trusted)
 
 
 def decay(X, height, time):
