@@ -96,6 +96,7 @@ def prediction_growth():
 def seconds_to_stop(model, data):
     """Send this process the signal of Ctrl-C in mid-run, and time the answer."""
     clone(model).set_params(thin=1).fit(*data)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
     start = time.perf_counter()
     with contextlib.suppress(KeyboardInterrupt):
