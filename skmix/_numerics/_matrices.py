@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Array, Generator
-from ._compile import helper
+from .._typing import Array
 
 _LARGEST_RATIO = 1e6  # Of an entry to its diagonal ones. A positive definite matrix stays under 1.
 
@@ -31,28 +30,3 @@ def triangle(matrices: Array) -> Array:
 def lower_root(roots: Array) -> Array:
     """Return the Cholesky factors of F F'."""
     return triangle(roots.swapaxes(-1, -2)).swapaxes(-1, -2)
-
-
-@helper
-def solve_normal(system: Array, generator: Generator, mean: Array, noise: Array) -> bool:
-    """Fill in a normal distribution's mean, and a draw's offset from it. False if it is singular.
-
-    ``system`` holds the lower triangle of the precision, then a row with the precision times the
-    mean. It is overwritten: factorising that row along with the rest also solves for it.
-    """
-    size = len(mean)
-    for i in range(size + 1):
-        for j in range(min(i + 1, size)):
-            rest = system[i, j]
-            for k in range(j):
-                rest -= system[i, k] * system[j, k]
-            if i == j and not rest > 0.0:
-                return False
-            system[i, j] = np.sqrt(rest) if i == j else rest / system[j, j]
-    for i in range(size - 1, -1, -1):
-        center, offset = system[size, i], generator.standard_normal()
-        for k in range(i + 1, size):
-            center -= system[k, i] * mean[k]
-            offset -= system[k, i] * noise[k]
-        mean[i], noise[i] = center / system[i, i], offset / system[i, i]
-    return True

@@ -15,6 +15,8 @@ _GROWTH = 3  # So that the runs thrown away cost half as much as the last, at mo
 # Warm-up only tunes the proposal, so about this many draws a chain, or numbers in all, will do.
 _WARMUP_DRAWS, _WARMUP_NUMBERS = 2_000, 10_000_000
 _LONGEST_EXTENSION_SECONDS = 120  # As estimated, not timed, so that results stay reproducible.
+# Chains with such an R-hat are in different modes, which a longer run seldom joins.
+_APART_RHAT, _LONG_SHOT_SECONDS = 1.5, 20
 
 
 class ChainPlan(NamedTuple):
@@ -113,11 +115,16 @@ def run_chains(
         thin *= _GROWTH
         seconds = plan.n_chains * n_kept * thin * sampler.seconds_per_sweep
         too_long = n_kept * thin > sampler.max_sweeps or seconds > _LONGEST_EXTENSION_SECONDS
+        too_long |= seconds > _LONG_SHOT_SECONDS and _are_apart(diagnosis)
         if diagnosis.failure is None or not may_extend or too_long:
             return Sample(kept, draws, diagnosis, acceptance_rate, n_sweeps)
         if sampler.retune is not None:
             tuning = sampler.retune(kept, True)
         runner.expect(plan.n_chains * n_kept * thin)
+
+
+def _are_apart(diagnosis: Diagnosis) -> bool:
+    return any(np.max(rhat, initial=1.0) > _APART_RHAT for rhat in diagnosis.rhat.values())
 
 
 def advance_chains(

@@ -13,6 +13,7 @@ import numpy as np
 from ..._numerics._blocks import padded_indices
 from ..._numerics._compile import helper, kernel
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal
+from ..._numerics._normal_equations import fill_gram
 from ..._numerics._random import draw_beta, draw_binomial
 from ..._typing import Array, Generator
 from ...inference._chains import Sampler, advance_compiled
@@ -22,7 +23,13 @@ from ...inference.moves._decision import accepts
 from ...inference.moves._dilation import Dilation, dilate
 from ...inference.moves._jump import Jumps, propose_jump
 from ...inference.moves._jump_fit import refit_jumps
-from ...inference.moves._linear import StandIn, draw_linear, find_stand_in, new_linear_room
+from ...inference.moves._linear import (
+    LinearRoom,
+    StandIn,
+    draw_linear,
+    find_stand_in,
+    new_linear_room,
+)
 from ...inference.moves._walk import step_one
 from ..model._density import (
     Baseline,
@@ -44,6 +51,8 @@ _RATE_CHANCE, _SPREAD_CHANCE = 0.1, 0.4
 _FEW_ROWS = 50  # They make an awkward posterior, and sweeps that cost little beside the fit.
 # With fewer rows a term than this, a sweep ends in so many dilations, each of about 2 posterior sd.
 _FUNNEL_ROWS, _DILATIONS, _DILATION_STEP = 2.5, 4, 1.4
+_LARGEST_ROW = 1e4  # Times the median. Taking a larger one off a sum would cost too many digits.
+_ROUNDING = 1e-14  # A row whose precision is this near an inlier's is one.
 _SWEEP_SECONDS, _ROW_SECONDS, _PRODUCT_SECONDS = 2e-6, 2e-8, 1e-10  # Rough costs.
 
 
@@ -51,6 +60,7 @@ class GibbsModel(NamedTuple):
     rows: Observed
     variance: Array
     design: Array  # (n_line, n_rows)
+    gram: Array  # Its weighted products, or empty if each sweep must sum them afresh.
     pilot: Array  # The relation at the coordinates' origin.
     center: Array  # What a background's mean is measured from, for each row.
     follows: float  # 1 if the outliers follow the line, else 0.
@@ -74,15 +84,23 @@ class _Flags(NamedTuple):
     outliers: Array
 
 
+class _Room(NamedTuple):
+    linear: LinearRoom
+    rows: Array  # Those whose products are summed,
+    scaled: Array  # and their part of the design, times the roots of their factors.
+
+
 def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
     rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
     padded = padded_indices(len(rows.y))
     rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - len(rows.y))))
     line, variance = layout.linear("line"), likelihood.errors(rows) ** 2
+    design = np.ascontiguousarray(straight_line(rows.X, line.basis.T))
     model = GibbsModel(
         likelihood.observed(rows),
         variance if np.ptp(variance) else variance[:1],
-        np.ascontiguousarray(straight_line(rows.X, line.basis.T)),
+        design,
+        _known_gram(design, rows.weight, variance),
         straight_line(rows.X, line.origin[None]).ravel(),
         np.full(len(padded), likelihood.center),
         float(not likelihood.background),
@@ -100,6 +118,14 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
     advance = partial(advance_compiled, _run_sweeps, model)
     thin = 2 if len(padded) < _FEW_ROWS else 1
     return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds, base_thin=thin)
+
+
+def _known_gram(design: Array, weight: Array, variance: Array) -> Array:
+    sizes = weight * np.square(design).sum(axis=0)
+    if np.ptp(variance) or sizes.max() > _LARGEST_ROW * np.median(sizes):
+        return np.empty((0, 0))
+    # Not by BLAS, whose rounding depends on its threads.
+    return np.einsum("ir,jr->ij", design * weight, design)
 
 
 def _dilation(posterior: Posterior, best: Array) -> Dilation:
@@ -185,12 +211,31 @@ def _draw_rates(
 
 
 @helper
-def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, system: Array) -> None:
+def _fill_precision(model: GibbsModel, terms: Terms, on_line: Array, room: _Room) -> None:
+    """Sum the rows' products: only the outliers', if the sum for all inliers is known."""
+    design, system, count = model.design, room.linear.system, 0
+    usual = terms.narrow[0] * terms.narrow[0] if len(model.gram) else 0.0
+    for row in range(len(on_line)):
+        full = usual * model.rows.weight[row]
+        if abs(on_line[row] - full) > _ROUNDING * full:
+            room.rows[count], on_line[count] = row, np.sqrt(abs(on_line[row] - full))
+            count += 1
+    for i in range(len(design)):
+        for place in range(count):
+            room.scaled[i, place] = design[i, room.rows[place]] * on_line[place]
+    fill_gram(room.scaled, count, room.linear.tile, system)
+    for i in range(len(design) if usual else 0):
+        for j in range(i + 1):
+            system[i, j] = usual * model.gram[i, j] - system[i, j]
+
+
+@helper
+def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, room: _Room) -> None:
     """Fill in the linear coordinates' system, as ``solve_normal`` takes it. ``flags`` is spent."""
     design, y, pilot, follows = model.design, model.rows.y, model.pilot, model.follows
     mean, right = len(design), len(design) + 1  # The rows of the outliers' mean and the right side.
     on_line, on_both = flags.inliers, flags.outliers  # From here on, precisions.
-    mean_precision, mean_term = 0.0, 0.0
+    system, mean_precision, mean_term = room.linear.system, 0.0, 0.0
     for row in range(len(y)):
         inlier = flags.inliers[row] * terms.narrow[row] * terms.narrow[row]
         outlier = flags.outliers[row] * terms.wide[row] * terms.wide[row]
@@ -203,13 +248,9 @@ def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, system: Ar
             with_mean += design[i, row] * on_both[row]
             term += design[i, row] * on_line[row] * (y[row] - pilot[row])
         system[mean, i], system[right, i] = with_mean * model.mean_unit, term
-        for j in range(i + 1):
-            product = 0.0
-            for row in range(len(y)):
-                product += design[i, row] * design[j, row] * on_line[row]
-            system[i, j] = product
     system[mean, mean] = mean_precision * model.mean_unit * model.mean_unit
     system[right, mean] = mean_term * model.mean_unit
+    _fill_precision(model, terms, on_line, room)
 
 
 @kernel
@@ -223,7 +264,8 @@ def _run_sweeps(
     baseline = Baseline(
         fitted, model.variance, fitted if model.follows else model.center, model.variance
     )
-    room = new_linear_room(n_line + 1)
+    chosen = np.empty(n_rows, np.uint64)
+    room = _Room(new_linear_room(n_line + 1), chosen, np.empty((n_line, n_rows)))
     value, n_jumps, n_moves = -math.inf, 0, _DILATION + _DILATIONS * (model.dilation.step > 0)
     for sweep in range(len(kept) * thin):
         # The start is evaluated as a move, since each call of a helper is compiled afresh.
@@ -234,8 +276,8 @@ def _run_sweeps(
             if move == _CONDITIONALS:
                 _draw_flags(model.rows, state.terms, generator, flags)
                 _draw_rates(model, flags, state.values, generator, trial.position)
-                _normal_equations(model, state.terms, flags, room.system)
-                draw_linear(model.stand_in, room, generator, trial.position)
+                _normal_equations(model, state.terms, flags, room)
+                draw_linear(model.stand_in, room.linear, generator, trial.position)
                 log_factor = math.inf
             elif move == _JUMP:
                 log_factor = propose_jump(jumps, generator, trial.position)

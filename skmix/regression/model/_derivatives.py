@@ -44,7 +44,7 @@ _NAMES = (
 LINE, MEAN, SCATTER, SPREAD, RATE, FAR_RATE = range(len(_NAMES))
 _N_NUMBERS = len(_NAMES)
 _MISSING_SHARES = (1.0, 0.95, 0.7, 0.0)  # Tried in turn, from Newton's step to EM's.
-_ARRAYS_PER_ROW = 16  # Sizes the blocks of rows.
+_ARRAYS_PER_ROW = 8  # Sizes the blocks of rows. Smaller ones cost more in calls than they save.
 
 
 class Information(NamedTuple):

@@ -24,6 +24,8 @@ _SHAPE_SIGN = 6.0
 _HELD_ROWS = 3.0  # An outlier component that holds this many rows is in full use.
 _IDLE_HELD, _IDLE_FLAGGED = 8.0, 2  # Rows; most normal data sets of 200 stay within these.
 _ENTROPY_SHARE = 0.5  # The whole would count against real outliers that overlap the inliers.
+# For each outlier. Groups 5 sd apart mostly have less; a tail of the noise has 0.4 to 3.
+_GAP_ENTROPY = 1 / 3
 _KEY_SHARE = 0.3  # The rows of a narrow peak count for this much, so that terms have knots there.
 _MOST_TERMS = 8  # Beyond this, a further term changes a row's scatter by little.
 # Sizes are kept over this many sd, or their logarithm would have a long tail. For normal noise it
@@ -69,13 +71,15 @@ class Fitted(NamedTuple):
         It is the BIC, halved and negated, less part of the entropy of the flags. Outliers pay for
         their three parameters only if they hold rows. Both keep them from describing heavy tails.
         """
-        rows, proba = self.posterior.rows, self.shares.either()
         count = min(self.n_held, _HELD_ROWS) + self.posterior.likelihood.outlier_parts - 1
+        charge = count * math.log(self.posterior.rows.weight.sum()) / 2
+        return self.evidence() - float(np.nan_to_num(charge + _ENTROPY_SHARE * self.entropy()))
+
+    def entropy(self) -> float:
+        """Return that of the flags. A limit's is in doubt under any model, and is left out."""
+        rows, proba = self.posterior.rows, self.shares.either()
         entropy = special.entr(proba) + special.entr(1 - proba)
-        # A limit's flag is in doubt under any model, and more so the more outliers it finds.
-        entropy *= rows.is_measured()
-        charge = count * math.log(rows.weight.sum()) / 2 + _ENTROPY_SHARE * rows.weight @ entropy
-        return self.evidence() - float(np.nan_to_num(charge))
+        return float(rows.weight @ (entropy * rows.is_measured()))
 
     def evidence(self) -> float:
         """Return the log-likelihood, less the BIC's charge for the inliers' shape and terms."""
@@ -92,10 +96,17 @@ class Fitted(NamedTuple):
         n_flagged = self.posterior.rows.weight @ (self.shares.outlier > 0.5)
         return bool(self.n_held < _IDLE_HELD and n_flagged <= _IDLE_FLAGGED)
 
+    def has_gap(self) -> bool:
+        """Whether a group of outliers lies across a gap, where a tail would leave rows in doubt."""
+        n_measured = self.posterior.rows.weight @ (
+            self.shares.outlier * self.posterior.rows.is_measured()
+        )
+        return bool(n_measured > _IDLE_HELD and self.entropy() < _GAP_ENTROPY * n_measured)
+
     def soaks(self) -> bool:
         """Whether its outliers are in use, and yet are not apart from the inliers."""
         weight = self.posterior.rows.weight
-        if self.is_idle() or not self.n_held > _HELD_ROWS:
+        if self.is_idle() or not self.n_held > _HELD_ROWS or self.has_gap():
             return False
         square = (weight * self.shares.outlier) @ self.z**2 / self.n_held
         return bool(shortfall(square, 1.0, self.posterior.overall_rate(self.values).item()))

@@ -81,7 +81,7 @@ class _Setting(NamedTuple):
         (relative,) = old._replace(varying=varying).relative_scatter(rows)
         residuals = residuals_of(rows, last.fitted) / relative
         width = max(
-            width or _inclusive_width(residuals, _measured_weight(rows)),
+            width or _inclusive_width(residuals, _core_weight(last)),
             float(np.median(rows.y_err)),
             self.pilot.resolution,
             self.pilot.floor,
@@ -173,6 +173,12 @@ def _measured_weight(rows: Rows) -> Array:
     """Leave out limits: those that the fit obeys would pass for rows with no noise at all."""
     is_measured = rows.is_measured()
     return rows.weight * is_measured if is_measured.any() else rows.weight
+
+
+def _core_weight(fit: Fitted) -> Array:
+    """Also leave out a group across a gap: if it is large, a width would grow to take it in."""
+    weight = _measured_weight(fit.posterior.rows)
+    return weight * (1 - fit.shares.either()) if fit.has_gap() else weight
 
 
 def _inclusive_width(residuals: Array, weight: Array, width: float = 0.0) -> float:
@@ -271,7 +277,7 @@ def _try_noises(setting: _Setting, plain: Fitted) -> Fitted:
     shapes = [options.shape] if options.shape else ["flexible"] * may_bend + ["normal"]
     # Start from the core of the rows outwards, and if that differs from all of them inwards.
     residuals, weight = residuals_of(rows, plain.fitted), _measured_weight(rows)
-    core = _inclusive_width(residuals, weight)
+    core = _inclusive_width(residuals, _core_weight(plain))
     kept = plain.shares.gross < 0.5
     whole = _inclusive_width(residuals, weight, trimmed_std(residuals, weight, kept, 0))
     fits = [
