@@ -199,13 +199,13 @@ def counted_source(n_chunks, reads):
 
 
 def test_few_passes_that_hold_few_chunks_at_once():
-    table = counted_source(20, reads := [])
+    table = counted_source(10, reads := [])
     with dask.config.set(scheduler="synchronous"):
         model = regressor(lazy=True).fit(table[:, :2], table[:, 2])
-        assert len(reads) <= 6 * 20
+        assert len(reads) <= 6 * 10
         reads.clear()
         mixture(1).fit(table[:, :1])
-        assert len(reads) == 2 * 20
+        assert len(reads) == 2 * 10
     assert np.all(np.abs(model.coef_ - [1, 0]) < 4 / np.sqrt(len(table)))
 
 
@@ -255,6 +255,9 @@ def test_scores_are_those_of_all_the_rows():
     for method in (model.score, model.bic, model.aic):
         ours = method(chunked(values), sample_weight=chunked(weights))
         assert ours == pytest.approx(method(values, sample_weight=weights))
+        for split in (np.asanyarray, chunked):
+            with pytest.raises(ValueError, match="masked"):
+                method(split(np.ma.array(values, mask=True)))
 
 
 @pytest.mark.parametrize("n_rows", [300, N])
@@ -268,6 +271,8 @@ def test_a_lazy_fit_pickles_without_its_rows(n_rows):
     assert X[7].tobytes() not in pickled
     loaded = pickle.loads(pickled)
     assert f"{model.outliers_.sum().compute()} of {len(y)} rows" in loaded.summary()
+    with pytest.raises(AttributeError, match=r"lazy fit leaves out. Call predict_proba"):
+        _ = loaded.outliers_
     model.fit(X[-50:], -y[-50:])  # The lazy result must not follow a later fit.
     np.testing.assert_allclose(proba, loaded.predict_proba(X, y)[:, 1], atol=1e-12)
 

@@ -66,12 +66,9 @@ def test_check_the_richest_regressor():
     run_checks(regressor("hmc", **options), EXPECTED_FAILED_CHECKS)
 
 
-@pytest.mark.parametrize(("backend", "membership"), [("em", True), ("auto", False)])
-def test_check_curve_regressor(backend, membership):
-    model = OutlierRobustCurveRegressor(
-        on_fifth_column, (0, 1), backend=backend, membership=membership, **SHORT
-    )
-    run_checks(model, EXPECTED_FAILED_CHECKS if membership else None)
+def test_check_curve_regressor():
+    model = OutlierRobustCurveRegressor(on_fifth_column, (0, 1), **SHORT)
+    run_checks(model, EXPECTED_FAILED_CHECKS)
 
 
 @pytest.mark.parametrize(

@@ -160,6 +160,14 @@ def require_some_weight(total: float) -> None:
         raise ValueError("sample_weight is zero for every row. Give some row a positive weight.")
 
 
+def require_rows_to_score(total: float) -> None:
+    if not total:
+        raise ValueError(
+            "There is nothing to score: every row is masked, or its sample_weight is zero. Pass "
+            "some rows that count."
+        )
+
+
 def warn_if_normalised(weights: Array, centers: Array | None = None) -> None:
     """Warn of shares in place of counts, or of a histogram's densities at its ``centers``."""
     total, n_rows = weights.sum(), np.count_nonzero(weights)

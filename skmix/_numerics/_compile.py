@@ -4,7 +4,9 @@ It must also run as plain Python, under NUMBA_DISABLE_JIT. So it calls NumPy's l
 which give infinities where the math module's raise, and never relies on an integer widening.
 """
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -43,6 +45,18 @@ class _HelperCompiler(Compiler):
         return super().define_pipelines()
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """numba makes millions of objects, and searching them for cycles takes a sixth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk if the disk allows.
 
@@ -51,6 +65,8 @@ def kernel(function: Function) -> Function:
     """
     compiled: Any = numba.njit(**_OPTIONS)(function)
     compiled._cache = KernelCache(function)
+    if compiled is not function:
+        compiled.compile = _collector_paused()(compiled.compile)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

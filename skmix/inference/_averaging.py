@@ -29,8 +29,8 @@ def log_mean_exp(log_densities: Array) -> Array:
         return top + np.log(np.exp(log_densities - top).mean(axis=0))
 
 
-def mean_of_unmasked(values: Array, weights: Array | None) -> float:
-    counted = ~np.isnan(values)
-    if weights is not None:  # A row that does not count may be impossible.
-        counted &= weights > 0
-    return float(np.average(values[counted], weights=None if weights is None else weights[counted]))
+def sum_unmasked(values: Array, weights: Array | None) -> Array:
+    """Return the weighted sum of the values that are not NaN, and their weight."""
+    weights = np.ones(len(values)) if weights is None else weights
+    counted = ~np.isnan(values) & (weights > 0)  # A row that does not count may be impossible.
+    return np.array([values[counted] @ weights[counted], weights[counted].sum()])

@@ -8,26 +8,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._chunked._chunks import Chunks, is_chunked
 from .._inputs._options import check_storage
-from .._inputs._per_row import (
-    read_table,
-    require_some_weight,
-    require_whole_weights,
-    warn_if_normalised,
-)
 from .._typing import Array, Draws
 from .._warnings import default_errstate, warn
 from ..inference._export import keeps_rows
 from ..inference._parallel import open_runner
 from ..inference._summary import Summary
+from ._chunked_fit import read_chunks, sketch_more
 from ._fit import fit_columns
 from ._predictions import PER_CELL, FittedMixture
-from .data._chunked import refine, sketch_chunks
-from .data._column import count_distinct
-from .data._limits import read_windows
-from .data._options import Options, check_cuts, read_options
 from .data._preparation import Readings
 from .data._reading import Table, read_rows
-from .data._stream import EMPTY_SKETCH, MOST_CELLS, Sketch, merge_sketches
+from .data._request import Request, describe_shortage, read_column_options
+from .data._stream import EMPTY_SKETCH, Sketch, merge_sketches
 from .results._attributes import fitted_attributes, gather_posterior
 from .results._result import KeptRows, Result, Streamed
 from .results._summary import export, summarise, warn_of
@@ -236,50 +228,30 @@ class BayesianGaussianMixture1D(FittedMixture):
         with self._all_or_nothing():
             self._forget_fit()
             given = {"X": X, "sample_weight": sample_weight, "x_err": x_err, "censored": censored}
-            (self._fit_chunks if is_chunked(X) else self._fit_rows)(given)
+            if not is_chunked(X):
+                self._fit_rows(given)
+            elif request := read_chunks(self, chunks := Chunks(given)):
+                self._fit_afresh(request)
+            else:
+                self._fit_rows(chunks.gather(), not self.lazy)
         return self
 
     def _fit_rows(self, given: dict[str, Any], may_keep_rows: bool = True) -> None:
         table = read_rows(self, **given, reset=True)
-        options = self._options(table)
+        options = read_column_options(self, table)
         columns = [table.readings(index) for index in range(self.n_features_in_)]
-        self._fit_afresh(columns, options, table, len(table.X))
+        self._fit_afresh(Request(columns, options, table, len(table.X)))
         if may_keep_rows and keeps_rows(table.X, options[0].run.plan):
             weights = np.ones(len(table.X)) if table.weights is None else table.weights
             errors, sides = copy.copy(table.errors), copy.copy(table.sides)
             rows = KeptRows(table.blank(table.X.copy()), weights.copy(), errors, sides)
             self._result = self._result._replace(rows=rows)
 
-    def _fit_chunks(self, given: dict[str, Any]) -> None:
-        chunks = Chunks(given)
-        read_table(self, chunks.header(), reset=True)
-        has_errors, is_gibbs = "x_err" not in chunks.constants, self.backend == "gibbs"
-        if has_errors or is_gibbs or chunks.n_rows <= MOST_CELLS:
-            if chunks.can_be_gathered:
-                return self._fit_rows(chunks.gather(), not self.lazy)
-            if has_errors:
-                raise chunks.refusal(
-                    "x_err for each row", "Pass one x_err for all rows, fit a sample"
-                )
-            if is_gibbs:
-                raise chunks.refusal('backend="gibbs"', 'Use backend="metropolis" or "em"')
-        sketched = sketch_chunks(chunks, self._column_names(), self.truncation)
-        require_some_weight(len(sketched.sketches) or given["sample_weight"] is None)
-        table = sketched.table
-        if any(key.side for key in sketched.sketches):
-            table = table._replace(sides=table.X)
-        options, sketched = self._options(table), refine(chunks, sketched)
-        if given["sample_weight"] is not None and self.priors != "flat":
-            warn_if_normalised(sketched.measured(0).weights)
-        columns = [sketched.readings(index) for index in range(self.n_features_in_)]
-        return self._fit_afresh(columns, options, table, int(chunks.n_rows))
-
-    def _fit_afresh(
-        self, columns: list[Readings], options: list[Options], table: Table, n_rows: int
-    ) -> None:
-        if shortage := self._shortage(columns, options, n_rows):
+    def _fit_afresh(self, request: Request) -> None:
+        if shortage := describe_shortage(self, request):
             raise ValueError(shortage)
-        self._stream = Streamed(self._fit_columns(columns, options, table.units), table.units)
+        table = request.table
+        self._stream = Streamed(self._fit_columns(request), table.units)
         self._result = self._result._replace(
             x_err=table.remembered_errors, is_censored=table.sides is not None
         )
@@ -308,7 +280,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         with self._all_or_nothing():
             stream = vars(self).get("_stream")
             table, n_rows, new = self._read_more(X, sample_weight, stream)
-            options = self._options(table)
+            options = read_column_options(self, table)
             earlier = stream.sketches if stream else [EMPTY_SKETCH] * self.n_features_in_
             if any(each is None for each in earlier):
                 raise ValueError(
@@ -318,11 +290,12 @@ class BayesianGaussianMixture1D(FittedMixture):
             sketches = [merge_sketches([*pair]) for pair in zip(earlier, new, strict=True)]
             self._stream = Streamed([*sketches], table.units)
             columns = [Readings(sketch.to_column()) for sketch in sketches]
-            if shortage := self._shortage(columns, options, n_rows):
+            request = Request(columns, options, table, n_rows)
+            if shortage := describe_shortage(self, request):
                 warn(f"Nothing is fitted yet. {shortage}")
                 return self
             self._forget_fit(keep=("n_features_in_", "feature_names_in_", "_stream"))
-            self._fit_columns(columns, options, table.units)
+            self._fit_columns(request)
         return self
 
     def _read_more(
@@ -331,10 +304,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         """Return the rows that are in memory, the number of all, and each column's sketch."""
         units = stream and stream.units
         if is_chunked(X) and (chunks := Chunks({"X": X, "sample_weight": sample_weight})).parts:
-            read_table(self, chunks.header(), reset=not stream)
-            sketched = sketch_chunks(chunks, self._column_names(), self.truncation, units)
-            sketches = [sketched.measured(index) for index in range(self.n_features_in_)]
-            return sketched.table, int(chunks.n_rows), sketches
+            return sketch_more(self, chunks, units, reset=not stream)
         table = read_rows(self, X, sample_weight, reset=not stream, units=units)
         columns = (table.readings(index).measured for index in range(self.n_features_in_))
         return table, len(table.X), [Sketch.of(column) for column in columns]
@@ -365,40 +335,8 @@ class BayesianGaussianMixture1D(FittedMixture):
         per_cell = {"x_err": x_err, "censored": censored}
         return self.fit(X, sample_weight=sample_weight, **per_cell).transform(X, **per_cell)
 
-    def _options(self, table: Table) -> list[Options]:
-        """Read the options for each column: a fixed value with a unit is another number in each."""
-        by_unit = {
-            unit: read_options(self, len(table.units), unit) for unit in dict.fromkeys(table.units)
-        }
-        options = [by_unit[unit]._replace(run=by_unit[table.units[0]].run) for unit in table.units]
-        if table.sides is not None:
-            check_cuts(options[0], "censored")
-        for index, window in enumerate(read_windows(self.truncation, table.units)):
-            if window.is_cut:
-                check_cuts(options[index], "truncation")
-                table.require_inside(index, self._column_names()[index], window)
-                options[index] = options[index].specified(window=window)
-        if self.backend == "gibbs" and table.weights is not None:
-            require_whole_weights(table.weights, '"metropolis", "em" or "lbfgs"')
-        if table.weights is not None and self.priors != "flat":
-            warn_if_normalised(table.weights, table.X[:, 0])
-        return options
-
-    def _shortage(self, columns: list[Readings], options: list[Options], n_rows: int) -> str | None:
-        needed = options[0].specification.fixed.shape[1]
-        for name, column in zip(self._column_names(), columns, strict=True):
-            if (found := count_distinct(column.measured.values)) < needed:
-                kind = "uncensored value(s)" if column.limits else "value(s)"
-                return (
-                    f"X column {name!r} has {found} distinct {kind} in {n_rows} sample(s), fewer "
-                    f"than n_components={self.n_components!r} needs. Lower n_components, or "
-                    "pass more data."
-                )
-        return None
-
-    def _fit_columns(
-        self, columns: list[Readings], options: list[Options], units: Any
-    ) -> list[Sketch | None]:
+    def _fit_columns(self, request: Request) -> list[Sketch | None]:
+        columns, options, units = request.columns, request.options, request.table.units
         run, task = options[0].run, "sweep" if options[0].is_sampled else "restart"
         with open_runner(
             self.n_jobs, self.verbose, "column" if len(columns) > 1 else task

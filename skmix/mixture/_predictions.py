@@ -11,10 +11,11 @@ from .._base import BayesianEstimator
 from .._chunked._methods import by_chunks, labels_by_chunks, summarise_chunks
 from .._inputs._containers import read_values, unbox
 from .._inputs._options import MAX_STORED_NUMBERS, check_count
-from .._inputs._per_row import require, require_some_weight
+from .._inputs._per_row import require, require_rows_to_score
 from .._inputs._units import DIMENSIONLESS
 from .._typing import Array
 from .._warnings import default_errstate, warn
+from ..inference._averaging import sum_unmasked
 from ..inference._parallel import root_seed, task_generator
 from .data._reading import Cells, Table, read_rows
 from .results._attributes import by_column
@@ -269,7 +270,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
                 "The fit had censored values, but score takes every value as measured, which "
                 f"favours a component on the limit. Pass censored=. {_ROUTING}"
             )
-        require_some_weight(weight)
+        require_rows_to_score(weight)
         return float(total / weight)
 
     def _scores(self, X: Any, sample_weight: Any, x_err: Any, censored: Any) -> Array:
@@ -277,10 +278,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         table, remembered = self._read(X, x_err, censored, sample_weight), self._result.x_err
         if x_err is None and isinstance(remembered, np.ndarray):
             table = table._replace(errors=np.broadcast_to(remembered, table.X.shape))
-        densities = self._log_densities(table)
-        weights = np.ones(len(densities)) if table.weights is None else table.weights
-        counted = ~np.isnan(densities) & (weights > 0)  # A row of no weight may be impossible.
-        return np.array([densities[counted] @ weights[counted], weights[counted].sum()])
+        return sum_unmasked(self._log_densities(table), table.weights)
 
     def _deviances(self, X: Any, sample_weight: Any, x_err: Any, censored: Any) -> Array:
         """Return each column's deviance at the estimates, and then each one's rows."""
@@ -294,7 +292,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
     def _criterion(self, cost: Callable[[Array], Array], **given: Any) -> float:
         """``cost`` is that of a free parameter, given each column's rows."""
         deviances, totals = np.sum(summarise_chunks(self, "_deviances", given), axis=0)
-        require_some_weight(totals.sum())
+        require_rows_to_score(totals.sum())
         return float(deviances.sum() + cost(totals) @ [fit.n_free for fit in self._result.fits])
 
     @default_errstate

@@ -9,18 +9,40 @@ from ..inference._parallel import Runner
 from ._fit import Form, refuse_early, search, with_cautions
 from .backends._choice import NOT_NORMAL, check_approximation, choose_backend
 from .backends._running import run_backend
-from .data._chunked import ChunkedRows, Preparation
+from .data._chunked import ChunkedRows, Preparation, survey
 from .data._options import ModelOptions
 from .data._preparation import survey_size
-from .data._reading import Inputs
+from .data._reading import Inputs, warn_of_column_y
 from .data._rows import subsample
 from .model._approximation import has_rivals
 from .model._curve import CurveSpace
 from .results._gathering import Fit, gather_fit
-from .results._verdicts import judge_chunks
+from .results._verdicts import judge_chunks, lazy_proba
 from .starts._chunked import climb_chunks, start_on_core, with_unseen_rows
 from .starts._modes import finish_modes, order_modes
 from .starts._passable import trust_rows
+
+
+def survey_unless_gathered(chunks: Chunks, backend: str, needs_width: bool) -> Inputs | None:
+    """Return a sample that stands for the rows, or None if they are to be gathered."""
+    if backend not in ("auto", "em"):
+        if not chunks.can_be_gathered:
+            raise chunks.refusal(f'backend="{backend}"', 'Use backend="em" or "auto"')
+        return None
+    if chunks.n_rows <= (size := survey_size(chunks.n_columns)):
+        return None
+    if getattr(chunks.arguments["y"], "ndim", 1) == 2:
+        warn_of_column_y()
+    return survey(chunks, size, needs_width)
+
+
+def made_lazy(fit: Fit, chunks: Chunks) -> Fit:
+    """Make a fit of gathered rows like one that never held them."""
+    return _without_rows(fit)._replace(outlier_proba=lazy_proba(fit.result.predictor, chunks))
+
+
+def _without_rows(fit: Fit) -> Fit:
+    return fit._replace(result=fit.result._replace(rows=None))
 
 
 def fit_chunks(
@@ -66,6 +88,5 @@ def fit_chunks(
         caution = NOT_NORMAL.format(backend)
     drawn = run_backend(whole, modes, pilot.space, options.priors, run, runner)
     judge = partial(judge_chunks, source=source, lazy=lazy)
-    fit = gather_fit(surveyed, data, whole, modes[0], drawn, run, judge)
-    fit = fit._replace(result=fit.result._replace(rows=None))
+    fit = _without_rows(gather_fit(surveyed, data, whole, modes[0], drawn, run, judge))
     return with_cautions(fit, found, form, modes, drawn, caution)

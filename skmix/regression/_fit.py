@@ -25,8 +25,9 @@ from .results._gathering import Fit, gather_fit
 from .results._verdicts import judge_rows
 from .starts._modes import climb_from, find_mode, finish_modes, order_modes
 from .starts._passable import trust_near
+from .starts._refitting import ROUGH_TOL
 from .starts._resting import search_with_rest
-from .starts._selection import ROUGH_TOL, Choice, choose_model
+from .starts._selection import Choice, choose_model
 
 _SEARCH_SEED = 0
 _CHECKED_TOL = 1e-3  # A rough mode would pass for a posterior that is off its center.
@@ -43,7 +44,7 @@ class Form(NamedTuple):
     parameter_names: list[str] | None = None
 
 
-class Found(NamedTuple):
+class Searched(NamedTuple):
     """The model that a search on a sample chose, and its modes there."""
 
     data: Data
@@ -61,7 +62,9 @@ def refuse_early(rows: Rows, form: Form, options: ModelOptions, run: RunOptions)
     return choose_backend(run, rows, options, form.is_linear, size)
 
 
-def search(rows: Rows, form: Form, options: ModelOptions, run: RunOptions, runner: Runner) -> Found:
+def search(
+    rows: Rows, form: Form, options: ModelOptions, run: RunOptions, runner: Runner
+) -> Searched:
     # The default priors are scaled by the search, so the posterior must not hang on its luck.
     generator = task_generator(_SEARCH_SEED, Stream.SEARCH)
     data = prepare(rows, form.is_linear, form.centered, options, generator)
@@ -76,7 +79,7 @@ def search(rows: Rows, form: Form, options: ModelOptions, run: RunOptions, runne
     choice = choose_model(data, pilot, options, _rough(run), generator, runner)
     if choice.passed:
         data = trust_near(data, pilot, choice.passed)
-    return Found(data, pilot, options, choice, generator)
+    return Searched(data, pilot, options, choice, generator)
 
 
 def _rough(run: RunOptions) -> RunOptions:
@@ -129,7 +132,7 @@ def fit_regression(
 
 
 def with_cautions(
-    fit: Fit, found: Found, form: Form, modes: list[Mode], sample: Sample, caution: str | None
+    fit: Fit, found: Searched, form: Form, modes: list[Mode], sample: Sample, caution: str | None
 ) -> Fit:
     cautions = find_cautions(
         found.data,

@@ -5,10 +5,10 @@ from typing import Any
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from .._inputs._containers import unbox
-from .._inputs._per_row import read_weights
+from .._inputs._per_row import read_weights, require_rows_to_score
 from .._warnings import default_errstate
 from .._wrappers import transformed, unwrap
-from ..inference._averaging import mean_of_unmasked
+from ..inference._averaging import sum_unmasked
 
 _METADATA = ("sample_weight", "y_err", "outlier_prior", "x_err", "xy_corr", "censored")
 
@@ -34,7 +34,9 @@ class LogPredictiveScorer:
         densities = estimator.log_predictive_density(transformed(transformers, X), y, **per_row)
         densities = unbox("X", densities)
         weights = read_weights(sample_weight, len(densities))
-        return mean_of_unmasked(densities, None if weights is None else weights.data)
+        total, weight = sum_unmasked(densities, None if weights is None else weights.data)
+        require_rows_to_score(weight)
+        return float(total / weight)
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner="log_predictive_scorer")

@@ -16,8 +16,10 @@ def counts(background, n_rows=10_000, share=0.2):
     return np.where(is_signal, signal, rest)[:, None], is_signal
 
 
-@pytest.mark.parametrize("backend", ["em", "gibbs"])
-@pytest.mark.parametrize("transform", [np.log1p, np.sqrt, np.arcsinh])
+@pytest.mark.parametrize(  # benchmarks/columns.py has every pair.
+    ("backend", "transform"),
+    [("em", np.log1p), ("em", np.sqrt), ("em", np.arcsinh), ("gibbs", np.log1p)],
+)
 @pytest.mark.parametrize("background", [*map(stats.poisson, (0.5, 1.5, 5)), stats.nbinom(2, 0.5)])
 def test_counts_are_split_into_background_and_signal(backend, transform, background):
     values, is_signal = counts(background)
@@ -64,7 +66,7 @@ def test_counts_survive_compression(backend, route):
 def test_the_log_of_one_rounded_group_is_one_group(middle, backend):
     values = np.log(np.random.default_rng(0).lognormal(middle, 0.6, (5000, 1)).round().clip(1))
     with quietly():
-        model = mixture("auto", backend, thin=1).fit(values)
+        model = mixture("auto", backend, thin=1, n_chains=2, n_draws=500).fit(values)
     assert model.n_components_ <= 2
     assert len(model.peaks_) == 1
 

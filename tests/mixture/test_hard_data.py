@@ -1,6 +1,7 @@
 """Mixture data as people bring it, and the shortcuts for many rows. Any warning fails a test."""
 
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pytest
@@ -22,11 +23,16 @@ every_backend = pytest.mark.parametrize("backend", MIXTURE_BACKENDS)
 X = groups([120, 80], [0, 5], [1, 0.6])
 
 
+@cache
+def plain_fit(backend):
+    return mixture(2, backend).fit(X)
+
+
 @every_backend
 @given(power=st.integers(-160, 160), shift=st.floats(-1e5, 1e5))
 def test_units_and_origins_change_nothing_else(backend, power, shift):
     scale = 3 * 10.0**power
-    plain, moved = mixture(2, backend).fit(X), mixture(2, backend).fit((X + shift) * scale)
+    plain, moved = plain_fit(backend), mixture(2, backend).fit((X + shift) * scale)
     tolerance = 1e-5 if backend in ("em", "lbfgs") else 0.01  # A rounding can part two chains.
     np.testing.assert_allclose(moved.means_ / scale - shift, plain.means_, atol=tolerance)
     np.testing.assert_allclose(moved.stds_ / scale, plain.stds_, atol=tolerance)

@@ -21,6 +21,7 @@ from numba.core import event
 from skmix.inference._priors import PriorTable, normal
 with event.install_recorder("numba:compile") as compiled:
     value = PriorTable([normal(0, 1)]).log_densities(np.array([[2.0]]))[0, 0]
+import gc; assert gc.isenabled()
 print(value, "compiled" if compiled.buffer else "loaded")
 """
 # Another, which uses a helper from another file.

@@ -11,6 +11,7 @@ from scipy import stats
 
 from skmix._numerics import _random, _scalar
 from skmix._numerics._normal import NORMAL_SHAPE
+from skmix._numerics._normal_equations import TILE, fill_gram, solve_normal
 from skmix._numerics._robust import weighted_median
 from skmix._numerics._sorting import sort_values
 
@@ -84,3 +85,24 @@ def test_the_normal_tail_far_out():
 def test_a_compiled_method_does_not_hide_a_field_of_its_name():
     record = namedtuple("record", ["given", "log_density"])
     assert numba.njit(lambda each: each.given + each.log_density)(record(1.0, 2)) == 3
+
+
+@numba.njit
+def solve_from_rows(matrix, length, system, generator):
+    tile, mean, noise = np.empty((TILE, TILE)), np.empty(len(matrix)), np.empty(len(matrix))
+    fill_gram(matrix, length, tile, system)
+    return solve_normal(system, tile, generator, mean, noise), mean, noise
+
+
+@pytest.mark.parametrize("size", [1, 3, 4, 5, 8, 23])
+def test_normal_equations_in_tiles(size):
+    generator = np.random.default_rng(size)
+    matrix, system = generator.normal(size=(size, 50)), np.full((size + 1, size), np.nan)
+    system[-1] = right = generator.normal(size=size)
+    is_solved, mean, noise = solve_from_rows(matrix, 41, system, np.random.default_rng(0))
+    precision = matrix[:, :41] @ matrix[:, :41].T
+    assert is_solved
+    np.testing.assert_allclose(precision @ mean, right)
+    expected = np.random.default_rng(0).standard_normal(size)
+    np.testing.assert_allclose(np.linalg.cholesky(precision).T @ noise, expected)
+    assert not solve_from_rows(matrix, 0, system, generator)[0]

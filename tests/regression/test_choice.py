@@ -67,11 +67,34 @@ def test_a_noisy_group_is_no_group_of_outliers():
         assert model.outliers_.mean() < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The outlier rate is on its bound")
+@pytest.mark.parametrize(("share", "gap"), [(0.3, 6), (0.4, 8)])
+@pytest.mark.parametrize(("n_rows", "n_sets"), [(200, 8), (3000, 2)])
+def test_a_parallel_line_is_no_wide_noise(share, gap, n_rows, n_sets):
+    is_bad = np.arange(n_rows) < share * n_rows
+    for seed in range(n_sets):
+        X, y = contaminated(n_rows, 2, 0, seed)
+        model = regressor("em").fit(X, y + 0.5 * gap * is_bad)
+        assert np.mean(model.outliers_ == is_bad) > 0.97
+        assert model.intercept_ == pytest.approx(1, abs=4 * 0.5 / np.sqrt(np.sum(~is_bad)))
+
+
+@pytest.mark.parametrize(("share", "offset", "spread"), [(0.2, 20, 0), (0.4, 20, 0), (0.4, 0, 25)])
+def test_outliers_of_one_size_do_not_flatten_a_varying_scatter(share, offset, spread):
+    X, y, truth = simulate("proportional", 3000)
+    is_bad = np.arange(3000) < share * 3000
+    model = regressor().fit(X, y + is_bad * np.random.default_rng(1).normal(offset, spread, 3000))
+    assert model.outlier_fraction_ == pytest.approx(share, abs=0.03)
+    assert model.outlier_mean_ == pytest.approx(offset, abs=0.5 + 4 * spread / np.sqrt(1200))
+    assert np.median(np.abs(model.predict_scatter(X) / truth.std() - 1)) < 0.1
+
+
 def test_a_long_tail_does_not_swallow_the_outliers_on_its_side():
     found = []
     for seed in range(25):
         X, y, _ = simulate("gamma", 200, 10, seed)
-        found.append(regressor().fit(X, y).outliers_[:10])
+        with quietly():
+            found.append(regressor(n_chains=2, n_draws=300, thin=1).fit(X, y).outliers_[:10])
     assert np.mean(found) >= 0.97
 
 

@@ -54,7 +54,7 @@ def test_a_new_shape_with_a_parameter(monkeypatch):
     x = generator.normal(size=(300, 1))
     y = generator.laplace(2 * x[:, 0], 0.7)
     limits = {"censored": -1 * (y < -2), "outlier_prior": 0}
-    model = regressor().fit(x, np.maximum(y, -2), y_err=1, **limits)
+    model = regressor("emcee").fit(x, np.maximum(y, -2), y_err=1, **limits)
     assert "rate" in model.summary()
     draws = {name: values.reshape(-1, 1) for name, values in model.posterior_.items()}
     assert draws["rate"].mean() == pytest.approx(1 / 0.7, abs=3 * draws["rate"].std())

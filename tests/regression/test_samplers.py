@@ -7,6 +7,7 @@ from helpers import (
     assert_same_posterior,
     contaminated,
     posterior_and_mode,
+    quietly,
     regressor,
 )
 from scipy import special, stats
@@ -138,3 +139,21 @@ def test_few_rows_a_column_do_not_pass_for_a_peaked_noise():
     for seed in range(6):
         model = regressor("em", n_draws=50).fit(*contaminated(90, 30, 0, seed))
         assert model.noise_shape_ == "normal"
+
+
+def test_a_richer_noise_keeps_both_views_of_lopsided_outliers():
+    """The few on the other side are a tail of the noise, or else the outliers are broad."""
+    (X, y), weights = contaminated(), np.arange(100) % 4
+    hmc, emcee = (regressor(backend).fit(X, y, weights) for backend in ("hmc", "emcee"))
+    assert hmc.noise_shape_ == "flexible"
+    assert 0.2 < np.mean(hmc.posterior_["outlier_std"] > 3) < 0.8
+    assert_same_posterior(hmc, emcee, ["outlier_mean", "outlier_std"])
+
+
+def test_gibbs_sums_over_the_outliers_alone_as_over_all_rows(monkeypatch):
+    (X, y), weights = contaminated(90, 9, 9), 1 + np.arange(90) % 3
+    model = regressor("gibbs", n_draws=20, n_warmup=0, thin=1)
+    with quietly():
+        quick = model.fit(X, y, weights).posterior_["coef"]
+        monkeypatch.setattr("skmix.regression.backends._gibbs._LARGEST_ROW", 0)
+        np.testing.assert_allclose(quick, model.fit(X, y, weights).posterior_["coef"], rtol=1e-8)

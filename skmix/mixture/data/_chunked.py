@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._chunked._chunks import Chunks, Piece
 from ..._typing import Array
-from ._column import Column, column_quantiles
+from ._column import Column, weighted_quantiles
 from ._limits import SIDES, Limits, read_windows
 from ._preparation import Readings
 from ._reading import Table, read_rows
@@ -82,7 +82,9 @@ def _columns(table: Table) -> dict[Key, Column]:
 
 
 def _marks(column: Column) -> Column:
-    return Column(column_quantiles(column, _LEVELS), np.full(_MARKS, column.total_weight / _MARKS))
+    return Column(
+        weighted_quantiles(column, _LEVELS), np.full(_MARKS, column.total_weight / _MARKS)
+    )
 
 
 def _sketch_piece(names: list[str], truncation: Any, units: Any, piece: Piece) -> Sketched:

@@ -74,7 +74,7 @@ def count_distinct(values: Array) -> int:
     return min(len(values), 1) + int(np.count_nonzero(values[1:] != values[:-1]))
 
 
-def column_quantiles(column: Column, levels: Array) -> Array:
+def weighted_quantiles(column: Column, levels: Array) -> Array:
     if column.weights is None:
         return column.values[np.maximum(np.ceil(levels * len(column.values)).astype(int) - 1, 0)]
     cumulative = np.cumsum(column.weights)
@@ -83,7 +83,7 @@ def column_quantiles(column: Column, levels: Array) -> Array:
 
 def bulk_ends(column: Column) -> Array:
     """Return the outer deciles, or what the quartiles make of them if strays reach that far."""
-    low, first, third, high = column_quantiles(column, np.array([0.1, 0.25, 0.75, 0.9]))
+    low, first, third, high = weighted_quantiles(column, np.array([0.1, 0.25, 0.75, 0.9]))
     with np.errstate(over="ignore"):
         reach = _FURTHEST_DECILE * (third - first) or np.inf
         return np.array([max(low, first - reach), min(high, third + reach)])

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._numerics._compile import kernel
 from ..._typing import Array
-from ._column import Column, column_quantiles, count_distinct
+from ._column import Column, count_distinct, weighted_quantiles
 
 _MARKS = 20  # Spans run over two of these, a tenth of the rows.
 _SPANS_PER_WIDTH = 6.3  # Makes the width of one normal half its standard deviation.
@@ -29,7 +29,7 @@ class Resolution(NamedTuple):
 def local_width(column: Column) -> float:
     """Return a typical group's width, from the median span. Gaps between groups do not count."""
     count = min(len(column.values) - 1, _MARKS)
-    marks = column_quantiles(column, np.arange(count + 1) / max(count, 1))
+    marks = weighted_quantiles(column, np.arange(count + 1) / max(count, 1))
     lag = 2 if count == _MARKS else 1
     spans = np.sort(marks[lag:] - marks[:-lag])
     spans = spans[spans > 0]

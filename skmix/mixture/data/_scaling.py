@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._numerics._robust import MAD_TO_STD, typical_deviation, weighted_median
 from ..._typing import Array, Draws
-from ._column import Column, column_quantiles
+from ._column import Column, weighted_quantiles
 
 PROPORTION, MEAN, VARIANCE = range(3)
 STD = VARIANCE
@@ -73,7 +73,7 @@ def measure_scaling(column: Column) -> Scaling:
     """Return the median, and a robust standard deviation."""
     values, some, weights = column.values, column.values, column.weights
     if len(values) > _MOST_MEASURED:
-        some = column_quantiles(column, (np.arange(_MOST_MEASURED) + 0.5) / _MOST_MEASURED)
+        some = weighted_quantiles(column, (np.arange(_MOST_MEASURED) + 0.5) / _MOST_MEASURED)
         weights = None
     # A stable sort is quick on values that are already in one or two runs.
     center = float(weighted_median(some, weights, "stable"))

@@ -26,7 +26,7 @@ class Preparation(NamedTuple):
         return rows if self.standardiser is None else self.standardiser.apply(rows)
 
     def counted(self, rows: Rows) -> Rows:
-        rows = rows if rows.weight.all() else rows.take(rows.weight > 0)
+        rows = rows.weighted()
         return rows if self.trust is None or not len(rows.y) else self.trust(rows)
 
 
@@ -35,9 +35,13 @@ class ChunkedRows(NamedTuple):
     preparation: Preparation = Preparation()
 
     def reduce(self, work: Callable[[Rows], Any], merge: Callable[[list[Any]], Any]) -> Any:
-        """Make a pass over the rows that count."""
-        on_piece = partial(_on_rows, work, self.preparation)
+        """Make a pass over the rows that count, with their lots."""
+        on_piece = partial(_on_rows, work, self.preparation, True)
         return self.chunks.reduce(on_piece, partial(_merge_found, merge))
+
+    def total(self, work: Callable[[Rows], Any]) -> Any:
+        on_piece = partial(_on_rows, work, self.preparation, False)
+        return self.chunks.reduce(on_piece, partial(_merge_found, add_up))
 
 
 def read_piece(piece: Piece) -> Inputs:
@@ -46,8 +50,12 @@ def read_piece(piece: Piece) -> Inputs:
     return read_inputs(table, **arguments, is_part=True)
 
 
-def _on_rows(work: Callable[[Rows], Any], preparation: Preparation, piece: Piece) -> Any:
-    rows = preparation.counted(preparation.standardised(read_piece(piece).with_lots(piece.start)))
+def _on_rows(
+    work: Callable[[Rows], Any], preparation: Preparation, with_lots: bool, piece: Piece
+) -> Any:
+    inputs = read_piece(piece)
+    rows = inputs.with_lots(piece.start) if with_lots else inputs.rows
+    rows = preparation.counted(preparation.standardised(rows))
     return work(rows) if len(rows.y) else None
 
 
@@ -70,7 +78,7 @@ def survey(chunks: Chunks, size: int, needs_width: bool) -> Inputs:
     rows = inputs.rows
     require_some_weight(len(rows.y) or chunks.arguments["sample_weight"] is None)
     if len(rows.y) <= size:
-        return inputs._replace(rows=rows)
+        return inputs
     drawn, weight = lowest(cast(Array, rows.lot), size), rows.weight.copy()
     weight[drawn.chosen] = np.maximum(weight[drawn.chosen], 1 / drawn.bar)
     return inputs._replace(rows=rows._replace(weight=weight))
@@ -80,7 +88,7 @@ def _survey_piece(size: int, needs_width: bool, piece: Piece) -> Inputs:
     inputs = read_piece(piece)
     if needs_width:
         require_width(inputs.rows, inputs.rows.weight > 0)
-    rows = Preparation().counted(inputs.with_lots(piece.start))
+    rows = inputs.with_lots(piece.start).weighted()
     return inputs._replace(rows=_notable(rows, size), mask=None)
 
 

@@ -45,7 +45,7 @@ class Data(NamedTuple):
 def prepare(
     given: Rows, is_linear: bool, centered: bool, options: ModelOptions, generator: Generator
 ) -> Data:
-    rows = given if given.weight.all() else given.take(given.weight > 0)
+    rows = given.weighted()
     if rows.lot is None:
         rows = merge_equal_rows(rows)
     n_rows, n_columns = rows.X.shape

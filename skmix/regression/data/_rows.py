@@ -42,6 +42,10 @@ class Rows(NamedTuple):
             return self.is_measured()
         return self.is_measured() & ~(self.outlier_prior > 0.5)
 
+    def weighted(self) -> "Rows":
+        """Leave out the rows that have no weight."""
+        return self if self.weight.all() else self.take(self.weight > 0)
+
     def without_limits(self) -> "Rows":
         return self if self.censored is None else self.take(self.is_measured())
 

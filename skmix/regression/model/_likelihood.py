@@ -45,11 +45,12 @@ class Likelihood(NamedTuple):
     scaling: Scaling | None = None  # For a curve with x_err, whose X stays in the user's units,
     populations: list[Population] | None = None  # and whose true X has about these.
     is_resting: bool = False  # Whether many rows have no noise but ``rounding``.
+    has_even_outliers: bool = False  # Whether they were found to be of one size at any scatter.
 
     @property
     def has_local_outliers(self) -> bool:
         """Whether outliers follow the scatter. Where that vanishes, they would be inliers."""
-        return not (self.background or self.is_resting)
+        return not (self.background or self.is_resting or self.has_even_outliers)
 
     def with_standard_x(self, rows: Rows) -> Rows:
         return rows if self.scaling is None else rows._replace(X=self.scaling.standard_x(rows.X))

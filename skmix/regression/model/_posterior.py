@@ -10,7 +10,7 @@ import numpy as np
 from ..._numerics._blocks import BLOCK_CELLS, blocks
 from ..._typing import Array, Draws
 from ...inference._layout import Layout
-from ..data._chunked import ChunkedRows, add_up
+from ..data._chunked import ChunkedRows
 from ..data._options import ModelOptions
 from ..data._preparation import Data
 from ..data._rows import Rows
@@ -36,9 +36,7 @@ class Posterior:
     is_apart: bool = False  # Whether the prior keeps outliers apart from the inliers.
     typical_error: float = 0.0
     far_share: float = 0.0  # Of the rows, which have the other rate.
-    source: ChunkedRows | None = (
-        None  # If given, the likelihood is its; ``rows`` only stand for it.
-    )
+    source: ChunkedRows | None = None  # If given, ``rows`` only stand for its rows.
 
     @classmethod
     def build(
@@ -110,7 +108,7 @@ class Posterior:
         if self.source is None:
             return compute(self)
         light = replace(self, rows=self.rows.take([0]), source=None)
-        return self.source.reduce(partial(_compute_on, compute, light), add_up)
+        return self.source.total(partial(_compute_on, compute, light))
 
     def with_scatter(self) -> Self:
         listed = {

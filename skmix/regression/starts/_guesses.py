@@ -65,13 +65,19 @@ def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
         if not (close & (gaps.max(axis=1) < _SAME_AT_WORST)).any():
             chosen.append(index)
 
-    best, variants = take(guess.values, [first]) | population, []
-    spread = np.hypot(best["outlier_mean"], best["outlier_std"])
-    if np.abs(best["outlier_mean"]) > spread / 2 and not likelihood.background:
-        variants.append(best | {"outlier_mean": 0 * spread, "outlier_std": spread})
+    best = take(guess.values, [first]) | population
+    variants = broad_variants(posterior, best)
     if layout.flat or likelihood.background:
         variants.append(best | {"outlier_std": _NARROW_VARIANT * best["outlier_std"]})
     return np.concatenate([positions[chosen], *map(layout.locate, variants)])[:count]
+
+
+def broad_variants(posterior: Posterior, values: Draws) -> list[Draws]:
+    """Outliers on one side may also be broad ones about the line, and take in a few more rows."""
+    spread = np.hypot(values["outlier_mean"], values["outlier_std"])
+    if np.abs(values["outlier_mean"]) > spread / 2 and not posterior.likelihood.background:
+        return [values | {"outlier_mean": 0 * spread, "outlier_std": spread}]
+    return []
 
 
 def _lines_apart(rows: Rows, fitted: Array, noise: float, count: int) -> list[int]:
