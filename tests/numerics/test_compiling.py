@@ -95,7 +95,7 @@ def test_compiling_is_announced_once_to_a_person(setting, n_messages, tmp_path):
     script = f"import io, sys\nsys.stderr = io.StringIO()\n{setting}{KERNEL}{other_signature}"
     script += "\nprint(sys.stderr.getvalue())"
     assert run(script, NUMBA_CACHE_DIR=tmp_path).count("is compiling") == n_messages
-    if n_messages:
+    if "isatty" in setting:
         assert "is compiling" not in run(script, NUMBA_CACHE_DIR=tmp_path)
 
 

@@ -75,8 +75,11 @@ def test_a_parallel_line_is_no_wide_noise(share, gap, n_rows, n_sets):
     for seed in range(n_sets):
         X, y = contaminated(n_rows, 2, 0, seed)
         model = regressor("em").fit(X, y + 0.5 * gap * is_bad)
-        assert np.mean(model.outliers_ == is_bad) > 0.97
-        assert model.intercept_ == pytest.approx(1, abs=4 * 0.5 / np.sqrt(np.sum(~is_bad)))
+        # Near one half, the tighter line can pass for the inliers. The fit must then say so.
+        is_swapped = any("on its bound" in each for each in model.cautions_)
+        assert np.mean(model.outliers_ == (is_bad ^ is_swapped)) > 0.97
+        level = 1 + 0.5 * gap * is_swapped
+        assert model.intercept_ == pytest.approx(level, abs=4 * 0.5 / np.sqrt(is_bad.sum()))
 
 
 @pytest.mark.parametrize(("share", "offset", "spread"), [(0.2, 20, 0), (0.4, 20, 0), (0.4, 0, 25)])

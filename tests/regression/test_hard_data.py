@@ -1,5 +1,7 @@
 """Regression data as people bring it. Any warning fails a test."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from helpers import (
@@ -19,6 +21,14 @@ from sklearn.linear_model import LinearRegression
 from skmix import FitWarning
 
 every_backend = pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
+
+
+def backends_and(names, cases):
+    """emcee, which takes ten times as long, gets the first case and the last."""
+    runs = [*product(["em", "gibbs"], cases), *product(["emcee"], [cases[0], cases[-1]])]
+    return pytest.mark.parametrize(f"backend, {names}", [(each, *case) for each, case in runs])
+
+
 X, Y = contaminated()
 NOISE = Y - 1 - X @ [2, 3]
 
@@ -45,8 +55,7 @@ def test_units_and_origins_change_nothing_else(backend, x_power, y_power, x_shif
     assert moved.scatter_ / y_scale == pytest.approx(plain.scatter_, rel=1e-4)
 
 
-@every_backend
-@pytest.mark.parametrize("unit", [1e-44, 1, 1e30, 1e200])
+@backends_and("unit", [(1e-44,), (1,), (1e30,), (1e200,)])
 def test_timestamps_and_extreme_units(backend, unit):
     times = 1.7e12 + np.round(1000 * X)
     model = regressor(backend).fit(times.astype(np.int64), Y * unit)
@@ -72,9 +81,7 @@ def test_over_half_of_y_identical(backend):
     assert list(np.flatnonzero(model.outliers_)) == list(range(60, 100))
 
 
-@every_backend
-@pytest.mark.parametrize("error", [0, 1e-3, 50])
-@pytest.mark.parametrize("n_rows", [6, 40])
+@backends_and("error, n_rows", [*product([0, 1e-3, 50], [6, 40])])
 def test_exact_line(backend, error, n_rows):
     x = np.arange(float(n_rows))[:, None]
     y = 2 * x[:, 0] + 1
@@ -144,9 +151,7 @@ def test_zero_errors_on_some_rows(backend):
     assert_flags(model, range(10), NOISE)
 
 
-@every_backend
-@pytest.mark.parametrize("fill", [-999, -30, 1e30, 1e308])
-@pytest.mark.parametrize("n_fills", [3, 25])
+@backends_and("fill, n_fills", [*product([-999, -30, 1e30, 1e308], [3, 25])])
 def test_fill_values_do_not_hide_ordinary_outliers(backend, fill, n_fills):
     X, y = contaminated(200, 2, 0)
     y[:6] = 1 + X[:6] @ [2, 3] + 3.0 * np.array([1, -1] * 3)

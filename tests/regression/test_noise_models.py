@@ -19,7 +19,7 @@ from skmix.inference._newton import numerical_derivatives
 from skmix.regression.model._curvature import model_derivatives
 from skmix.regression.model.parts._flexible import Flexible
 from skmix.regression.results._misfit import mean_beyond
-from skmix.regression.starts import _selection
+from skmix.regression.starts import _refitting, _selection
 
 RICHEST = {"scatter_model": "varying", "noise_shape": "flexible"}
 
@@ -88,7 +88,7 @@ def split(monkeypatch):
     """Split the outliers whatever the evidence."""
 
     def always(setting, fit):
-        own = _selection._own_scatter(fit)
+        own = _refitting.own_scatter(fit)
         return setting.refit(fit, fit.posterior.likelihood.shape, own, outlier_parts=3)
 
     monkeypatch.setattr(_selection, "_try_outlier_shapes", always)
@@ -165,8 +165,8 @@ def test_simulation_based_calibration(n_parts, monkeypatch):
             "outlier_split": stats.uniform(0, 0.999),
             "outlier_middle": stats.uniform(0, 0.5),
         }
-        refit = partialmethod(_selection._Setting.refit, outlier_parts=n_parts)
-        monkeypatch.setattr(_selection._Setting, "refit", refit)
+        refit = partialmethod(_refitting.Setting.refit, outlier_parts=n_parts)
+        monkeypatch.setattr(_refitting.Setting, "refit", refit)
     generator, x, ranks = np.random.default_rng(0), np.arange(60) % 2, []
     options = {"n_chains": 1, "n_draws": 200, "thin": 3, "n_init": 2, "priors": priors, **RICHEST}
     for seed in replicates(75):
