@@ -67,7 +67,7 @@ def test_a_noisy_group_is_no_group_of_outliers():
         assert model.outliers_.mean() < 0.05
 
 
-@pytest.mark.filterwarnings("ignore:The outlier rate is on its bound")
+@pytest.mark.filterwarnings("ignore:The outlier rate is on its", "ignore:The posterior has two")
 @pytest.mark.parametrize(("share", "gap"), [(0.3, 6), (0.4, 8)])
 @pytest.mark.parametrize(("n_rows", "n_sets"), [(200, 8), (3000, 2)])
 def test_a_parallel_line_is_no_wide_noise(share, gap, n_rows, n_sets):
