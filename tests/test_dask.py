@@ -18,6 +18,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skmix import FitWarning, OutlierRobustCurveRegressor, log_predictive_scorer
+from skmix._chunked._chunks import Chunks
+from skmix.mixture.data._chunked import refine, sketch_chunks
+from skmix.regression.data._chunked import survey
 from skmix.regression.data._lottery import draw_lots
 
 N = 70_000  # More than either estimator would hold in memory.
@@ -105,6 +108,9 @@ def test_a_regression_agrees_with_the_one_in_memory(name):
         each.predict_interval(X[:5], 0.99, kind="any", y_err=0) for each in (ours, expected)
     )
     np.testing.assert_allclose(*intervals, rtol=0.02)
+    if "fill values" in name:  # They are a fiftieth of the rows, so their median is at a hundredth.
+        low, _ = ours.predict_interval([[0, 0]], 0.98, kind="any")[0]
+        assert low == pytest.approx(-999, abs=2)
 
 
 def test_a_curve_agrees_with_the_one_in_memory():
@@ -252,6 +258,8 @@ def test_scores_are_those_of_all_the_rows():
     assert log_predictive_scorer(pipeline, chunked(X), chunked(y)) == pytest.approx(
         log_predictive_scorer(fitted, X, y)
     )
+    expected = np.average(model.score_samples(values), weights=weights)
+    assert model.score(values, sample_weight=weights) == pytest.approx(expected)
     for method in (model.score, model.bic, model.aic):
         ours = method(chunked(values), sample_weight=chunked(weights))
         assert ours == pytest.approx(method(values, sample_weight=weights))
@@ -339,3 +347,20 @@ def test_lots_are_uniform_and_unrelated_to_their_neighbours():
     assert np.abs(np.sort(lots) - np.arange(N) / N).max() < 2 / np.sqrt(N)
     for lag in (1, 2, 16, 1024):
         assert abs(np.corrcoef(lots[lag:], lots[:-lag])[0, 1]) < 4 / np.sqrt(N)
+
+
+def test_a_survey_weighs_as_all_the_rows_and_favours_the_heavy():
+    X, y, _ = line()
+    weights = np.where(X[:, 0] > 0, 3.0, 0.5)
+    given = {"X": chunked(X), "y": y, "sample_weight": weights}
+    rows, error = survey(Chunks(given), 10_000, False).rows, 4 / np.sqrt(10_000)
+    assert rows.weight.sum() == pytest.approx(weights.sum(), rel=error)
+    assert np.mean(rows.X[:, 0] > 0) == pytest.approx(6 / 7, abs=error / 2)
+
+
+def test_no_cell_is_crowded_under_heavy_tails_in_sorted_and_uneven_chunks():
+    values = np.sort(np.random.default_rng(0).standard_cauchy((5 * N, 1)) ** 5, axis=0)
+    chunks = Chunks({"X": chunked(values, (1_000,) * 7 + (5 * N - 7_000,))})
+    cells = refine(chunks, sketch_chunks(chunks, ["x"], None)).measured(0)
+    assert cells.weights.sum() == len(values)
+    assert cells.weights.max() < 3 * len(values) / 8_192
