@@ -9,6 +9,7 @@ from scipy import special
 from .._typing import Array
 
 MAD_TO_STD = 1.482602218505602
+_SORTED_ROWS = 300  # Up to here, sorting costs no more than the calls that avoid it.
 _OVERSTATED = 2.0  # Cautious error bars are common; beyond this factor they hide outliers.
 _FALSE_OVERSTATEMENTS = 1e-4  # The chance that honest bars are called too large.
 _TRIMMING_LOSS = 1.03  # Makes up for a normal sample's tails beyond 2.7 to 3 sd.
@@ -16,7 +17,13 @@ _TRIMMING_LOSS = 1.03  # Makes up for a normal sample's tails beyond 2.7 to 3 sd
 
 def weighted_median(values: Array, weights: Array | None = None, kind: Any = None) -> Array:
     """Return the median along the first axis, as if each row were repeated ``weights`` times."""
-    if weights is None or weights.min() == weights.max():
+    is_even = weights is None or weights.min() == weights.max()
+    if is_even and kind is None and len(values) > _SORTED_ROWS:
+        # A partition at two places would not use vector instructions.
+        parted, middle = values.T.copy(), len(values) // 2
+        parted.partition(middle)
+        return parted[..., : (len(values) + 1) // 2].max(axis=-1) / 2 + parted[..., middle] / 2
+    if weights is None or is_even:
         ordered = np.sort(values, axis=0, kind=kind)
         return ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2
     order = np.argsort(values, axis=0, kind=kind)

@@ -55,6 +55,12 @@ def test_weighted_median_is_the_median_of_repeats(pairs):
     assert weighted_median(values * 1.0, weights) == np.median(np.repeat(values, weights))
 
 
+@pytest.mark.parametrize("shape", [(1000,), (1001,), (1000, 3), (1001, 3)])
+def test_the_median_of_many_rows(shape):
+    values = np.random.default_rng(0).normal(size=shape)
+    np.testing.assert_allclose(weighted_median(values), np.median(values, axis=0), rtol=1e-15)
+
+
 @pytest.mark.parametrize(
     "kind", ["normal", "cauchy", "ties", "constant", "descending", "clusters", "huge"]
 )
