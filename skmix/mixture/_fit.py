@@ -20,7 +20,9 @@ from .model._objective import Objective
 from .results._cautions import about_gaps, about_recording
 from .results._gathering import gather_mode, gather_sample, gather_sizes, gather_trace
 from .results._result import ColumnFit
-from .starts._modes import Optimiser, Optimum, Search, find_optimum, search, with_strays
+from .starts._climbs import Optimiser
+from .starts._modes import Search, search, with_strays
+from .starts._optimum import Optimum, find_optimum
 from .starts._sizes import PLAUSIBLE_BIC, bic, gathers_strays, score_sizes
 
 _MOST_BUILT_UP = 12  # Components: the cost of building up grows as their square.

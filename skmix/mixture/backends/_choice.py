@@ -20,8 +20,9 @@ from ..data._scaling import MEAN, PROPORTION, Scaling, by_name
 from ..model._labels import order_components
 from ..model._layout import Model, to_components, to_positions
 from ..model._objective import Objective
+from ..starts._climbs import ROUGH_TOL, Optimiser
 from ..starts._guesses import constrain
-from ..starts._modes import ROUGH_TOL, Optimiser, Optimum
+from ..starts._optimum import Optimum
 from ..starts._peaks import find_peaks, with_crossings
 from ._em import climb_by_em
 from ._gibbs import gibbs_sweeps

@@ -12,7 +12,7 @@ from ..model._density import Sums, Terms, fill_sums, log_likelihood, new_sums, n
 from ..model._layout import FEWEST_STRAYS, Model, scale_weights, stray_fraction
 from ..model._objective import Objective
 from ..model._priors import beta_posterior, inverse_gamma_prior, is_hierarchical, log_prior
-from ..starts._modes import ROUGH_TOL, Climb
+from ..starts._climbs import ROUGH_TOL, Climb
 
 _SMALLEST_WEIGHT = 1e-15  # Its logarithm stays finite, and it can still grow.
 # The kernel returns to Python this often, for Ctrl-C, within these numbers of iterations.

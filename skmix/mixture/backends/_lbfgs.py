@@ -8,7 +8,7 @@ from scipy import optimize
 from ..._typing import Array
 from ..model._layout import position_bounds, to_components, to_positions
 from ..model._objective import Objective, Parts
-from ..starts._modes import Climb
+from ..starts._climbs import Climb
 
 _RESCALE_EVERY = 40  # Iterations: by then the widths that scaled the coordinates are out of date.
 _MEMORY = 20  # Past steps, which cost little beside an evaluation.

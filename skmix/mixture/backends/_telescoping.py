@@ -32,7 +32,7 @@ from ..model._priors import inverse_gamma_prior
 from ..model.moves._conditionals import allocate, draw_betas, draw_components, draw_weights
 from ..model.moves._sorted import restore, store
 from ..model.moves._split_merge import propose_split_or_merge
-from ..starts._modes import NEAR_FLOOR
+from ..starts._climbs import NEAR_FLOOR
 
 _SPLITS_OR_MERGES = 2  # A sweep; together they cost about as much as the rest of it.
 _BASE_THIN, _MOST_SWEEPS = 2, 20_000  # K changes seldom, and a sweep is dear.

@@ -18,7 +18,7 @@ from ..data._reading import Cells
 from ..data._scaling import MEAN, PROPORTION, STD
 from ..model._labels import order_components
 from ..model._layout import to_positions
-from ..starts._modes import Optimum
+from ..starts._optimum import Optimum
 from ._predictor import Predictor
 from ._result import ColumnFit, Tally
 

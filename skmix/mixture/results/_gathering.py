@@ -16,7 +16,7 @@ from ..data._reading import Cells
 from ..data._scaling import by_name, with_fixed
 from ..model._labels import find_order
 from ..model._layout import NO_STRAYS, to_positions
-from ..starts._modes import Optimum
+from ..starts._optimum import Optimum
 from ._cautions import about_errors, about_optimum, about_sample
 from ._predictor import Predictor
 from ._result import ColumnFit, Laplace, Recording, Sampled, Sizes, Tally

@@ -13,7 +13,7 @@ from ..data._scaling import MEAN, PROPORTION
 from ..model._labels import order_components
 from ..model._layout import to_components, to_positions
 from ..model._objective import Objective
-from ._modes import NEAR_FLOOR
+from ._climbs import NEAR_FLOOR
 
 _LONGEST_STEP = 1.5  # In a logarithm, where the curvature changes over such a length.
 _ROUGHLY = 15, 1e-2  # Iterations and tolerance: the proposal is refitted after warm-up.

@@ -7,7 +7,7 @@ import numpy as np
 from ..._typing import Array
 from ..data._preparation import Data
 from ..model._strays import span_of
-from ._modes import Optimum
+from ._optimum import Optimum
 
 PLAUSIBLE_BIC = 10  # Chains over K start from every size that scores this close to the best.
 _FEWEST_MEMBERS = 2.5  # With outliers allowed, one or two values are no group.
