@@ -1,7 +1,7 @@
-"""A two-level bucket sort for long columns.
+"""Sorting that is quicker than NumPy's plain calls.
 
-On AMD Zen 4, numpy.sort of a million values takes twice as long as all the rest of their fit, and
-six times as long as this.
+Long columns get a two-level bucket sort. On AMD Zen 4, numpy.sort of a million values takes six
+times as long, which is twice as long as all the rest of their fit.
 """
 
 import numpy as np
@@ -14,6 +14,13 @@ _FEWEST_VALUES = 50_000  # Below this, sorting is a small part of a fit.
 _VALUES_PER_BUCKET, _FULLEST_BUCKET = 1024, 32_768  # A bucket is sorted within the cache.
 _PROBED_VALUES, _BULK = 2048, (0.001, 0.999)  # Far values must not set the buckets' width.
 _MOVES_PER_VALUE = 8  # Beyond this, insertion is slower than numpy.sort.
+
+
+def stable_order(values: Array) -> Array:
+    """Return ``argsort(values, kind="stable")``, several times sooner if there are no ties."""
+    order = np.argsort(values)
+    ordered = values[order]
+    return order if (ordered[1:] > ordered[:-1]).all() else np.argsort(values, kind="stable")
 
 
 def sort_values(values: Array) -> Array:

@@ -13,7 +13,7 @@ from skmix._numerics import _random, _scalar
 from skmix._numerics._normal import NORMAL_SHAPE
 from skmix._numerics._normal_equations import TILE, fill_gram, solve_normal
 from skmix._numerics._robust import weighted_median
-from skmix._numerics._sorting import sort_values
+from skmix._numerics._sorting import sort_values, stable_order
 
 
 @numba.njit
@@ -77,6 +77,12 @@ def test_bucket_sort(kind):
         "huge": 3e307 * x,
     }[kind]
     np.testing.assert_array_equal(sort_values(x[::2]), np.sort(x[::2]))
+
+
+@pytest.mark.parametrize("digits", [0, 3, 15])
+def test_stable_order_keeps_ties_as_they_came(digits):
+    values = np.random.default_rng(0).normal(size=2000).round(digits)
+    assert stable_order(values).tolist() == sorted(range(2000), key=values.__getitem__)
 
 
 def test_the_normal_tail_far_out():

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..._numerics._blocks import thinned
+from ..._numerics._sorting import stable_order
 from ..._typing import Array
 from ..data._preparation import Data
 from ..data._rows import Rows
@@ -105,7 +106,7 @@ def _about_missing_term(judged: Judged, is_curve: bool) -> list[str]:
         return [f"The residuals bend with {_name(terms[index].driver)}. {fix}"]
     sides = np.sign(z) * (judged.proba > 0.5)
     for index, driver in enumerate([judged.fitted, *rows.X.T], FITTED):
-        order = np.argsort(driver, kind="stable")
+        order = stable_order(driver)
         if _strays(driver[order], response[order], weight[order], cost + 2 * math.log(_STRETCHES)):
             return [f"The residuals bend with {_name(index)}. {fix}"]
         if length := _gradual_run(driver[order], sides[order], z[order]):

@@ -89,7 +89,8 @@ def _trimmed_lines(
     keys = (
         generator.exponential(size=(n_subsets, n_rows)) * np.where(far, _FAR_RARITY, 1.0) / weight
     )
-    chosen = keys <= np.sort(keys, axis=1)[:, [max(size - 1, 0)]]
+    last = max(size - 1, 0)
+    chosen = keys <= np.partition(keys, last, axis=1)[:, [last]]
     lines = np.concatenate([0 * plain, *fitted, *([problem.solve(chosen, y)] if n_subsets else [])])
 
     is_half, half = np.ones(len(lines), dtype=bool), coverage(0.5, size, n_rows)

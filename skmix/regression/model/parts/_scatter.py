@@ -106,8 +106,8 @@ def select_terms(
     Then drop any that later terms have made needless.
     """
     root, chosen = np.sqrt(weight), list[int]()
-    rest = (design - (design @ weight / weight.sum())[:, None]) * root
-    columns = rest.copy()
+    rest = columns = design - (design @ weight / weight.sum())[:, None]
+    columns *= root
     response, smallest = response * root, 1e-6 * weight.sum()  # Less is what chosen terms span.
     while len(chosen) < min(most, len(design)):
         squares = np.einsum("ij,ij->i", rest, rest)
@@ -115,7 +115,7 @@ def select_terms(
         if not gains[best := int(gains.argmax())] > 0:
             break
         chosen.append(best)
-        rest -= np.outer(rest @ rest[best] / squares[best], rest[best])
+        rest = rest - np.outer(rest @ rest[best] / squares[best], rest[best])
     while len(chosen) > 1:
         covariance = np.linalg.inv(columns[chosen] @ columns[chosen].T)
         gains = (covariance @ columns[chosen] @ response) ** 2 / np.diag(covariance) - costs[chosen]
