@@ -24,6 +24,8 @@ from skmix import BayesianGaussianMixture1D, OutlierRobustRegressor, precompile
 FILE_ROWS, COLUMNS = 1_000_000, list("abcde")
 COEF, MEANS = np.array([1.0, -2.0, 0.5, 3.0, 0.0]), np.array([0, 2.5, 5.5])
 CLUSTER = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
+# Arrow's own allocator keeps what a file has freed, which brings a worker to where Dask pauses it.
+os.environ["ARROW_DEFAULT_MEMORY_POOL"] = "system"
 
 
 def write_file(folder, index):
