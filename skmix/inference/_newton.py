@@ -10,8 +10,9 @@ from .._typing import Array
 
 _BATCH_NUMBERS = 1_000_000  # Bounds the memory of the points, whose number grows as size**2.
 _SHRINK, _MOST_SHRINKS = 3.0, 20  # A failed step is cut until rounding would hide any gain.
-# A step is taken on trust if it promises less than this, and is this share of the longest.
-_SURE_PROMISE, _SURE_LENGTH = 0.5, 0.01
+# A step is taken on trust if it is this share of the longest, and promises less than this or would
+# leave less than the tolerance at the rate at which the promise last fell.
+_SURE_LENGTH, _SURE_PROMISE = 0.01, 0.5
 _HARMLESS_PROMISE = 0.1  # Getting stuck this close to the top is no failure.
 
 
@@ -43,7 +44,7 @@ def maximise(
 
     ``advance(position, step)`` takes a step, and may bend it along a ridge.
     """
-    position = start
+    position, last_promise = start, 0.0
     value, gradient, information = derivatives(position)
     for iteration in range(1, max_iter + 1):
         if not np.isfinite(value + gradient.sum() + information.sum()):
@@ -54,7 +55,8 @@ def maximise(
         if promise < tol:
             return Mode(position, value, information, iteration, True)
         length = np.abs(step / longest_step).max(initial=0)
-        if promise < min(np.sqrt(tol * n_observations), _SURE_PROMISE) and length < _SURE_LENGTH:
+        sure = max(_SURE_PROMISE, np.sqrt(tol * last_promise))
+        if promise < min(np.sqrt(tol * n_observations), sure) and length < _SURE_LENGTH:
             # Convergence is quadratic by now, so checking this last step would waste a pass.
             return Mode(advance(position, step), value + promise, information, iteration, True)
         step /= max(1.0, length)
@@ -70,7 +72,7 @@ def maximise(
                     position, value, information, iteration, bool(promise < _HARMLESS_PROMISE)
                 )
             trial = derivatives(moved)
-        position = moved
+        position, last_promise = moved, promise
         value, gradient, information = trial
     return Mode(position, value, information, max_iter, False)
 
