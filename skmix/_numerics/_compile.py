@@ -5,6 +5,8 @@ which give infinities where the math module's raise, and never relies on an inte
 """
 
 import gc
+import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import wraps
@@ -45,16 +47,28 @@ class _HelperCompiler(Compiler):
         return super().define_pipelines()
 
 
+# A fork waits for any compiling to end. The thread that would turn the collector on again, and
+# release numba's own lock, does not exist in the child.
+_COMPILING = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_COMPILING.acquire,
+        after_in_parent=_COMPILING.release,
+        after_in_child=_COMPILING.release,
+    )
+
+
 @contextmanager
 def _collector_paused() -> Iterator[None]:
     """numba makes millions of objects, and searching them for cycles takes a sixth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    with _COMPILING:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
 def kernel(function: Function) -> Function:

@@ -181,3 +181,23 @@ print(Mixture(**short).fit(generator.normal(np.repeat(x, 1500, axis=0))).means_[
 def test_every_backend_is_right_without_the_compiler():
     ratios = [float(word) for word in run(SMALL_FITS, NUMBA_DISABLE_JIT="1").split()]
     assert ratios == pytest.approx([1] * 24, abs=0.02)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_process_forked_while_a_thread_compiles_collects_garbage_and_can_compile(tmp_path):
+    script = f"""{BARE}
+import gc, os, signal, threading
+from skmix.inference._priors import PriorTable, normal
+def work():
+    return PriorTable([normal(0, 1)]).log_densities(np.array([[2.0]]))
+thread = threading.Thread(target=work)
+thread.start()
+while gc.isenabled():
+    assert thread.is_alive()
+if not os.fork():
+    signal.alarm(60)
+    work()
+    os._exit(0 if gc.isenabled() else 1)
+print(os.wait()[1])
+"""
+    assert run(script, NUMBA_CACHE_DIR=tmp_path).strip() == "0"
