@@ -5,6 +5,7 @@ where heavy tails crowd most rows into a few cells, so a second cuts it at the q
 """
 
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Key(NamedTuple):
 class Sketched(NamedTuple):
     table: Table  # With no rows.
     sketches: dict[Key, Sketch]
-    marks: dict[Key, Column]
+    marks: dict[Key, Column]  # Quantiles, where a sketch no longer has the values themselves.
 
     def measured(self, index: int) -> Sketch:
         return self.sketches.get(Key(index, MEASURED), EMPTY_SKETCH)
@@ -59,13 +60,12 @@ def sketch_chunks(chunks: Chunks, names: list[str], truncation: Any, units: Any 
 def refine(chunks: Chunks, sketched: Sketched) -> Sketched:
     """Make the second pass, unless the values were few enough to keep exactly."""
     edges = {
-        key: _edges(sketch, sketched.marks[key].values)
-        for key, sketch in sketched.sketches.items()
-        if sketch.step
+        key: _edges(sketched.sketches[key], marks.values) for key, marks in sketched.marks.items()
     }
     if not edges:
         return sketched
-    cut = chunks.reduce(partial(_cut_piece, edges), partial(_merge_cut, edges))
+    parts = chunks.reduce(partial(_cut_piece, edges), partial(_merge_cut, edges))
+    cut = {key: cut_sketches(each, edges[key]) for key, each in parts.items()}
     return sketched._replace(sketches=sketched.sketches | cut)
 
 
@@ -81,7 +81,13 @@ def _columns(table: Table) -> dict[Key, Column]:
     return {key: column for key, column in found.items() if len(column.values)}
 
 
-def _marks(column: Column) -> Column:
+def _marks(columns: list[Column]) -> Column:
+    column = columns[0]
+    if len(columns) > 1:
+        values = np.concatenate([each.values for each in columns])
+        weights = np.concatenate([each.weights for each in columns])
+        order = np.argsort(values, kind="stable")  # Quick on sorted runs.
+        column = Column(values[order], weights[order])
     return Column(
         weighted_quantiles(column, _LEVELS), np.full(_MARKS, column.total_weight / _MARKS)
     )
@@ -93,10 +99,11 @@ def _sketch_piece(names: list[str], truncation: Any, units: Any, piece: Piece) -
         if window.is_cut:
             table.require_inside(index, names[index], window)
     columns, none = _columns(table), np.empty((0, len(names)))
+    sketches = {key: add_to_sketch(EMPTY_SKETCH, column) for key, column in columns.items()}
     return Sketched(
         Table(none, None, None, None, None, table.units, table.remembered_errors),
-        {key: add_to_sketch(EMPTY_SKETCH, column) for key, column in columns.items()},
-        {key: _marks(column) for key, column in columns.items()},
+        sketches,
+        {key: _marks([columns[key]]) for key, sketch in sketches.items() if sketch.step},
     )
 
 
@@ -106,12 +113,15 @@ def _by_key(parts: list[dict[Key, Any]]) -> dict[Key, list[Any]]:
 
 
 def _merge(parts: list[Sketched]) -> Sketched:
-    sketches, marks = _by_key([part.sketches for part in parts]), {}
-    for key, columns in _by_key([part.marks for part in parts]).items():
-        values = np.concatenate([column.values for column in columns])
-        weights, order = np.concatenate([column.weights for column in columns]), np.argsort(values)
-        marks[key] = _marks(Column(values[order], weights[order]))
-    return Sketched(parts[0].table, {key: merge_sketches(sketches[key]) for key in sketches}, marks)
+    sketches, marks = {}, {}
+    for key, each in _by_key([part.sketches for part in parts]).items():
+        sketches[key] = merge_sketches(each)
+        if sketches[key].step:
+            own = [part for part in parts if key in part.sketches]
+            marks[key] = _marks(
+                [part.marks.get(key) or part.sketches[key].to_column() for part in own]
+            )
+    return Sketched(parts[0].table, sketches, marks)
 
 
 def _edges(sketch: Sketch, marks: Array) -> Array:
@@ -127,13 +137,17 @@ def _edges(sketch: Sketch, marks: Array) -> Array:
     return np.unique(every[np.isfinite(every)])
 
 
-def _cut_piece(edges: dict[Key, Array], piece: Piece) -> dict[Key, Sketch]:
-    return {
-        key: cut_sketches([Sketch.of(column)], edges[key])
-        for key, column in _columns(_read(piece)).items()
-        if key in edges
-    }
+def _cut_piece(edges: dict[Key, Array], piece: Piece) -> dict[Key, list[Sketch]]:
+    columns = _columns(_read(piece))
+    return _merge_cut(edges, [{key: [Sketch.of(columns[key])] for key in columns.keys() & edges}])
 
 
-def _merge_cut(edges: dict[Key, Array], parts: list[dict[Key, Sketch]]) -> dict[Key, Sketch]:
-    return {key: cut_sketches(each, edges[key]) for key, each in _by_key(parts).items()}
+def _merge_cut(
+    edges: dict[Key, Array], parts: list[dict[Key, list[Sketch]]]
+) -> dict[Key, list[Sketch]]:
+    """A cut costs as much for few values as for many, so wait until it is sure to save room."""
+    merged = {key: list(chain(*each)) for key, each in _by_key(parts).items()}
+    for key, sketches in merged.items():
+        if sum(len(each.means) for each in sketches) > 2 * len(edges[key]):
+            merged[key] = [cut_sketches(sketches, edges[key])]
+    return merged

@@ -60,8 +60,8 @@ def merge_sketches(parts: list[Sketch]) -> Sketch:
 def cut_sketches(parts: list[Sketch], edges: Array) -> Sketch:
     """Merge what lies between the same two edges."""
     sketch = _joined(parts)
-    first = np.unique(np.append(0, np.searchsorted(sketch.means, edges)))
-    return _merge_cells(sketch, first[first < len(sketch.means)])
+    first = np.append(0, np.searchsorted(sketch.means, edges))
+    return _merge_cells(sketch, first[np.diff(first, append=len(sketch.means)) > 0])
 
 
 def _joined(parts: list[Sketch]) -> Sketch:
