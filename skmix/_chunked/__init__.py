@@ -1,1 +1,1 @@
-"""Dask input. Only this package imports Dask, and only once it has been given some."""
+"""Dask input. Dask is imported only once some has been given."""

@@ -6,17 +6,20 @@ merged in a fixed tree, so they do not depend on the scheduler.
 
 import math
 import re
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._inputs._containers import is_dask, unwrap_xarray
+from .._inputs._dask_order import PERSIST, RESHUFFLED, Fingerprint, is_frame
 from .._typing import Array
 from .._warnings import default_errstate
-from ._alignment import align, count_rows, slice_rows
+from ._alignment import Source, align, count_rows, join_rows, slice_rows
 
 MOST_GATHERED_ROWS, MOST_GATHERED_CELLS = 1_000_000, 10_000_000  # For what needs every row.
 _PIECE_CELLS = 1_000_000  # A task takes its chunk in pieces, so that its own arrays are small.
@@ -43,8 +46,11 @@ class Chunks:
 
     def __init__(self, arguments: dict[str, Any], measure: bool = True) -> None:
         self.arguments, self.X = arguments, unwrap_xarray(arguments["X"])
-        self.parts, self.lengths, self.constants = align(arguments, measure)
-        self.starts = [0, *accumulate(self.lengths)]
+        aligned = align(arguments, measure)
+        self.parts, self.constants = aligned.parts, aligned.constants
+        self.is_repeatable = aligned.is_repeatable
+        self._probes, self._seen = aligned.probes, aligned.seen
+        self.starts = [0, *accumulate(part.length for part in self.parts)]
         self.n_rows = self.starts[-1]
         self.n_columns = math.prod(self.X.shape[1:])
 
@@ -62,7 +68,7 @@ class Chunks:
 
     def header(self) -> Any:
         """Return zeros with X's columns and their names, without reading it."""
-        if hasattr(self.X, "chunks"):
+        if not is_frame(self.X):
             dtype = self.X.dtype if self.X.dtype.names else float
             n_rows = 1 if self.X.ndim == 2 or math.isnan(self.n_rows) else int(self.n_rows)
             return np.broadcast_to(np.zeros((), dtype), (n_rows, *self.X.shape[1:]))
@@ -72,27 +78,48 @@ class Chunks:
             return pd.Series([0.0], name=self.X.name)
         return pd.DataFrame(np.zeros((1, self.n_columns)), columns=self.X.columns)
 
-    def gather(self) -> dict[str, Any]:
-        import dask
+    def require_order(self) -> None:
+        """Refuse to give a result for each row where it would not line up with X."""
+        if not self.is_repeatable:
+            raise ValueError(
+                f"X {RESHUFFLED}, so a result for each row would not line up with it. {PERSIST}"
+            )
 
+    def gather(self) -> dict[str, Any]:
+        """Return the arguments in memory, from one computation."""
         given = {name: unwrap_xarray(value) for name, value in self.arguments.items()}
-        names = [name for name, value in given.items() if is_dask(value)]
-        return given | dict(zip(names, dask.compute(*map(given.get, names)), strict=True))
+        names = [name for name in given if is_dask(given[name]) and name not in self.constants]
+        if not self.n_rows:
+            return given | self.constants | {name: given[name].compute() for name in names}
+        filled = [part.arguments for part in self.parts if part.length or not self.is_repeatable]
+        found = self._compute([[each[name] for each in filled] for name in names])
+        return given | self.constants | dict(zip(names, map(join_rows, found), strict=True))
 
     def _tasks(self, work: Callable[[Piece], Any], merge: Callable[[list[Any]], Any]) -> list[Any]:
         import dask
 
         job = _Job(work, merge, self.constants, max(_PIECE_CELLS // max(self.n_columns, 1), 1))
         shared, run = dask.delayed(job, traverse=False), dask.delayed(_Job.run)
-        return [
-            run(shared, index, start, **part)
+        return [  # Dask would optimise the whole graph anew for each call with keywords.
+            run(shared, index, start, tuple(part.arguments), *part.arguments.values())
             for index, (start, part) in enumerate(zip(self.starts, self.parts, strict=False))
         ]
+
+    def _compute(self, tasks: list[Any], sources: list[Source] | None = None) -> Any:
+        """Run tasks that read these chunks, or all, and check that those are as they were."""
+        import dask
+
+        sources = list(self._probes) if sources is None else sources
+        results, found = dask.compute(tasks, [self._probes[source] for source in sources])
+        now = dict(zip(sources, found, strict=True))
+        _require_unchanged(self._seen, now, self.is_repeatable)
+        self._seen |= now
+        return results
 
     def reduce(
         self, work: Callable[[Piece], Result], merge: Callable[[list[Result]], Result]
     ) -> Result:
-        """Make one pass. ``merge`` gets neighbouring results in their order."""
+        """Make one pass. ``merge`` gets neighbouring results in their order, but for None."""
         import dask
 
         tasks = self._tasks(work, merge)
@@ -100,12 +127,13 @@ class Chunks:
         while len(tasks) > 1:
             groups = [tasks[start : start + step] for start in range(0, len(tasks), step)]
             tasks = [dask.delayed(_Job.combine)(shared, *group) for group in groups]
-        return _unless_failed(tasks[0].compute())
+        return _unless_failed(*self._compute(tasks))
 
     def collect(
         self, work: Callable[[Piece], tuple[Array, Result]], width: int = 1
     ) -> tuple[Array, list[Result]]:
         """Make one pass, in which ``work`` returns ``width`` numbers a row and anything else."""
+        self.require_order()
         whole, others, filled = np.empty(0), [], 0
         for values, other in self._batched(self._tasks(work, list), width):
             if not filled:
@@ -117,24 +145,53 @@ class Chunks:
         return whole, others
 
     def _batched(self, tasks: list[Any], width: int) -> Iterator[Any]:
-        import dask
-
         batches = np.array(self.starts[:-1]) * width // _BATCH_NUMBERS
         for batch in np.unique(batches):
-            for results in dask.compute(*(tasks[i] for i in np.flatnonzero(batches == batch))):
-                yield from _unless_failed(results)
+            numbers = np.flatnonzero(batches == batch)
+            sources = [source for number in numbers for source in self.parts[number].sources]
+            for results in self._compute([tasks[number] for number in numbers], sources):
+                yield from _unless_failed(results) or []
 
     def lazily(self, work: Callable[[Piece], Array], like: Array) -> Any:
-        """Return a Dask array of results that are ``like`` this array, but for their length."""
+        """Return a Dask array with X's chunks, of results that are otherwise ``like`` this one."""
         import dask
-        import dask.array
 
-        empty, finish = like[:0], dask.delayed(_concatenate)
-        arrays = [
-            dask.array.from_delayed(finish(task, empty), (length, *like.shape[1:]), meta=empty)
-            for task, length in zip(self._tasks(work, list), self.lengths, strict=True)
-        ]
-        return dask.array.concatenate(arrays, allow_unknown_chunksizes=True)
+        self.require_order()
+        empty, chunks = like[:0], []
+        for task, part in zip(self._tasks(work, list), self.parts, strict=True):
+            seen = {source: self._seen[source] for source in part.sources}
+            probes = [self._probes[source] for source in part.sources]
+            chunks.append(dask.delayed(partial(_finish_chunk, empty, seen))(task, *probes))
+        return _as_dask_array(chunks, [part.length for part in self.parts], empty)
+
+
+def _as_dask_array(chunks: list[Any], lengths: list[float], empty: Array) -> Any:
+    """dask.array.concatenate would drop the empty chunks, which a frame needs to line up."""
+    import dask.array
+    from dask.highlevelgraph import HighLevelGraph
+
+    name, others = f"skmix-{uuid.uuid4().hex}", empty.shape[1:]
+    layer: Any = {
+        (name, number, *[0] * len(others)): each.key for number, each in enumerate(chunks)
+    }
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=chunks)
+    return dask.array.Array(graph, name, (tuple(lengths), *zip(others)), meta=empty)
+
+
+def _require_unchanged(
+    before: dict[Source, Fingerprint], now: dict[Source, Fingerprint], is_ordered: bool = True
+) -> None:
+    for name in dict.fromkeys(source.name for source in now):
+        own = [source for source in now if source.name == name]
+        old, new = ([each[source] for source in own] for each in (before, now))
+        if not is_ordered:
+            old, new = [Fingerprint.without_order(old)], [Fingerprint.without_order(new)]
+        if not all(map(Fingerprint.matches, old, new)):
+            raise ValueError(
+                f"The rows of {name} have changed: this Dask collection gives other rows each "
+                "time that it is computed, or its chunks are not as long as it says. Seed any "
+                f"random step. {PERSIST}"
+            )
 
 
 @dataclass
@@ -152,7 +209,8 @@ class _Job:
     piece_rows: int = 0
 
     @default_errstate
-    def run(self, index: int, start: float, **chunk: Any) -> Any:
+    def run(self, index: int, start: float, names: tuple[str, ...], *values: Any) -> Any:
+        chunk = dict(zip(names, values, strict=True))
         results, is_placed = [], not math.isnan(start)
         for offset in range(0, count_rows(chunk["X"]), self.piece_rows):
             stop, first = offset + self.piece_rows, offset + int(start if is_placed else 0)
@@ -163,12 +221,16 @@ class _Job:
                 return _Failure(
                     _renumbered(error, first, "" if is_placed else f" of chunk {index}")
                 )
-        return self.merge(results)
+        return self.combine(*results)
 
     @default_errstate
     def combine(self, *results: Any) -> Any:
-        failures = [result for result in results if isinstance(result, _Failure)]
-        return failures[0] if failures else self.merge(list(results))
+        """Return None where there are no rows."""
+        found = [result for result in results if result is not None]
+        failures = [result for result in found if isinstance(result, _Failure)]
+        if failures or not found:
+            return failures[0] if failures else None
+        return self.merge(found)
 
 
 def _renumbered(error: ValueError, first: int, where: str) -> ValueError:
@@ -185,5 +247,8 @@ def _unless_failed(result: Any) -> Any:
     return result
 
 
-def _concatenate(results: Any, empty: Array) -> Array:
-    return np.concatenate([empty, *_unless_failed(results)])
+def _finish_chunk(
+    empty: Array, seen: dict[Source, Fingerprint], results: Any, *found: Fingerprint
+) -> Array:
+    _require_unchanged(seen, dict(zip(seen, found, strict=True)))
+    return np.concatenate([empty, *(_unless_failed(results) or [])])

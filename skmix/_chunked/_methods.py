@@ -9,6 +9,8 @@ from typing import Any, cast
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from .._inputs._containers import is_pandas
+from .._inputs._dask_order import is_frame
 from .._inputs._options import check_choice
 from .._inputs._per_row import read_table
 from .._typing import Array
@@ -33,18 +35,20 @@ def by_chunks(method: Method, dtype: type = float) -> Method:
         per_row = {name: given.pop(name) for name in _PER_ROW if given.get(name) is not None}
         options = {name: value for name, value in given.items() if name != "self"}
         chunks, portable = Chunks(per_row, measure=not self.lazy), _portable(self)
-        if not chunks.parts:
+        if not chunks.n_rows:
             return method(self, **chunks.gather(), **options)
-        example = _rehearse(method, portable, chunks, options)
+        example = _rehearse(method.__name__, portable, chunks, options)
         is_masked = any(
             np.ma.isMaskedArray(getattr(each, "_meta", each)) for each in per_row.values()
         )
         like: Array = np.empty(_stacked(example).shape, float if is_masked else dtype)
         work = partial(_call, portable, method.__name__, options)
+        if not isinstance(example, np.ndarray | tuple):  # set_output asks for a table in memory.
+            return _as_table(example, Chunks(per_row) if self.lazy else chunks, work)
         if self.lazy:
             result = chunks.lazily(work, like)
         else:
-            result, _ = chunks.collect(partial(_with_nothing, work), int(np.prod(like.shape[1:])))
+            result, _ = chunks.collect(partial(_with_nothing, work), like.size)
         return tuple(result.T) if isinstance(example, tuple) else result
 
     return cast(Method, run)
@@ -54,13 +58,15 @@ def labels_by_chunks(method: Method) -> Method:
     return by_chunks(method, int)
 
 
-def summarise_chunks(estimator: Any, name: str, arguments: dict[str, Any]) -> list[Any]:
-    """Return what the method of this name gives for each piece of the rows, or for all at once."""
+def summarise_chunks(
+    estimator: Any, summarise: Callable[..., Any], arguments: dict[str, Any]
+) -> list[Any]:
+    """Return ``summarise(estimator, **arguments)`` for each piece of the rows, or for all."""
     check_is_fitted(estimator)
-    if is_chunked(arguments["X"]) and (chunks := Chunks(arguments)).parts:
+    if is_chunked(arguments["X"]) and (chunks := Chunks(arguments)).n_rows:
         read_table(estimator, chunks.header(), reset=False)
-        return chunks.reduce(partial(_summarise, _portable(estimator), name), _chain)
-    return [getattr(estimator, name)(**arguments)]
+        return chunks.reduce(partial(_summarise, _portable(estimator), summarise), _chain)
+    return [summarise(estimator, **arguments)]
 
 
 def _portable(estimator: Any) -> Any:
@@ -71,16 +77,24 @@ def _portable(estimator: Any) -> Any:
     return portable
 
 
-def _rehearse(method: Callable[..., Any], model: Any, chunks: Chunks, options: Any) -> Any:
+def _rehearse(name: str, model: Any, chunks: Chunks, options: Any) -> Any:
     """Call the method on one masked row: it then warns and fails here, and shows its shape."""
     header, unnamed, row = chunks.header(), copy.copy(model), dict[str, Any]()
     is_flat = isinstance(header, np.ndarray) and header.ndim == 1 and not header.dtype.names
     n_columns = () if is_flat else read_table(model, header, reset=False).data.shape[1:]
     vars(unnamed).pop("feature_names_in_", None)
-    for name in chunks.parts[0]:
-        shape = n_columns if name in model._per_cell else ()
-        row[name] = np.ma.array(np.zeros((1, *shape)), mask=True)
-    return method(unnamed, **chunks.constants, **row, **options)
+    for argument in chunks.arguments.keys() - chunks.constants.keys():
+        shape = n_columns if argument in model._per_cell else ()
+        row[argument] = np.ma.array(np.zeros((1, *shape)), mask=True)
+    return getattr(unnamed, name)(**chunks.constants, **row, **options)
+
+
+def _as_table(example: Any, chunks: Chunks, work: Callable[[Piece], Array]) -> Any:
+    """Give a pandas table the index of a frame. scikit-learn does the rest."""
+    if not (is_pandas(example) and is_frame(chunks.X)):
+        return chunks.collect(partial(_with_nothing, work), example.shape[1])[0]
+    values, (first, *others) = chunks.collect(partial(_with_index, work), example.shape[1])
+    return type(example)(values, first.append(others))
 
 
 def _stacked(result: Any) -> Array:
@@ -95,8 +109,12 @@ def _with_nothing(work: Callable[[Piece], Array], piece: Piece) -> tuple[Array, 
     return work(piece), None
 
 
-def _summarise(model: Any, name: str, piece: Piece) -> list[Any]:
-    return [getattr(model, name)(**piece.arguments)]
+def _with_index(work: Callable[[Piece], Array], piece: Piece) -> tuple[Array, Any]:
+    return work(piece), piece.arguments["X"].index
+
+
+def _summarise(model: Any, summarise: Callable[..., Any], piece: Piece) -> list[Any]:
+    return [summarise(model, **piece.arguments)]
 
 
 def _chain(results: list[list[Any]]) -> list[Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
+from ._dask_order import require_repeatable
 from ._units import convert, label_of, unit_of
 
 MAX_SPARSE_CELLS = 50_000_000  # 400 MB when dense, and a fit needs up to three times that.
@@ -26,16 +27,18 @@ class Values(NamedTuple):
 
 
 def unwrap_xarray(given: Any) -> Any:
-    return given.data if hasattr(type(given), "dims") and hasattr(type(given), "data") else given
+    return given.data if _has(given, "dims") and _has(given, "data") else given
 
 
 def is_dask(given: Any) -> bool:
-    return hasattr(type(given), "__dask_graph__")
+    return _has(given, "__dask_graph__")
 
 
 def unbox(name: str, given: Any) -> Any:
     """Take the data out of a wrapper that hides its mask or unit, and make sparse data dense."""
     if is_dask(given := unwrap_xarray(given)):
+        if name != "X":
+            require_repeatable(name, given)
         given = given.compute()
     if not sparse.issparse(given):
         return given
@@ -83,15 +86,32 @@ def read_values(
     return Values(data, mask, found, [names[source] for source in order])
 
 
+def is_pandas(given: Any) -> bool:
+    return _has(given, "iat")  # An astropy table has iloc too.
+
+
+def is_data_frame(given: Any) -> bool:
+    """Whether it is of pandas or polars, whose columns' names scikit-learn can read."""
+    return is_pandas(given) or type(given).__module__.startswith("polars.")
+
+
+def is_series(given: Any) -> bool:
+    return _has(given, "to_frame") and len(given.shape) == 1
+
+
+def _has(given: Any, attribute: str) -> bool:
+    """Ask the class: frames, series and record arrays also answer to the labels that they hold."""
+    return hasattr(type(given), attribute)
+
+
 def _column_labels(given: Any) -> list[Any] | None:
     if isinstance(given, np.ndarray):
         labels = given.dtype.names
-    elif hasattr(given, "colnames"):
-        labels = given.colnames
-    elif hasattr(given, "iloc"):
+    elif is_pandas(given):
         labels = given.columns if given.ndim == 2 else None
     else:
-        labels = getattr(given, "column_names", None) or getattr(given, "columns", None)
+        labels = getattr(given, "colnames", None) or getattr(given, "column_names", None)
+        labels = labels or getattr(given, "columns", None)
     return None if labels is None else list(labels)
 
 
@@ -106,7 +126,9 @@ def _column(table: Any, index: int, label: Any) -> Any:
         return MaskedColumn(
             values, mask=header.null is not None and stored == header.null, unit=unit
         )
-    return table.iloc[:, index] if hasattr(table, "iat") else table[label]
+    if _has(table, "num_columns"):  # Arrow, like pandas, allows a name to repeat.
+        return table.column(index)
+    return table.iloc[:, index] if is_pandas(table) else table[label]
 
 
 def _match_columns(name: str, names: list[str], wanted: Sequence[str] | None) -> Sequence[int]:
@@ -137,7 +159,7 @@ def _read_array(name: str, given: Any, units: Units | None, is_difference: bool)
         mask = np.broadcast_to(mask, given.shape)
     else:
         mask = None
-    data, unit = _as_floats(name, getattr(given, "unmasked", given), mask), unit_of(given)
+    data, unit = _as_floats(name, _plain_values(given), mask), unit_of(given)
     n_columns = data.shape[1] if data.ndim == 2 else 1
     if unit is None:
         return Values(data, mask, [None] * n_columns)
@@ -148,6 +170,14 @@ def _read_array(name: str, given: Any, units: Units | None, is_difference: bool)
     columns = zip(data.reshape(-1, n_columns).T, labels, strict=True)
     converted = [convert(name, values, unit, label, is_difference) for values, label in columns]
     return Values(np.column_stack(converted).reshape(data.shape), mask, [*labels])
+
+
+def _plain_values(given: Any) -> Any:
+    if _has(given, "num_chunks") and hasattr(given.type, "index_type"):
+        return given.cast(
+            given.type.value_type
+        )  # Arrow would give nulls a dictionary's last value.
+    return given.unmasked if _has(given, "unmasked") else given
 
 
 def _holds_masks_or_units(given: Any) -> bool:

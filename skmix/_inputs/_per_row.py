@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._typing import Array
 from .._warnings import warn
-from ._containers import Values, read_values, unbox
+from ._containers import Values, is_data_frame, is_series, read_values, unbox
 from ._units import DIMENSIONLESS, unit_of
 
 _NORMALISED_TOTAL, _NORMALISED_MEAN = 20, 0.25  # Weights under both were hardly meant as counts.
@@ -20,7 +20,7 @@ def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Val
     With None for the estimator, they have been checked already.
     """
     X = unbox("X", X)
-    if hasattr(X, "to_frame") and len(X.shape) == 1:
+    if is_series(X):
         X = X.to_frame()
     table = read_values("X", X, units)
     if table.data.ndim < 2:
@@ -30,7 +30,7 @@ def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Val
         )
     if table.data.ndim > 2 or 0 in table.data.shape:
         check_array(table.data, input_name="X", estimator=estimator)
-    is_frame = hasattr(X, "columns") and not (isinstance(X, np.ndarray) or hasattr(X, "colnames"))
+    is_frame = is_data_frame(X)
     if estimator is not None and table.names is not None and not is_frame:
         X = table.data
         _check_names(estimator, table.names, reset)
@@ -44,7 +44,7 @@ def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Val
 
 
 def _check_names(estimator: Any, names: list[str], reset: bool) -> None:
-    """Do for astropy tables and record arrays what scikit-learn does for data frames."""
+    """Do for Arrow, astropy and other tables what scikit-learn does for data frames."""
     if reset:
         estimator.feature_names_in_ = np.array(names, dtype=object)
         return

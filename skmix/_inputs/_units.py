@@ -16,7 +16,7 @@ def unit_of(given: Any) -> Any:
     if type(given) is np.ma.MaskedArray:  # It does not pass on the attributes of its data.
         given = given.data
     unit = getattr(given, "unit", None)
-    return unit if hasattr(unit, "to_string") else None
+    return unit if hasattr(type(unit), "is_equivalent") else None  # Not a column named so.
 
 
 def label_of(unit: Any) -> str:

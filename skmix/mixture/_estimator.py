@@ -303,7 +303,7 @@ class BayesianGaussianMixture1D(FittedMixture):
     ) -> tuple[Table, int, list[Sketch]]:
         """Return the rows that are in memory, the number of all, and each column's sketch."""
         units = stream and stream.units
-        if is_chunked(X) and (chunks := Chunks({"X": X, "sample_weight": sample_weight})).parts:
+        if is_chunked(X) and (chunks := Chunks({"X": X, "sample_weight": sample_weight})).n_rows:
             return sketch_more(self, chunks, units, reset=not stream)
         table = read_rows(self, X, sample_weight, reset=not stream, units=units)
         columns = (table.readings(index).measured for index in range(self.n_features_in_))

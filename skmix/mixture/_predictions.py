@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import BayesianEstimator
 from .._chunked._methods import by_chunks, labels_by_chunks, summarise_chunks
-from .._inputs._containers import read_values, unbox
+from .._inputs._containers import is_series, read_values, unbox
 from .._inputs._options import MAX_STORED_NUMBERS, check_count
 from .._inputs._per_row import require, require_rows_to_score
 from .._inputs._units import DIMENSIONLESS
@@ -17,9 +17,9 @@ from .._typing import Array
 from .._warnings import default_errstate, warn
 from ..inference._averaging import sum_unmasked
 from ..inference._parallel import root_seed, task_generator
-from .data._reading import Cells, Table, read_rows
+from .data._reading import Table, read_rows
 from .results._attributes import by_column
-from .results._distribution import OUTLIER_LABEL, sample
+from .results._distribution import draw_labels, fill_sample
 from .results._peaks import find_landscape, peak_count_proba
 from .results._predictor import Predictor
 from .results._result import Result
@@ -259,7 +259,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
             The weighted mean of :meth:`score_samples`.
         """
         given = {"X": X, "sample_weight": sample_weight, "x_err": x_err, "censored": censored}
-        total, weight = np.sum(summarise_chunks(self, "_scores", given), axis=0)
+        total, weight = np.sum(summarise_chunks(self, FittedMixture._scores, given), axis=0)
         if x_err is None and isinstance(self._result.x_err, str):
             warn(
                 "The fit had x_err for each row, but score has none and takes these values as "
@@ -291,7 +291,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
 
     def _criterion(self, cost: Callable[[Array], Array], **given: Any) -> float:
         """``cost`` is that of a free parameter, given each column's rows."""
-        deviances, totals = np.sum(summarise_chunks(self, "_deviances", given), axis=0)
+        deviances, totals = np.sum(summarise_chunks(self, FittedMixture._deviances, given), axis=0)
         require_rows_to_score(totals.sum())
         return float(deviances.sum() + cost(totals) @ [fit.n_free for fit in self._result.fits])
 
@@ -328,7 +328,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         """
         check_is_fitted(self)
         fits, X = self._result.fits, unbox("X", X)
-        if len(fits) == 1 and np.ndim(X) < 2 and not hasattr(X, "to_frame"):
+        if len(fits) == 1 and np.ndim(X) < 2 and not is_series(X):
             values = read_values("X", X, self._result.units)
             result = cdf_of(fits[0], values.data.ravel()).reshape(values.data.shape)
             return result[()] if values.mask is None else np.where(values.mask, np.nan, result)
@@ -380,14 +380,11 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         """
         check_is_fitted(self)
         check_count("n_samples", n_samples, 1, MAX_STORED_NUMBERS // self.n_features_in_)
-        generator, columns, labels = task_generator(root_seed(self.random_state)), [], []
-        for fit in self._result.fits:
-            values, drawn = sample(for_density(fit), n_samples, generator)
+        generator = task_generator(root_seed(self.random_state))
+        X = np.empty((n_samples, self.n_features_in_))
+        labels = np.empty(X.shape, int)
+        for fit, values, own in zip(self._result.fits, X.T, labels.T, strict=True):
+            fill_sample(for_density(fit), values, own, generator)
             if fit.sizes is not None:  # Its components are not the ones reported.
-                chances = np.empty((n_samples, fit.values.shape[1]))
-                for_components(fit).fill_memberships(Cells(values), chances)
-                passed = chances.cumsum(axis=1)[:, :-1] < generator.random((n_samples, 1))
-                drawn = np.where(drawn == OUTLIER_LABEL, drawn, passed.sum(axis=1))
-            columns.append(values)
-            labels.append(drawn)
-        return np.column_stack(columns), by_column(labels, 1)
+                draw_labels(for_components(fit), values, own, generator)
+        return X, labels[:, 0] if self.n_features_in_ == 1 else labels

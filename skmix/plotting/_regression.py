@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._inputs._containers import read_values
+from .._inputs._containers import is_series, read_values
 from .._typing import Array
 from .._warnings import default_errstate
 from .._wrappers import transformed, unwrap
@@ -103,13 +103,13 @@ class RegressionDisplay:
             received, y, outlier_prior=outlier_prior, censored=censored, **errors
         )
         rows, shown = inputs.rows, slice(None) if inputs.mask is None else ~inputs.mask
-        name = getattr(y, "name", None)
+        name = getattr(y, "name", None) if np.ndim(y) == 1 else None
         common = {
             "outlier_proba": predictor.shares(rows).either(),
             "y_err": np.broadcast_to(rows.y_err, rows.y.shape) if rows.y_err.any() else None,
             "censored": rows.censored,
         }
-        X = X.to_frame() if hasattr(X, "to_frame") else X
+        X = X.to_frame() if is_series(X) else X
         _, transformers = unwrap(estimator)
         is_direct = not transformers
         column = _only_column(X, inputs.x_units if is_direct else None)

@@ -17,7 +17,7 @@ from .data._rows import subsample
 from .model._approximation import has_rivals
 from .model._curve import CurveSpace
 from .results._gathering import Fit, gather_fit
-from .results._verdicts import judge_chunks, lazy_proba
+from .results._verdicts import judge_chunks, lazy_flags
 from .starts._chunked import climb_chunks, start_on_core, with_unseen_rows
 from .starts._modes import finish_modes, order_modes
 from .starts._passable import trust_rows
@@ -36,13 +36,13 @@ def survey_unless_gathered(chunks: Chunks, backend: str, needs_width: bool) -> I
     return survey(chunks, size, needs_width)
 
 
-def made_lazy(fit: Fit, chunks: Chunks) -> Fit:
-    """Make a fit of gathered rows like one that never held them."""
-    return _without_rows(fit)._replace(outlier_proba=lazy_proba(fit.result.predictor, chunks))
-
-
-def _without_rows(fit: Fit) -> Fit:
-    return fit._replace(result=fit.result._replace(rows=None))
+def with_row_results(fit: Fit, chunks: Chunks, lazy: bool) -> Fit:
+    """Make the results for each row lazy or absent, also where the rows were gathered."""
+    if chunks.is_repeatable and not lazy:
+        return fit
+    result = fit.result._replace(rows=None, is_reshuffled=not chunks.is_repeatable)
+    proba, flags = lazy_flags(result.predictor, chunks) if chunks.is_repeatable else (None, None)
+    return fit._replace(result=result, outlier_proba=proba, outliers=flags)
 
 
 def fit_chunks(
@@ -87,6 +87,7 @@ def fit_chunks(
             return None
         caution = NOT_NORMAL.format(backend)
     drawn = run_backend(whole, modes, pilot.space, options.priors, run, runner)
-    judge = partial(judge_chunks, source=source, lazy=lazy)
-    fit = _without_rows(gather_fit(surveyed, data, whole, modes[0], drawn, run, judge))
+    judge = partial(judge_chunks, source=source, totals_only=lazy or not chunks.is_repeatable)
+    fit = gather_fit(surveyed, data, whole, modes[0], drawn, run, judge)
+    fit = fit._replace(result=fit.result._replace(rows=None))
     return with_cautions(fit, found, form, modes, drawn, caution)

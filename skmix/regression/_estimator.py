@@ -7,13 +7,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import warn_unconverged_chains, warn_unconverged_optimiser
 from .._chunked._chunks import Chunks, is_chunked
+from .._inputs._dask_order import PERSIST, RESHUFFLED
 from .._inputs._options import read_run_options
 from .._inputs._per_row import read_table
 from .._warnings import FitWarning, default_errstate, warn
 from ..inference._chains import RunOptions
 from ..inference._parallel import Runner, open_runner
 from ..inference._summary import Summary
-from ._chunked_fit import fit_chunks, made_lazy, survey_unless_gathered
+from ._chunked_fit import fit_chunks, survey_unless_gathered, with_row_results
 from ._fit import Form, fit_regression
 from ._predictions import PER_ROW, FittedRegression
 from .data._options import (
@@ -51,8 +52,12 @@ class RobustRegressor(FittedRegression):
 
     def __getattr__(self, name: str) -> Any:
         if name in ("outlier_proba_", "outliers_") and self.__sklearn_is_fitted__():
+            if self._result.is_reshuffled:
+                raise AttributeError(
+                    f"There is no {name}: X {RESHUFFLED}, so it would not line up. {PERSIST}"
+                )
             raise AttributeError(
-                f"{name} was a Dask array, which the pickle of a lazy fit leaves out. Call "
+                f"{name} was a Dask collection, which the pickle of a lazy fit leaves out. Call "
                 "predict_proba(X, y) with the training rows."
             )
         return object.__getattribute__(self, name)  # Raises the usual error.
@@ -132,18 +137,18 @@ class RobustRegressor(FittedRegression):
         chunks = Chunks(given)
         n_columns = read_table(self, chunks.header(), reset=True).data.shape[1]
         self._check_columns(n_columns, given["x_err"] is not None)
-        if (inputs := survey_unless_gathered(chunks, run.backend, not self.fit_scatter)) and (
-            fit := fit_chunks(chunks, inputs, *self._request(inputs), run, runner, self.lazy)
-        ):
-            return fit
-        fit = self._fit_rows(chunks.gather(), run, runner)
-        return made_lazy(fit, chunks) if self.lazy else fit
+        fit = None
+        if inputs := survey_unless_gathered(chunks, run.backend, not self.fit_scatter):
+            fit = fit_chunks(chunks, inputs, *self._request(inputs), run, runner, self.lazy)
+        fit = fit or self._fit_rows(chunks.gather(), run, runner)
+        return with_row_results(fit, chunks, self.lazy)
 
     def _publish(self, fit: Fit) -> None:
         for name in (*self._line_names, *NUISANCE_NAMES):
             value = fit.result.estimates[name]
             setattr(self, f"{name}_", value if np.ndim(value) else float(value))
-        self.outlier_proba_, self.outliers_ = fit.outlier_proba, fit.outlier_proba > 0.5
+        if not fit.result.is_reshuffled:
+            self.outlier_proba_, self.outliers_ = fit.outlier_proba, fit.outliers
         self.log_likelihood_, self.posterior_ = fit.log_likelihood, fit.draws
         self.rhat_, self.ess_ = fit.diagnosis.rhat, fit.diagnosis.ess
         self.backend_, self.converged_, self.n_iter_ = fit.backend, fit.converged, fit.n_iter

@@ -74,7 +74,8 @@ class OutlierRobustRegressor(RobustRegressor):
         If False, :meth:`predict_proba` is hidden, for tools that allow a regressor none.
     lazy : bool, default=False
         If True, Dask input gives Dask arrays: from the methods that have a result for each row,
-        and in ``outlier_proba_`` and ``outliers_``, which a pickle then leaves out.
+        and in ``outlier_proba_`` and ``outliers_``, which a pickle then leaves out. For the
+        columns of one Dask frame, ``outliers_`` is a Dask series, which can filter it.
     n_jobs : int, optional
         joblib workers for restarts and chains. The result does not depend on it.
     random_state : int, numpy.random.Generator or RandomState, optional

@@ -240,7 +240,7 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
         if is_chunked(X):
             given = {"X": X, "y": y, "sample_weight": sample_weight}
             weights, means, spreads, errors = np.transpose(
-                summarise_chunks(self, "_squares", given)
+                summarise_chunks(self, FittedRegression._squares, given)
             )
             require_rows_to_score(weights.sum())
             total = spreads.sum() + weights @ (means - np.average(means, weights=weights)) ** 2

@@ -2,15 +2,24 @@
 
 from typing import Any
 
+import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from .._inputs._containers import unbox
+from .._chunked._methods import summarise_chunks
 from .._inputs._per_row import read_weights, require_rows_to_score
+from .._typing import Array
 from .._warnings import default_errstate
 from .._wrappers import transformed, unwrap
 from ..inference._averaging import sum_unmasked
 
 _METADATA = ("sample_weight", "y_err", "outlier_prior", "x_err", "xy_corr", "censored")
+
+
+def _sums(estimator: Any, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Array:
+    """Return the sums of the weighted log-densities and of the weights."""
+    densities = estimator.log_predictive_density(X, y, **per_row)
+    weights = read_weights(sample_weight, len(densities), is_part=True)
+    return sum_unmasked(densities, None if weights is None else weights.data)
 
 
 class LogPredictiveScorer:
@@ -31,10 +40,8 @@ class LogPredictiveScorer:
                 f"log_predictive_scorer cannot score {type(estimator).__name__}, which has no "
                 "log_predictive_density. Use a skmix regressor, alone or at a Pipeline's end."
             )
-        densities = estimator.log_predictive_density(transformed(transformers, X), y, **per_row)
-        densities = unbox("X", densities)
-        weights = read_weights(sample_weight, len(densities))
-        total, weight = sum_unmasked(densities, None if weights is None else weights.data)
+        given = {"X": transformed(transformers, X), "y": y, "sample_weight": sample_weight}
+        total, weight = np.sum(summarise_chunks(estimator, _sums, given | per_row), axis=0)
         require_rows_to_score(weight)
         return float(total / weight)
 

@@ -4,9 +4,11 @@ import pickle
 
 import astropy.units as u
 import dask.array as da
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import xarray as xr
 from astropy.io import fits
@@ -53,6 +55,7 @@ CONTAINERS = {
     "nullable integers": framed(pd.DataFrame, pd.Series, dtype="Int64"),
     "nullable floats": framed(pd.DataFrame, pd.Series, dtype="Float32"),
     "polars": framed(pl.DataFrame, pl.Series),
+    "arrow": framed(pa.table, lambda column: pa.array(column).dictionary_encode()),
     "astropy": framed(Table, MaskedColumn, dtype=">f4"),
     "dask": lambda array: da.from_array(array, chunks=25),
     "xarray": xr.DataArray,
@@ -73,7 +76,7 @@ def test_containers(name, backend):
     np.testing.assert_allclose(model.predict_proba(convert(VALUES)), plain.predict_proba(VALUES))
 
 
-@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, Table])
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, Table, pa.table, pa.record_batch])
 def test_names_reach_the_summary_and_are_checked(frame):
     model = regressor("em").fit(frame({"mass": X[:, 0], "age": X[:, 1]}), Y)
     assert "coef[mass]" in model.summary()
@@ -89,6 +92,45 @@ def test_a_series_is_one_named_column(series):
     model = mixture().fit(series)
     assert list(model.feature_names_in_) == ["speed"]
     assert model.predict(series).shape == (80,)
+
+
+HOLED = pa.array([5, None, 7, None])
+
+
+@pytest.mark.parametrize(
+    "column",
+    [HOLED, HOLED.dictionary_encode(), pa.DictionaryArray.from_arrays([0, 1, 0, 1], [5.0, None])],
+)
+def test_arrow_nulls_are_missing_values(column):
+    table = pa.table({"a": column})
+    for given in (table, *table.to_batches(), table.to_pandas(types_mapper=pd.ArrowDtype)):
+        with pytest.raises(ValueError, match=r"X contains NaN.*row 1, column 'a'"):
+            mixture(1).fit(given)
+    for given in (column, table["a"]):
+        with pytest.raises(ValueError, match=r"y contains NaN.*row 1"):
+            regressor().fit(X[:4], given)
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        pd.DataFrame,
+        lambda columns: dd.from_pandas(pd.DataFrame(columns), npartitions=2),
+        lambda columns: np.rec.fromarrays(list(columns.values()), names=list(columns)),
+    ],
+)
+def test_a_column_may_be_named_like_any_container_s_attribute(frame):
+    names = "chunks colnames column_names columns data dims iat iloc mask num_chunks num_columns"
+    names = [*names.split(), "to_frame", "unit", "unmasked"]
+    values = np.random.default_rng(0).normal(size=(len(names), 30))
+    table = frame(dict(zip(names, values, strict=True)))
+    model = mixture(1).fit(table)
+    assert list(model.feature_names_in_) == names
+    np.testing.assert_allclose(model.cdf(table), mixture(1).fit(values.T).cdf(values.T))
+    labelled = pd.Series(values[:, 0], names)
+    assert mixture(1).fit(labelled, sample_weight=0 * labelled + 2).means_ == pytest.approx(
+        labelled.mean(), abs=0.01
+    )
 
 
 MASKERS = {

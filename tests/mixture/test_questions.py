@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -134,6 +135,25 @@ def test_measurement_errors_give_the_true_widths(backend, size):
     low, high = np.quantile(model.posterior_["stds"], [0.005, 0.995], axis=(0, 1))
     assert np.all((low < 0.5) & (high > 0.5) & (high < 0.7))
     assert mixture().fit(values).stds_.min() > 0.8
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"truncation": (-9, None), "allow_outliers": True},
+        {"n_components": "auto", "backend": "gibbs", "max_components": 3},
+    ],
+)
+def test_a_large_sample_takes_little_memory_beside_itself(options):
+    model = mixture(**options).fit(X)
+    model.sample()
+    tracemalloc.start()
+    values, labels = model.sample(500_000)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 2 * (values.nbytes + labels.nbytes)
+    assert stats.kstest(values[-5_000:, 0], model.cdf).pvalue > 0.001
+    np.testing.assert_allclose([values[labels == k].mean() for k in (0, 1)], model.means_, atol=0.1)
 
 
 def stream(model, values, n_chunks):

@@ -15,6 +15,7 @@ from ._predictor import Predictor
 
 _HALVINGS = 64  # Of the floats between the window's ends, counted in order, one is then left.
 _MOST_WIDTH = 2048  # Blocks are no shorter than for this many terms, so that their loops vectorise.
+_TEMPORARIES = 4  # A draw counts as this many numbers in a block, since scipy makes many copies.
 _SIGN_BIT = np.int64(-(2**63))
 OUTLIER_LABEL = -1
 
@@ -88,25 +89,40 @@ def bisect(is_under: Callable[[Array], Array], low: Array, high: Array) -> Array
     return _ranks(high).view(float)
 
 
-def sample(predictor: Predictor, count: int, generator: Generator) -> tuple[Array, Array]:
-    """Return values and their components."""
+def fill_sample(predictor: Predictor, values: Array, labels: Array, generator: Generator) -> None:
+    """Draw values and their components, a block at a time."""
     weights, means, stds = (
         each.ravel() for each in (predictor.weights, predictor.means, predictor.stds)
     )
     window, strays = predictor.recording.window, predictor.recording.strays
-    recorded = predictor.recorded_shares()
+    recorded, parts = predictor.recorded_shares(), list(blocks(len(values), _TEMPORARIES))
     if window.is_cut:
         weights = (predictor.weights[..., 0] / recorded).ravel() * window.masses(means, stds)
-    chosen = generator.choice(len(weights), count, p=weights / weights.sum())
-    place, labels = (means[chosen], stds[chosen]), chosen % predictor.means.shape[1]
-    if window.is_cut:
-        low, high = ((end - means[chosen]) / stds[chosen] for end in window)
-        drawn = stats.truncnorm.ppf(generator.random(count), low, high, *place)
-        values = np.clip(drawn, *window)
-    else:
-        values = generator.normal(*place)
+    for block in parts:
+        labels[block] = generator.choice(
+            len(weights), len(labels[block]), p=weights / weights.sum()
+        )
+    for block in parts:
+        place = mean, std = means[labels[block]], stds[labels[block]]
+        labels[block] %= predictor.means.shape[1]
+        if window.is_cut:
+            low, high = ((end - mean) / std for end in window)
+            drawn = stats.truncnorm.ppf(generator.random(len(mean)), low, high, *place)
+            values[block] = np.clip(drawn, *window)
+        else:
+            values[block] = generator.normal(*place)
     if strays:
-        is_stray = generator.random(count) < np.mean(predictor.strays / recorded)
-        values[is_stray] = strays.quantiles(generator.random(is_stray.sum()))
-        labels[is_stray] = OUTLIER_LABEL
-    return values, labels
+        share = np.mean(predictor.strays / recorded)
+        for block in parts:
+            labels[block][generator.random(len(labels[block])) < share] = OUTLIER_LABEL
+        for block in parts:
+            is_stray = labels[block] == OUTLIER_LABEL
+            values[block][is_stray] = strays.quantiles(generator.random(is_stray.sum()))
+
+
+def draw_labels(predictor: Predictor, values: Array, labels: Array, generator: Generator) -> None:
+    """Label the values that are no outliers anew, by their memberships of these components."""
+    for block in blocks(len(values), _TEMPORARIES):
+        chances = predictor.memberships(Cells(values[block]))
+        passed = chances.cumsum(axis=1)[:, :-1] < generator.random((len(chances), 1))
+        labels[block] = np.where(labels[block] == OUTLIER_LABEL, OUTLIER_LABEL, passed.sum(axis=1))

@@ -37,11 +37,11 @@ class ChunkedRows(NamedTuple):
     def reduce(self, work: Callable[[Rows], Any], merge: Callable[[list[Any]], Any]) -> Any:
         """Make a pass over the rows that count, with their lots."""
         on_piece = partial(_on_rows, work, self.preparation, True)
-        return self.chunks.reduce(on_piece, partial(_merge_found, merge))
+        return self.chunks.reduce(on_piece, merge)
 
     def total(self, work: Callable[[Rows], Any]) -> Any:
         on_piece = partial(_on_rows, work, self.preparation, False)
-        return self.chunks.reduce(on_piece, partial(_merge_found, add_up))
+        return self.chunks.reduce(on_piece, add_up)
 
 
 def read_piece(piece: Piece) -> Inputs:
@@ -57,11 +57,6 @@ def _on_rows(
     rows = inputs.with_lots(piece.start) if with_lots else inputs.rows
     rows = preparation.counted(preparation.standardised(rows))
     return work(rows) if len(rows.y) else None
-
-
-def _merge_found(merge: Callable[[list[Any]], Any], results: list[Any]) -> Any:
-    found = [result for result in results if result is not None]
-    return merge(found) if found else None
 
 
 def add_up(results: list[Any]) -> Any:

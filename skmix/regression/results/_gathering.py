@@ -23,7 +23,7 @@ from ..model._posterior import Posterior
 from ..model._ridge import Ridge
 from ._predictor import MOST_FOR_CURVES, Predictor, with_gross_errors
 from ._result import Result
-from ._verdicts import Verdicts
+from ._verdicts import Verdicts, is_flagged
 
 _SOME_GROSS_ERRORS = 0.5  # Rows. Fewer are just the floor's trace under every row.
 _OFF_CURVE = 1.0  # A chi-squared: the curve's own posterior sd.
@@ -36,7 +36,8 @@ class Fit(NamedTuple):
     draws: Draws
     diagnosis: Diagnosis
     converged: bool
-    outlier_proba: Any  # A Dask array after a lazy fit.
+    outlier_proba: Any  # A Dask array after a lazy fit, and None if the rows have no order.
+    outliers: Any
     log_likelihood: float
     acceptance_rate: float
     n_iter: int
@@ -95,6 +96,7 @@ def gather_fit(
         diagnosis,
         best.converged if is_mode else diagnosis.failure is None,
         outlier_proba,
+        None if outlier_proba is None else is_flagged(outlier_proba),
         totals.log_likelihood,
         sample.acceptance_rate,
         sample.n_sweeps,

@@ -17,6 +17,7 @@ class Result(NamedTuple):
     parameter_names: list[str] | None = None  # Of a curve.
     n_rows: int = 0  # That were not masked,
     n_flagged: int = 0  # and those of them that are outliers.
+    is_reshuffled: bool = False  # Whether they came from Dask in an order that cannot be repeated.
 
 
 def describe_choice(result: Result) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._chunked._chunks import Chunks, Piece
+from ..._chunked._masks import lazy_mask
 from ..._typing import Array
 from ..data._chunked import ChunkedRows, Preparation, add_up, read_piece
 from ..data._reading import Inputs
@@ -46,7 +47,7 @@ def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows)
     either = shares.either()
     totals = Totals(
         len(either),
-        int(np.count_nonzero(either > 0.5)),
+        int(np.count_nonzero(is_flagged(either))),
         float(weight.sum()),
         float(logs @ fitted.weight),
         float(weight @ shares.gross),
@@ -55,21 +56,31 @@ def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows)
     return Verdicts(inputs.unmask(either), totals)
 
 
-def judge_chunks(predictor: Predictor, source: ChunkedRows, lazy: bool) -> Verdicts:
+def judge_chunks(predictor: Predictor, source: ChunkedRows, totals_only: bool) -> Verdicts:
     work = partial(_judge_piece, predictor, source.preparation)
-    if not lazy:
-        proba, parts = source.chunks.collect(work)
-        return Verdicts(proba, add_up(parts))
-    totals = source.chunks.reduce(partial(_totals_of, work), add_up)
-    return Verdicts(lazy_proba(predictor, source.chunks), totals)
+    if totals_only:
+        return Verdicts(None, source.chunks.reduce(partial(_totals_of, work), add_up))
+    proba, parts = source.chunks.collect(work)
+    return Verdicts(proba, add_up(parts))
 
 
 def _totals_of(work: Callable[[Piece], Verdicts], piece: Piece) -> Totals:
     return work(piece).totals
 
 
-def lazy_proba(predictor: Predictor, chunks: Chunks) -> Any:
-    return chunks.lazily(partial(_proba_of_piece, predictor), np.empty(0))
+def lazy_flags(predictor: Predictor, chunks: Chunks) -> tuple[Any, Any]:
+    """Return the outlier probabilities and the flags, as Dask collections."""
+    proba = chunks.lazily(partial(_proba_of_piece, predictor), np.empty(0))
+    flags = lazy_mask(chunks, partial(_flags_of_piece, predictor))
+    return proba, is_flagged(proba) if flags is None else flags
+
+
+def is_flagged(outlier_proba: Any) -> Any:
+    return outlier_proba > 0.5
+
+
+def _flags_of_piece(predictor: Predictor, piece: Piece) -> Array:
+    return is_flagged(_proba_of_piece(predictor, piece))
 
 
 def _proba_of_piece(predictor: Predictor, piece: Piece) -> Array:
