@@ -11,7 +11,7 @@ from functools import partial
 
 from common import describe_machine, print_table
 from races import race, time_row
-from speed_mixture import columns, galaxies, mixture, mixture_options
+from speed_mixture import chunks, columns, galaxies, mixture, mixture_options
 from speed_predictions import mixture_predictions, regression_predictions
 from speed_regression import (
     choice,
@@ -68,7 +68,7 @@ def start_up():
 if __name__ == "__main__":
     print(describe_machine())
     rows = [line15, x_errors, nuts, regression, rivals, choice, measurements, wide, peak]
-    rows += [regression_predictions, mixture, mixture_options, galaxies, columns]
+    rows += [regression_predictions, mixture, mixture_options, galaxies, columns, chunks]
     rows += [mixture_predictions, start_up]
     chosen = [row for row in rows if row.__name__ in sys.argv[1:]] or rows
     header = ["work", "peer", "skmix", "peer", "ratio", "target", "checks"]

@@ -3,6 +3,7 @@
 import warnings
 from functools import partial
 
+import dask.array as da
 import numpy as np
 from common import run_r
 from races import convergence, race, rate_row, time_row
@@ -138,3 +139,16 @@ def columns():
     checks = f"log-likelihood {(models[0].log_likelihood_ - total) / 500:+.1f} a column"
     work = "mixture em, 500 columns of 2,000 rows, K = 3"
     yield time_row(work, "a loop over GaussianMixture", ours, theirs, 1 / 3, checks)
+
+
+def chunks():
+    X = np.hstack([overlapping(100_000, seed) for seed in range(10)])
+
+    def fit(table, seed):
+        return BayesianGaussianMixture1D(3, random_state=seed).fit(table)
+
+    chunked = da.from_array(X, chunks=(1_000, -1))
+    ours, theirs, models, peers = race(partial(fit, chunked), partial(fit, X), 7)
+    checks = f"means within {np.abs(models[0].means_ - peers[0].means_).max():.1g}"
+    work = "mixture em, 100,000 by 10 in 100 chunks"
+    yield time_row(work, "our fit in memory", ours, theirs, 15, checks)

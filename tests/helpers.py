@@ -2,9 +2,11 @@
 
 import copy
 import os
+import re
 import subprocess
 import sys
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -49,6 +51,17 @@ def in_full(regressor):
     full, result = copy.copy(regressor), regressor._result
     full._result = result._replace(predictor=result.predictor._replace(condensed=[]))
     return full
+
+
+@contextmanager
+def warns_of(*patterns):
+    """Each pattern must be in a warning, and each warning must have a pattern."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    messages = [str(each.message) for each in caught if issubclass(each.category, UserWarning)]
+    found = np.array([[bool(re.search(p, each)) for each in messages] for p in patterns])
+    assert found.any(axis=0).all() and found.any(axis=1).all(), messages
 
 
 def quietly():

@@ -95,6 +95,12 @@ class BayesianGaussianMixture1D(FittedMixture):
     thresholds_ : ndarray of shape (K - 1,)
         Ascending: where membership changes hands between neighbouring means, or NaN if it does
         not. After sampling, the median over draws.
+    peaks_, valleys_ : ndarray of shape (n_peaks,) and (n_peaks - 1,)
+        The maxima of the density that the data establish, and the minima between them.
+    n_peaks_proba_ : ndarray of shape (K,)
+        After sampling: entry k - 1 is the probability of k peaks.
+    cautions_ : list of str
+        The messages of the fit's warnings that the model does not suit the data.
     outlier_fraction_ : float
         The share of the rows that belong to no component; 0 without ``allow_outliers``.
     n_components_ : int

@@ -18,10 +18,12 @@ from .data._stream import Sketch
 from .model._defaults import build_objective
 from .model._objective import Objective
 from .results._cautions import about_gaps, about_recording
+from .results._gates import about_moved_gates, about_one_peak
 from .results._gathering import gather_mode, gather_sample, gather_sizes, gather_trace
 from .results._result import ColumnFit
 from .starts._climbs import Optimiser
 from .starts._modes import Search, search, with_strays
+from .starts._neighbours import better_neighbours
 from .starts._optimum import Optimum, find_optimum
 from .starts._sizes import PLAUSIBLE_BIC, bic, gathers_strays, score_sizes
 
@@ -121,9 +123,20 @@ class _Task(NamedTuple):
             fit = gather_mode(data, optimum, options)
         trace = gather_trace(data, optimum, options)
         cautions = fit.cautions | about_recording(fit, bool(data.limits)) | about_gaps(fit)
+        cautions |= self.about_gates(fit, optimum)
         return Outcome(
             fit._replace(cautions=cautions, **about_size), trace, data.sketch(optimum.rows)
         )
+
+    def about_gates(self, fit: ColumnFit, optimum: Optimum) -> dict[str, str]:
+        if not len(fit.thresholds):
+            return {}
+        (generator,), specification = self.generators(Stream.REPORT, 1), self.options.specification
+        optimiser = choose_optimiser(self.options, rough=True)
+        better = better_neighbours(self.data, optimum, specification, optimiser, generator)
+        moved = about_moved_gates(fit, better, self.data.scaling)
+        # Whoever fixes a value knows that the groups are there.
+        return moved if moved or specification.has_fixed else about_one_peak(fit)
 
 
 def _builds_on_smaller(options: Options) -> bool:

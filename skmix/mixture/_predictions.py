@@ -44,6 +44,17 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
     _result: Result
 
     @property
+    def cautions_(self) -> list[str]:
+        """The fit's warnings of a poor model. With several columns, each names its own."""
+        check_is_fitted(self)
+        names, fits = self._column_names(), self._result.fits
+        return [
+            f"In column {name!r}: {message}" if len(names) > 1 else message
+            for name, fit in zip(names, fits, strict=True)
+            for message in fit.cautions.values()
+        ]
+
+    @property
     @default_errstate
     def peaks_(self) -> Array:
         """The population density's clear maxima, ascending; NaN pads columns with fewer."""

@@ -194,7 +194,7 @@ def test_errors_are_matched_to_columns_by_name(frame, form):
 def every_result(backend):
     far_y, far_values = np.append(Y[:-1], 1e9), np.vstack([VALUES, [[1e6]]])
     line = regressor(backend).fit(X, far_y)
-    groups = mixture(2, backend).fit(VALUES).partial_fit(VALUES)
+    groups = mixture(2, backend).fit(VALUES[::2]).partial_fit(VALUES[1::2])
     methods = "predict_proba predict transform score_samples score cdf bic aic"
     return [
         *(getattr(groups, name)(far_values) for name in methods.split()),
@@ -424,7 +424,7 @@ def test_inputs_are_neither_changed_nor_shared():
     copies = [array.copy() for array in given]
     models = (
         regressor().fit(*given[:3], y_err=given[3]),
-        mixture().fit(given[4]).partial_fit(given[4]),
+        mixture().fit(given[4][::2]).partial_fit(given[4][1::2]),
     )
     before = pickle.dumps(models)
     for array, copy in zip(given, copies, strict=True):

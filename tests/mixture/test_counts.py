@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import groups, mixture, mixture_log_density, quietly
+from helpers import groups, mixture, mixture_log_density, quietly, warns_of
 from scipy import optimize, stats
 
-from skmix import FitWarning
 from skmix.datasets import load_faithful, load_galaxies
 
 
@@ -41,7 +40,7 @@ def test_a_small_signal_does_not_take_a_skewed_background_s_tail(backend):
 def test_a_component_across_an_empty_stretch_warns_and_the_valley_cuts_right():
     values, is_signal = counts(stats.nbinom(1, 0.5), share=0.03)
     values = np.arcsinh(values / 5)
-    with pytest.warns(FitWarning, match="empty stretch.*valleys_"):
+    with warns_of("empty stretch.*valleys_", "not 2 normal groups"):
         mixture().fit(values)
     with quietly():
         (valley,) = mixture("auto").fit(values).valleys_
@@ -80,7 +79,8 @@ def test_zeros_apart_from_the_counts_keep_their_spike():
 
 def test_single_counts_are_no_peaks():
     values = np.log1p(np.random.default_rng(0).poisson(0.5, (10_000, 1)))
-    assert len(mixture(2).fit(values).peaks_) == 1
+    with warns_of("not 2 normal groups"):
+        assert len(mixture(2).fit(values).peaks_) == 1
 
 
 @pytest.mark.parametrize("backend", ["em", "gibbs"])
@@ -124,5 +124,6 @@ def test_peaks_in_published_data():
 
 
 def test_a_far_value_is_no_peak():
-    model = mixture().fit(groups([500, 2], [0, 1e9], [1, 1]))
+    with warns_of("has one peak"):
+        model = mixture().fit(groups([500, 2], [0, 1e9], [1, 1]))
     np.testing.assert_allclose(model.peaks_, [0], atol=0.2)

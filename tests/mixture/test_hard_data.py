@@ -13,6 +13,7 @@ from helpers import (
     mixture,
     mixture_log_density,
     quietly,
+    warns_of,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -106,7 +107,7 @@ def test_a_collapsed_component_does_not_win(backend):
     values = np.vstack([X, [[-2.5]] * 4])
     start = {"means_init": [-2.5, 2], "stds_init": [0.001, 3]}
     assert mixture(2, backend, priors="flat", **start).fit(values).stds_.min() > 0.5
-    with pytest.warns(UserWarning, match="collapsed"):
+    with warns_of("collapsed", "not 2 normal groups"):
         alone = mixture(2, backend, priors="flat", n_init=1, **start).fit(values)
     assert np.isfinite([*alone.stds_, alone.log_likelihood_]).all()
 

@@ -14,6 +14,7 @@ from helpers import (
     mixture_log_density,
     quietly,
     replicates,
+    warns_of,
 )
 from scipy import integrate, optimize, stats
 from sklearn.exceptions import ConvergenceWarning
@@ -208,7 +209,7 @@ def test_components_told_apart_keep_their_places(backend):
 @pytest.mark.parametrize("backend", MIXTURE_BACKENDS)
 def test_two_groupings_of_equal_weight_are_reported(backend):
     half = groups([60, 30], [7, 0], [1, 1])
-    with pytest.warns(UserWarning, match="two modes of similar weight"):
+    with warns_of("two modes of similar weight", "n_components=3"):
         mixture(2, backend).fit(np.vstack([half, -half]))
 
 

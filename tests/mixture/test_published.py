@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import MIXTURE_SAMPLERS, assert_same_posterior, load, mixture, quietly
+from helpers import MIXTURE_SAMPLERS, assert_same_posterior, load, mixture, quietly, warns_of
 from scipy import stats
 
 from skmix.datasets import load_faithful, load_galaxies
@@ -57,7 +57,7 @@ def test_one_start_finds_its_own_mode(backend, start, means, log_likelihood):
 
 
 def test_equal_starts_coincide():
-    with pytest.warns(UserWarning, match="coincide"):
+    with warns_of("coincide", "not 2 normal groups"):
         model = mixture(priors="flat", n_init=1, means_init=[4, 4], **KNOWN).fit(TWO_MEANS)
     np.testing.assert_allclose(model.means_, 0.63181, atol=1e-5)
 

@@ -54,6 +54,17 @@ class Specification(NamedTuple):
         )
 
     @property
+    def has_fixed(self) -> bool:
+        return not np.isnan(self.fixed).all()
+
+    @property
+    def can_grow(self) -> bool:
+        """Whether the size was given, and one more component would need no other argument."""
+        priors = self.concentrations, self.mean_priors or [], self.variance_priors or []
+        are_alike = all(each == own[0] for own in priors for each in own)
+        return are_alike and not self.is_auto and not self.has_fixed
+
+    @property
     def guards_rounding(self) -> bool:
         """Whether to keep components off single rounded values. Others' priors stay exact."""
         return self.preset is None and not self.variance_priors

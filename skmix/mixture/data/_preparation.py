@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._numerics._blocks import spread_indices
 from ..._typing import Array
-from ._column import SPREAD, VALUE, WEIGHT, Column, count_distinct
+from ._column import ERROR, SPREAD, VALUE, WEIGHT, Column, count_distinct
 from ._compression import Bins, bin_moments, coarse_edges, refine_edges
 from ._fills import find_fills
 from ._grid import cell_spreads
@@ -83,6 +83,31 @@ class Data(NamedTuple):
             edges = np.union1d(edges, np.searchsorted(self.column.values, cuts))
         bins = bin_moments(self.column, edges)
         return self.rows(bins.as_point_pairs(), limits, is_exact=False, bins=bins)
+
+    def stand_ins(self, final: Rows, components: Array) -> tuple["Data", "Data"]:
+        """Return few rows on which to fit models near these components, and rows to score them.
+
+        No component can collapse on to the first, but their likelihood is only a lower bound.
+        """
+
+        def column(points: Array, like: Column) -> Column:
+            points = points[:, points[VALUE].argsort(kind="stable")]
+            errors = None if like.errors is None else np.sqrt(points[ERROR])
+            return Column(points[VALUE], points[WEIGHT], np.sqrt(points[SPREAD]), errors)
+
+        limits = tuple(
+            Limits(each.side, column(each.final_points([components], _COARSE), each.column))
+            for each in self.limits
+        )
+        points = final.bins.as_spread_points() if final.bins else self.search.points
+        fitted, scored = (column(each, self.column) for each in (points, final.points))
+        return self.on(fitted, limits), self.on(scored, limits)
+
+    def on(self, column: Column, limits: tuple[Limits, ...]) -> "Data":
+        """Put in other standardised rows, which are searched as they are."""
+        data = self._replace(column=column, limits=limits)
+        own = [each.column.points() for each in limits]
+        return data._replace(search=data.rows(column.points(), own))
 
     def blocks(self) -> Iterator[Rows]:
         """Yield every row, some at a time."""

@@ -4,6 +4,7 @@ A sum of normals that follows a skewed or long-tailed group has ripples, and a s
 raise a bump. Neither is a peak.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple, cast
 
@@ -54,7 +55,7 @@ def find_landscape(fit: ColumnFit) -> Landscape:
 
         return low + optimize.minimize_scalar(loss, bounds=(0, 1)).x * (high - low)
 
-    peaks = _clear_peaks(grid, logs, fit)
+    peaks = _find_peaks(grid, logs, fit, _Profile.stands_over)
     valleys = _valleys(logs, peaks)
     return Landscape(
         np.array([refined(each, -1) for each in peaks]),
@@ -64,12 +65,22 @@ def find_landscape(fit: ColumnFit) -> Landscape:
 
 def peak_count_proba(fit: ColumnFit, draws: Array) -> Array:
     """Return P(k peaks) at k - 1, from draws of shape (n_draws, 3, K)."""
-    counts = []
-    for draw in _resolved(thinned(draws, _COUNTED_DRAWS), fit)[:, None]:
-        grid = _grid(draw)
-        counts.append(len(_clear_peaks(grid, Predictor(draw).log_density(Cells(grid)), fit)))
+    some = _resolved(thinned(draws, _COUNTED_DRAWS), fit)
+    counts = [_count_peaks(draw, fit, _Profile.dips) for draw in some]
     most = draws.shape[-1] if fit.sizes is None else len(fit.sizes.proba)
     return np.bincount(counts, minlength=most + 1)[1:] / len(counts)
+
+
+def has_one_peak(fit: ColumnFit) -> bool:
+    """Whether the estimate has no second one, however shallow the valley before it."""
+    (estimate,) = _resolved(fit.values[None], fit)
+    return _count_peaks(estimate, fit, lambda *_: True) == 1
+
+
+def _count_peaks(components: Array, fit: ColumnFit, is_apart: "_IsApart") -> int:
+    grid = _grid(components[None])
+    logs = Predictor(components[None]).log_density(Cells(grid))
+    return len(_find_peaks(grid, logs, fit, is_apart))
 
 
 def _resolved(draws: Array, fit: ColumnFit) -> Array:
@@ -110,9 +121,7 @@ class _Profile(NamedTuple):
             or not np.isclose(tally.n_rows, tally.weights.sum())
         ):
             return self.rows(cells)
-        ends = self.edges[[cells.start, cells.stop], None]
-        below = np.clip((ends - tally.values) / tally.widths + 0.5, 0, 1) @ tally.weights
-        return float(np.ptp(below))
+        return float(np.ptp(tally.rows_below(self.edges[[cells.start, cells.stop]])))
 
     def run(self, index: int, is_inside: Array) -> slice:
         """Return the cells round ``index`` up to the first that are not inside."""
@@ -120,10 +129,14 @@ class _Profile(NamedTuple):
         after = np.searchsorted(others, index, "right")
         return slice(min(others[after - 1] + 1, index), others[after])
 
+    def dips(self, peak: int, valley: int) -> bool:
+        return bool(self.heights[valley] < _DIP * self.heights[peak])
+
     def stands_over(self, peak: int, valley: int) -> bool:
-        top, floor = self.heights[peak], self.heights[valley]
-        if not floor < _DIP * top:
+        """Whether it dips beyond chance. One estimate needs this; draws have their own spread."""
+        if not self.dips(peak, valley):
             return False
+        top, floor = self.heights[peak], self.heights[valley]
         crest = self.run(peak, self.heights > floor + _CREST * (top - floor))
         trough = self.run(valley, self.heights < floor + _TROUGH * (top - floor))
         lengths = np.array(
@@ -134,6 +147,9 @@ class _Profile(NamedTuple):
         return fitted > _LEAST_SCORE and seen > _LEAST_SEEN_SCORE
 
 
+_IsApart = Callable[[_Profile, int, int], bool]  # Of a maximum and its higher valley.
+
+
 def _crowding(rows: Array, lengths: Array) -> float:
     """Return the root of the deviance against one rate, if the first of two has the higher."""
     if not lengths.all() or not rows[0] * lengths[1] > rows[1] * lengths[0]:
@@ -141,7 +157,7 @@ def _crowding(rows: Array, lengths: Array) -> float:
     return float(np.sqrt(2 * special.kl_div(rows, rows.sum() * (lengths / lengths.sum())).sum()))
 
 
-def _clear_peaks(grid: Array, logs: Array, fit: ColumnFit) -> list[int]:
+def _find_peaks(grid: Array, logs: Array, fit: ColumnFit, is_apart: _IsApart) -> list[int]:
     """Return the peaks' indices: the maxima, less the faintest one while that is no peak."""
     rises = np.diff(logs, prepend=-np.inf, append=-np.inf) > 0
     peaks = np.flatnonzero(rises[:-1] & ~rises[1:]).tolist()
@@ -156,9 +172,7 @@ def _clear_peaks(grid: Array, logs: Array, fit: ColumnFit) -> list[int]:
         for index, peak in enumerate(peaks):
             valley = max(valleys[max(index - 1, 0) : index + 1], key=logs.__getitem__)
             rows = profile.rows(profile.run(peak, logs > logs[valley]))
-            if rows < min(_LEAST_SHARE * n_rows, _MANY_ROWS) or not profile.stands_over(
-                peak, valley
-            ):
+            if rows < min(_LEAST_SHARE * n_rows, _MANY_ROWS) or not is_apart(profile, peak, valley):
                 faint[index] = rows
         if not faint:
             break

@@ -61,6 +61,11 @@ class Tally(NamedTuple):
     widths: Array | None = None  # Over which each one's rows lie. None if errors blur that.
     is_uneven: bool = False  # Whether they are the cells of an uneven grid.
 
+    def rows_below(self, places: Array) -> Array:
+        if self.widths is None:
+            return (self.values < places[:, None]) @ self.weights
+        return np.clip((places[:, None] - self.values) / self.widths + 0.5, 0, 1) @ self.weights
+
 
 class ColumnFit(NamedTuple):
     values: Array  # (3, K)

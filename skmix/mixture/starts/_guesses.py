@@ -101,12 +101,16 @@ def _build_up(objective: Objective, template: Array, settle: Callable[..., Any])
     model = objective.model
     components = np.ascontiguousarray(template[:, :1])
     for _ in range(template.shape[1] - 1):
-        components = settle(objective, constrain(model, components)).components
-        added = np.empty((3, 1))
-        _find_excess(model, components, added)
-        components[PROPORTION] *= 1 - added[PROPORTION]
-        components = np.hstack([components, added])
+        settled = settle(objective, constrain(model, components))
+        components = with_one_more(model, settled.components)
     return components
+
+
+def with_one_more(model: Model, components: Array) -> Array:
+    added, others = np.empty((3, 1)), components.copy()
+    _find_excess(model, others, added)
+    others[PROPORTION] *= 1 - added[PROPORTION]
+    return np.hstack([others, added])
 
 
 @helper

@@ -16,7 +16,7 @@ from ._guesses import constrain, make_starts
 from ._splits import doubled, split_starts
 from ._strays import refit_strays
 
-_SETTLING_STEPS, _SETTLING_TOL = 4, 0.1  # Between two steps of the build-up.
+SETTLING = {"max_iter": 4, "tol": 0.1}  # Between two steps of the build-up.
 _STRAY_ROUNDS = 3  # Each about halves the error of the strays' density under the components.
 _TERM_SECONDS = 1e-7  # The rough cost of a point and a parameter in one restart.
 
@@ -40,7 +40,7 @@ def search(
     With ``smaller``, a fit of one component fewer, the result is no lower than that.
     """
     objective = objective.on(data.search)
-    settle = partial(optimiser.by_em, max_iter=_SETTLING_STEPS, tol=_SETTLING_TOL)
+    settle = partial(optimiser.by_em, **SETTLING)
     starts = make_starts(data, objective, given, optimiser.n_init, settle, generator)
     rough = optimiser.rough()
     if smaller is not None:

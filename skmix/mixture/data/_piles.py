@@ -1,0 +1,51 @@
+"""Piles at a column's ends, as a detector that saturates leaves them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._column import Column, count_distinct
+from ._limits import BELOW, SIDES, Limits
+from ._preparation import Data
+
+
+class Pile(NamedTuple):
+    side: int
+    limit: float  # Between it and the other rows.
+
+
+def find_piles(column: Column, cells: Column, reach: float, n_components: int) -> list[Pile]:
+    """Return the end values that have more rows than the next one.
+
+    A pile takes in what lies within ``reach``, and leaves enough of the ``cells`` to fit.
+    """
+    piles = []
+    for side in SIDES:
+        end = column.values[0 if side == BELOW else -1]
+        depths = side * (end - cells.values)
+        rest = cells.take(depths > reach)
+        if count_distinct(rest.values) > n_components and _is_piled(column, side):
+            depth = depths[depths <= reach].max(initial=0.0) / 2 + depths[depths > reach].min() / 2
+            piles.append(Pile(side, end - side * depth))
+            cells = rest
+    return piles
+
+
+def _is_piled(column: Column, side: int) -> bool:
+    def ties(index: int) -> Column:
+        value, find = column.values[index], column.values.searchsorted
+        return column.take(slice(find(value), find(value, "right")))
+
+    at_end = ties(0 if side == BELOW else -1)
+    beside = ties(len(at_end.values) if side == BELOW else -1 - len(at_end.values))
+    return at_end.total_weight > beside.total_weight
+
+
+def with_piles_as_limits(data: Data, piles: list[Pile]) -> Data:
+    for pile in piles:
+        side, limit = pile.side, pile.limit
+        is_beyond = side * (data.column.values - limit) > 0
+        beyond = data.column.take(is_beyond)
+        at_limit = beyond._replace(values=np.full(len(beyond.values), limit), spreads=None)
+        data = data.on(data.column.take(~is_beyond), (*data.limits, Limits(side, at_limit)))
+    return data
