@@ -26,7 +26,7 @@ _MOST_WITH_ERRORS, _SPREAD_ROWS, _OUTERMOST = 4_096, 2_000, 50
 # rows. Each further effort multiplies them, until there are too few values a bin to gain.
 _COARSE, _FINE, MANY_ROWS, _REFINEMENT, _VALUES_PER_EDGE = 2, 6, 20_000, 4, 100
 EXACT_EFFORT = 3
-_BLOCK_POINTS = 4096  # With a few components, a block's terms stay in the cache.
+_BLOCK_POINTS = 16_384  # A block's terms stay in the cache, and its calls cost little.
 _NO_FILLS = Column(np.empty(0))
 
 
