@@ -4,9 +4,9 @@ from . import datasets, plotting
 from ._precompile import precompile
 from ._warnings import FitWarning
 from .mixture._estimator import BayesianGaussianMixture1D
-from .regression._curve import OutlierRobustCurveRegressor
-from .regression._linear import OutlierRobustRegressor
 from .regression._scorer import log_predictive_scorer
+from .regression.curve._estimator import OutlierRobustCurveRegressor
+from .regression.line._estimator import OutlierRobustRegressor
 
 __version__ = "0.2.0"
 

@@ -16,6 +16,7 @@ class BayesianEstimator(BaseEstimator):
     """Base class. A pickle holds only arrays, numbers, strings, lists and dicts."""
 
     _typed_state: ClassVar[dict[str, Any]]  # The private fitted attributes, and their types.
+    _classes: ClassVar[dict[Any, type]] = {}  # That stand for the protocols in those types.
     _per_cell: ClassVar[tuple[str, ...]]  # The arguments that are shaped like X.
 
     @staticmethod
@@ -66,7 +67,7 @@ class BayesianEstimator(BaseEstimator):
             )
         state = {"lazy": False} | self._upgrade(state, version)
         for name in self._typed_state.keys() & state.keys():
-            state[name] = from_plain(self._typed_state[name], state[name])
+            state[name] = from_plain(self._typed_state[name], state[name], self._classes)
         super().__setstate__(state)
 
 

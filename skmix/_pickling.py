@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def to_plain(value: Any) -> Any:
@@ -17,21 +17,25 @@ def to_plain(value: Any) -> Any:
     return [to_plain(item) for item in value] if isinstance(value, list) else value
 
 
-def from_plain(kind: Any, value: Any) -> Any:
-    """Rebuild what the annotation ``kind`` describes. Missing fields get their defaults."""
+def from_plain(kind: Any, value: Any, classes: dict[Any, type]) -> Any:
+    """Rebuild what the annotation ``kind`` describes. Missing fields get their defaults.
+
+    ``classes`` has the one that stands for each protocol.
+    """
+    kind = classes.get(kind, kind)
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if value is None:
         return None
     if _holds_records(value):
         return value.view(np.dtype((np.record, np.dtype(value.dtype.descr, align=True))))
     if origin in (typing.Union, types.UnionType):  # Of one class, with None.
-        return from_plain(arguments[0], value)
+        return from_plain(arguments[0], value, classes)
     if origin is list:
-        return [from_plain(arguments[0], item) for item in value]
+        return [from_plain(arguments[0], item, classes) for item in value]
     if not hasattr(kind, "_fields"):
         return value
     hints = typing.get_type_hints(kind)
-    return kind(**{name: from_plain(hints[name], field) for name, field in value.items()})
+    return kind(**{name: from_plain(hints[name], field, classes) for name, field in value.items()})
 
 
 def _holds_records(value: Any) -> bool:

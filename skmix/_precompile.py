@@ -9,7 +9,7 @@ from scipy import stats
 from ._numerics._cache import KernelCache, cache_folder
 from ._warnings import warn
 from .mixture._estimator import BayesianGaussianMixture1D
-from .regression._linear import OutlierRobustRegressor
+from .regression.line._estimator import OutlierRobustRegressor
 from .regression.model._likelihood import SHAPES
 
 _LONG_COLUMN = 60_000  # Long enough to be sorted and binned by compiled code.

@@ -14,11 +14,12 @@ import numpy as np
 from scipy import special, stats
 
 from skmix import BayesianGaussianMixture1D, OutlierRobustRegressor
-from skmix.regression import _fit
+from skmix.regression import _estimator, _fit
 
 DATA = Path(__file__).parent / "data"
 REGRESSION_BACKENDS = ["em", "gibbs", "emcee"]
 PLAIN = {"scatter_model": "constant", "noise_shape": "normal"}
+UNCONVERGED = "chains have not converged"
 MIXTURE_BACKENDS = ["em", "lbfgs", "gibbs", "metropolis"]
 MIXTURE_SAMPLERS = ["gibbs", "metropolis"]
 
@@ -46,6 +47,14 @@ def posterior_and_mode(model, *data, **per_row):
     return posterior, modes[0]
 
 
+def with_model_options(monkeypatch, **changes):
+    """Make choices that no argument offers."""
+    read = _estimator.read_model_options
+    monkeypatch.setattr(
+        _estimator, "read_model_options", lambda *given: read(*given)._replace(**changes)
+    )
+
+
 def in_full(regressor):
     """Return a copy that averages every prediction over all the draws."""
     full, result = copy.copy(regressor), regressor._result
@@ -64,9 +73,13 @@ def warns_of(*patterns):
     assert found.any(axis=0).all() and found.any(axis=1).all(), messages
 
 
-def quietly():
-    """For runs too short to converge, or data meant to be ambiguous."""
-    return warnings.catch_warnings(action="ignore", category=UserWarning)
+@contextmanager
+def ignoring(*patterns):
+    """For warnings that only some of a test's fits raise. Any other is still an error."""
+    with warnings.catch_warnings():
+        for pattern in patterns:
+            warnings.filterwarnings("ignore", f".*{pattern}", UserWarning)
+        yield
 
 
 def contaminated(n_rows=100, n_columns=2, n_bad=10, seed=0):

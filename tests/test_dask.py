@@ -11,7 +11,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLAIN, contaminated, groups, mixture, quietly, regressor
+from helpers import PLAIN, contaminated, groups, ignoring, mixture, regressor
 from scipy import sparse, stats
 from sklearn.exceptions import DataConversionWarning
 from sklearn.pipeline import make_pipeline
@@ -21,7 +21,7 @@ from skmix import FitWarning, OutlierRobustCurveRegressor, log_predictive_scorer
 from skmix._chunked._chunks import Chunks
 from skmix.mixture.data._chunked import refine, sketch_chunks
 from skmix.regression.data._chunked import survey
-from skmix.regression.data._lottery import draw_lots
+from skmix.regression.data._priorities import draw_priorities
 
 N = 70_000  # More than either estimator would hold in memory.
 UNEVEN = (0, 30_000, 1, 0, 24_999, 15_000)
@@ -153,7 +153,7 @@ def mixture_case(name):
 def test_a_mixture_agrees_with_the_one_in_memory(name):
     X, options, per_row = mixture_case(name)
     chunks = UNEVEN if len(X) == N else 50_000
-    with quietly():
+    with ignoring("belong to no component"):
         expected = mixture(**options).fit(X, **per_row)
         others = {key: chunked(value, 16_000) for key, value in per_row.items()}
         ours = mixture(**options).fit(chunked(X, chunks), **others)
@@ -279,7 +279,7 @@ def test_a_lazy_fit_pickles_without_its_rows(n_rows):
     assert X[7].tobytes() not in pickled
     loaded = pickle.loads(pickled)
     assert f"{model.outliers_.sum().compute()} of {len(y)} rows" in loaded.summary()
-    with pytest.raises(AttributeError, match=r"lazy fit leaves out. Call predict_proba"):
+    with pytest.raises(AttributeError, match=r"lazy fit, which leaves.*Call predict_proba"):
         _ = loaded.outliers_
     model.fit(X[-50:], -y[-50:])  # The lazy result must not follow a later fit.
     np.testing.assert_allclose(proba, loaded.predict_proba(X, y)[:, 1], atol=1e-12)
@@ -342,11 +342,11 @@ def test_auto_warns_where_it_cannot_gather_for_a_sampler(monkeypatch):
         regressor(priors={"intercept": stats.uniform(expected.intercept_, 1)}).fit(chunked(X), y)
 
 
-def test_lots_are_uniform_and_unrelated_to_their_neighbours():
-    lots = draw_lots(np.arange(N), np.ones(N))
-    assert np.abs(np.sort(lots) - np.arange(N) / N).max() < 2 / np.sqrt(N)
+def test_priorities_are_uniform_and_unrelated_to_their_neighbours():
+    priorities = draw_priorities(np.arange(N), np.ones(N))
+    assert np.abs(np.sort(priorities) - np.arange(N) / N).max() < 2 / np.sqrt(N)
     for lag in (1, 2, 16, 1024):
-        assert abs(np.corrcoef(lots[lag:], lots[:-lag])[0, 1]) < 4 / np.sqrt(N)
+        assert abs(np.corrcoef(priorities[lag:], priorities[:-lag])[0, 1]) < 4 / np.sqrt(N)
 
 
 def test_a_survey_weighs_as_all_the_rows_and_favours_the_heavy():

@@ -6,7 +6,7 @@ import pickle
 import joblib
 import numpy as np
 import pytest
-from helpers import DATA, quietly
+from helpers import DATA, UNCONVERGED, ignoring
 from write_pickles import cases
 
 import skmix
@@ -45,7 +45,7 @@ def test_stored_estimators_predict_the_same(version):
 
 
 def test_round_trips_through_pickle_and_joblib(tmp_path):
-    with quietly():
+    with ignoring(UNCONVERGED):
         fitted = list(cases())
     for index, (model, calls) in enumerate(fitted):
         (path,) = joblib.dump(model, tmp_path / str(index))

@@ -11,7 +11,7 @@ import emcee
 import joblib
 import numpy as np
 import pytest
-from helpers import contaminated, groups, mixture, quietly, regressor, run
+from helpers import contaminated, groups, ignoring, mixture, regressor, run
 from scipy import stats
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
@@ -36,7 +36,7 @@ FITS = {
 
 def fit(name, **options):
     model, data = FITS[name]
-    with quietly():
+    with ignoring("normal groups"):
         return clone(model).set_params(n_draws=200, n_warmup=40, **options).fit(data, Y)
 
 

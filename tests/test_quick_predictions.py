@@ -2,7 +2,14 @@
 
 import numpy as np
 import pytest
-from helpers import contaminated, groups, in_full, mixture, quietly, regressor
+from helpers import (
+    contaminated,
+    groups,
+    ignoring,
+    in_full,
+    mixture,
+    regressor,
+)
 from scipy import special, stats
 
 from skmix._numerics._panels import Panels
@@ -36,8 +43,7 @@ def skewed():
     ],
 )
 def test_the_regression_keeps_its_promises_near_and_far(table):
-    with quietly():
-        model = regressor().fit(*table)
+    model = regressor().fit(*table)
     full, generator, n_rows = in_full(model), np.random.default_rng(1), 1000
     X = generator.normal(size=(n_rows, model.n_features_in_))
     X *= generator.choice([1, 1, 3, 300], (n_rows, 1))
@@ -79,7 +85,7 @@ def test_condensed_points_have_the_draws_moments_and_keep_a_stray_draw():
     ],
 )
 def test_a_sampled_mixture_is_the_average_over_its_draws(values):
-    with quietly():
+    with ignoring("has one peak"):
         model = mixture(2, "gibbs", n_draws=250).fit(values)
     generator = np.random.default_rng(1)
     x = generator.choice(values[:, 0], 400) + generator.standard_cauchy(400) * model.stds_[0]

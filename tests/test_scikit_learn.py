@@ -165,11 +165,12 @@ def test_routing_carries_every_per_row_argument(is_curve):
 
 
 @pytest.mark.filterwarnings(  # Of the wrong degrees.
-    "ignore:The (rows scatter|posterior has|chains have|residuals bend)|.*not clearly apart"
+    "ignore:The (rows scatter|posterior has|chains have|residuals bend|outlier rate is on)",
+    "ignore:.*(not clearly apart|that of least squares|gather at some fitted values)",
 )
 def test_grid_search_finds_the_degree_and_flags_the_outliers(routing):
     pipeline = make_pipeline(PolynomialFeatures(include_bias=False), regressor("em"))
-    grid, chosen = {"polynomialfeatures__degree": [1, 2, 4, 6]}, []
+    grid, scores = {"polynomialfeatures__degree": [1, 2, 4, 6]}, []
     for seed in range(7):  # Any cross-validation now and then prefers a superfluous term.
         generator = np.random.default_rng(seed)
         x, y_err = generator.uniform(-2, 2, (150, 1)), generator.uniform(0.2, 0.4, 150)
@@ -178,12 +179,13 @@ def test_grid_search_finds_the_degree_and_flags_the_outliers(routing):
         errors = {"y_err": y_err} if routing else {}
         search = GridSearchCV(pipeline, grid, scoring=log_predictive_scorer, cv=FOLDS)
         search = pickle.loads(pickle.dumps(search.fit(x, y, **errors)))
-        chosen += search.best_params_.values()
+        scores.append(search.cv_results_["mean_test_score"])
         flagged = search.best_estimator_.predict_proba(x, y=y, **errors)[:, 1] > 0.5
         assert not search.best_estimator_[-1].cautions_
         assert flagged[:30].all()
         assert flagged[30:].mean() < 0.03
-    assert min(chosen) == np.median(chosen) == 2
+    line, square, _, sixth = np.mean(scores, axis=0)
+    assert line + 1 < sixth < square
     with pytest.warns(
         UserWarning, match=r"predict_proba\(X, y=y\).*best_estimator_.*outlier_proba_"
     ):

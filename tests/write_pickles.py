@@ -6,10 +6,21 @@ Run once for each new format version. Stored files are never rewritten.
 import pickle
 
 import numpy as np
-from helpers import DATA, contaminated, groups, mixture, quietly, regressor, slope_and_level
+from helpers import (
+    DATA,
+    UNCONVERGED,
+    contaminated,
+    groups,
+    ignoring,
+    mixture,
+    regressor,
+    slope_and_level,
+)
 
 from skmix import OutlierRobustCurveRegressor
 from skmix._pickling import FORMAT_VERSION
+
+JUDGES = ("predict_proba", "predict_outlier_score", "log_predictive_density")
 
 
 def cases():
@@ -32,8 +43,7 @@ def cases():
         calls = [("predict", (X, True), {}), ("predict_interval", (X,), errors)]
         yield (
             model,
-            calls
-            + [(name, (X, y), per_row) for name in ("predict_proba", "log_predictive_density")],
+            calls + [(name, (X, y), per_row) for name in JUDGES],
         )
     for model, data in (
         (mixture(**short), np.hstack([values, -values])),
@@ -51,7 +61,7 @@ def cases():
 
 
 if __name__ == "__main__":
-    with quietly():
+    with ignoring(UNCONVERGED):
         records = [
             (
                 model,

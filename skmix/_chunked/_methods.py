@@ -18,7 +18,8 @@ from .._warnings import Method
 from ._chunks import Chunks, Piece, is_chunked
 
 _PER_ROW = ("X", "y", "sample_weight", "y_err", "outlier_prior", "x_err", "xy_corr", "censored")
-_UNNEEDED = ("outlier_proba_", "outliers_", "posterior_", "trace_", "_stream")  # By a prediction.
+# By a prediction.
+_UNNEEDED = ("outlier_proba_", "outlier_score_", "outliers_", "posterior_", "trace_", "_stream")
 
 
 def by_chunks(method: Method, dtype: type = float) -> Method:
@@ -32,6 +33,7 @@ def by_chunks(method: Method, dtype: type = float) -> Method:
         check_is_fitted(self)
         check_choice("lazy", self.lazy, (True, False))
         given = signature.bind(self, X, *others, **named).arguments
+        given |= given.pop("per_row", {})
         per_row = {name: given.pop(name) for name in _PER_ROW if given.get(name) is not None}
         options = {name: value for name, value in given.items() if name != "self"}
         chunks, portable = Chunks(per_row, measure=not self.lazy), _portable(self)

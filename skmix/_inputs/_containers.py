@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array
-from ._dask_order import require_repeatable
+from ._dask_order import is_frame, require_repeatable
 from ._units import convert, label_of, unit_of
 
 MAX_SPARSE_CELLS = 50_000_000  # 400 MB when dense, and a fit needs up to three times that.
@@ -97,6 +97,18 @@ def is_data_frame(given: Any) -> bool:
 
 def is_series(given: Any) -> bool:
     return _has(given, "to_frame") and len(given.shape) == 1
+
+
+def table_like(given: Any, columns: dict[str, Array], rows: Array) -> Any:
+    """Return a table of the ``given`` kind, with the index of those of its rows; else the dict."""
+    if is_pandas(given) or is_frame(given):
+        import pandas as pd
+
+        index = given.index.compute() if is_dask(given) else given.index
+        return pd.DataFrame(columns, index[rows])
+    if _has(given, "from_pydict"):
+        return given.from_pydict(columns)
+    return type(given)(columns) if is_data_frame(given) or _has(given, "colnames") else columns
 
 
 def _has(given: Any, attribute: str) -> bool:

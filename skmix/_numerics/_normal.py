@@ -51,8 +51,8 @@ class Shape(Protocol):
 
     def log_density(self, z: float) -> float: ...
 
-    def slopes(self, z: float) -> tuple[float, float, float]:
-        """Return the log-density's derivatives by z and by up to two parameters, for lines."""
+    def slopes(self, z: float) -> tuple[float, ...]:
+        """Return the log-density's derivatives by z and by each parameter."""
 
     def log_tail(self, z: float, side: float) -> float:
         """Return the log-probability of lying below z if ``side`` is -1, or above if it is 1."""
@@ -76,8 +76,8 @@ class Normal(NamedTuple):
         return self.log_height - 0.5 * z * z
 
     @method
-    def slopes(self, z: float) -> tuple[float, float, float]:
-        return -z, 0.0, 0.0
+    def slopes(self, z: float) -> tuple[float]:
+        return (-z,)
 
     @method
     def log_tail(self, z: float, side: float) -> float:

@@ -44,6 +44,7 @@ class RunOptions(NamedTuple):
 class ChainState(NamedTuple):
     position: Array  # (n_parameters,), or (n_walkers, n_parameters) for an ensemble
     generator: Generator
+    n_divergences: int = 0  # Of its trajectories so far.
 
 
 class Sampler(NamedTuple):
@@ -67,6 +68,7 @@ class Sample(NamedTuple):
     diagnosis: Diagnosis
     acceptance_rate: float
     n_sweeps: int
+    n_divergences: int = 0  # In the run whose draws are kept.
 
 
 def by_chain(draws: Draws, plan: ChainPlan) -> Draws:
@@ -104,6 +106,7 @@ def run_chains(
     # With too few draws kept, no amount of thinning reaches the ESS threshold.
     may_extend = plan.thin == "auto" and plan.n_chains * plan.n_draws >= 2 * MIN_ESS
     while True:
+        states = [state._replace(n_divergences=0) for state in states]
         states, kept, acceptance_rate = advance_chains(
             sampler, tuning, states, n_kept, thin, runner
         )
@@ -117,7 +120,8 @@ def run_chains(
         too_long = n_kept * thin > sampler.max_sweeps or seconds > _LONGEST_EXTENSION_SECONDS
         too_long |= seconds > _LONG_SHOT_SECONDS and _are_apart(diagnosis)
         if diagnosis.failure is None or not may_extend or too_long:
-            return Sample(kept, draws, diagnosis, acceptance_rate, n_sweeps)
+            n_divergences = sum(state.n_divergences for state in states)
+            return Sample(kept, draws, diagnosis, acceptance_rate, n_sweeps, n_divergences)
         if sampler.retune is not None:
             tuning = sampler.retune(kept, True)
         runner.expect(plan.n_chains * n_kept * thin)

@@ -13,8 +13,9 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from .._numerics._compile import helper, kernel
+from .._numerics._matrices import covariance_root, triangle
 from .._typing import Array, Draws
-from ._newton import Derivatives
+from ._newton import Derivatives, Mode
 from ._priors import FLAT, LinearPriors, Prior, PriorTable, log_prior_density, log_prior_slope
 
 _FURTHEST = 150.0  # No coordinate on a log or logit scale goes beyond this: its powers are finite.
@@ -171,6 +172,15 @@ class Layout:
         jacobian_bend = self._bounded * (tilts**2 - 1) / 2
         information[own, own] = -(second / _STEP**2 + first / _STEP * tilts + jacobian_bend)
         return Derivatives(value + terms.sum() + np.log(slopes).sum(), gradient, information)
+
+    def log_evidence(self, mode: Mode) -> float:
+        """Return Laplace's approximation to the marginal likelihood, from one mode."""
+        functions = self.linear_priors.functions
+        _, volume = np.linalg.slogdet(covariance_root(mode.information) * math.sqrt(2 * math.pi))
+        jacobian = np.log(triangle(functions).diagonal()).sum()
+        return (
+            mode.value + volume + jacobian - self.priors.log_mass() - self.linear_priors.log_mass()
+        )
 
     def stand_in_information(self) -> Array:
         """Return a slight curvature, so that a normal approximation always exists."""

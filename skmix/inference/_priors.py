@@ -23,6 +23,10 @@ FOREIGN = 7  # Anything else: SciPy evaluates it.
 # A wall is the length over which an optimiser feels a bound: this share of a posterior sd.
 _WALL = 0.03
 _MOST_PROJECTIONS = 100  # On to one set of bounds after another, before giving up.
+_NODES, _FURTHEST = (
+    200,
+    12.0,
+)  # Of quadrature, in the inverse sinh of a value in its prior's widths.
 _VAGUEST = 1e150  # A stand-in is no wider or further out, so that its square is finite.
 
 _FIELDS = ("family", "shape_a", "shape_b", "location", "scale", "low", "high", "center", "width")
@@ -96,6 +100,10 @@ def normal(center: float, width: float) -> Prior:
     return Prior(NORMAL, location=center, scale=width, center=center, width=width)
 
 
+def uniform(low: float, high: float) -> Prior:
+    return Prior(FLAT, low=low, high=high, center=(low + high) / 2, width=(high - low) / 3)
+
+
 def root_inverse_gamma(shape: float, scale: float) -> Prior:
     """Return the prior of s when s² is inverse gamma with this shape and ``scale``²."""
     return Prior(POWER, -2 * shape, -2.0, scale=scale, low=0.0, center=1.2 * scale, width=scale)
@@ -115,6 +123,16 @@ class PriorTable:
             np.array([values - steps, values, values + steps])
         )
         return middle, (above - below) / 2, above - 2 * middle + below
+
+    def log_mass(self) -> float:
+        """Return the log of the constant that the densities leave out, by quadrature."""
+        low, high, center, width = (
+            self.records[name] for name in ("low", "high", "center", "width")
+        )
+        ends = np.arcsinh((np.array([low, high]) - center) / width).clip(-_FURTHEST, _FURTHEST)
+        angles = ends[0] + (np.arange(_NODES)[:, None] + 0.5) / _NODES * (ends[1] - ends[0])
+        heights = np.exp(self.log_densities(center + width * np.sinh(angles))) * np.cosh(angles)
+        return float(np.log(heights.mean(axis=0) * (ends[1] - ends[0]) * width).sum())
 
     def log_densities(self, values: Array) -> Array:
         """Evaluate values of shape (n_points, n_priors), each up to a constant."""

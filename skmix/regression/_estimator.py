@@ -36,7 +36,7 @@ class RobustRegressor(FittedRegression):
     __metadata_request__fit: ClassVar = {"sample_weight": True, **PER_ROW}
 
     _backends: ClassVar[tuple[str, ...]]
-    _line_names: ClassVar[tuple[str, ...]]
+    _relation_names: ClassVar[tuple[str, ...]]
 
     _typed_state: ClassVar = {"_result": Result}
     _upgrade = staticmethod(upgrade_regression)
@@ -47,18 +47,22 @@ class RobustRegressor(FittedRegression):
     def _check_columns(self, n_columns: int, has_errors: bool) -> None:
         """Refuse too many."""
 
-    def _line_labels(self) -> list[str]:
+    def _relation_labels(self) -> list[str]:
         return self._result.parameter_names or self._column_names()
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("outlier_proba_", "outliers_") and self.__sklearn_is_fitted__():
+        if (
+            name in ("outlier_proba_", "outlier_score_", "outliers_")
+            and self.__sklearn_is_fitted__()
+        ):
             if self._result.is_reshuffled:
                 raise AttributeError(
                     f"There is no {name}: X {RESHUFFLED}, so it would not line up. {PERSIST}"
                 )
             raise AttributeError(
-                f"{name} was a Dask collection, which the pickle of a lazy fit leaves out. Call "
-                "predict_proba(X, y) with the training rows."
+                f"This pickle has no {name}: it is of a lazy fit, which leaves Dask collections "
+                "out, or from a release without it. Call predict_proba(X, y) or "
+                "predict_outlier_score(X, y) with the training rows."
             )
         return object.__getattribute__(self, name)  # Raises the usual error.
 
@@ -110,7 +114,7 @@ class RobustRegressor(FittedRegression):
         """
         with self._all_or_nothing():
             run = read_run_options(self, self._backends)
-            check_model_options(self, self._line_names)
+            check_model_options(self, self._relation_names)
             if y is None:
                 raise ValueError(
                     f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -144,17 +148,19 @@ class RobustRegressor(FittedRegression):
         return with_row_results(fit, chunks, self.lazy)
 
     def _publish(self, fit: Fit) -> None:
-        for name in (*self._line_names, *NUISANCE_NAMES):
+        for name in (*self._relation_names, *NUISANCE_NAMES):
             value = fit.result.estimates[name]
             setattr(self, f"{name}_", value if np.ndim(value) else float(value))
-        if not fit.result.is_reshuffled:
-            self.outlier_proba_, self.outliers_ = fit.outlier_proba, fit.outliers
+        if fit.per_row is not None:
+            self.outlier_proba_, self.outlier_score_, self.outliers_ = fit.per_row
         self.log_likelihood_, self.posterior_ = fit.log_likelihood, fit.draws
         self.rhat_, self.ess_ = fit.diagnosis.rhat, fit.diagnosis.ess
         self.backend_, self.converged_, self.n_iter_ = fit.backend, fit.converged, fit.n_iter
         self.__dict__.update(describe_choice(fit.result))
         if fit.backend != "em":
             self.acceptance_rate_ = fit.acceptance_rate
+        if fit.backend == "hmc":
+            self.n_divergences_ = fit.n_divergences
         if fit.diagnosis.failure:
             warn_unconverged_chains(fit.diagnosis.failure)
         elif not fit.converged:

@@ -1,4 +1,4 @@
-"""One fit, through the five stages."""
+"""One fit, through the stages."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,46 +12,105 @@ from .._typing import Generator
 from ..inference._chains import RunOptions, Sample
 from ..inference._newton import Mode
 from ..inference._parallel import Runner, Stream, task_generator
-from .backends._choice import check_approximation, choose_backend, jumps_were_enough
+from .backends._choice import Settled, check_approximation, choose_backend, jumps_were_enough
 from .backends._running import run_backend
+from .checks._finished import Check, Finished
+from .checks._list import CHECKS
+from .data._chunked import ChunkedRows
 from .data._options import NUISANCE_NAMES, ModelOptions
 from .data._preparation import MANY_ROWS, Data, prepare
 from .data._reading import Inputs
 from .data._rows import Rows
-from .model._curve import CurveSpace
 from .model._pilot import Pilot
-from .results._cautions import find_cautions
+from .model._posterior import Posterior
 from .results._gathering import Fit, gather_fit
-from .results._verdicts import judge_rows
-from .starts._modes import climb_from, find_mode, finish_modes, order_modes
-from .starts._passable import trust_near
-from .starts._refitting import ROUGH_TOL
-from .starts._resting import search_with_rest
-from .starts._selection import Choice, choose_model
+from .results._predictor import Predictor
+from .results._training import Flagging, judge_rows
+from .selection._search import Choice, choose_model
+from .starts._modes import ROUGH_TOL, climb_from, find_mode, finish_modes, order_modes
 
 _SEARCH_SEED = 0
 _CHECKED_TOL = 1e-3  # A rough mode would pass for a posterior that is off its center.
 
 
 class Form(NamedTuple):
-    """What a fit needs to know about the relation: a line or a curve."""
+    """What a kind of relation brings to a fit."""
 
-    is_linear: bool
-    centered: bool  # Whether X and y may be shifted.
+    search: Callable[[Data, ModelOptions, int, Generator], tuple[Data, Pilot]]  # For a first fit.
     n_terms: int
-    search: Callable[[Data, ModelOptions, int, Generator], tuple[Data, Pilot]]
     measures: dict[str, Measure]  # Of its parameters' priors.
+    samplers: tuple[str, ...]  # In the order that "auto" prefers.
+    missing_term: str  # What to do about one.
+    centered: bool = True  # Whether X and y may be shifted.
+    keep_x: bool = False  # Whether X stays in the user's units.
+    checks: tuple[Check, ...] = ()
     parameter_names: list[str] | None = None
+    complete_survey: Callable[[Rows, ChunkedRows], Rows] | None = None  # Adds rows that it needs.
 
 
 class Searched(NamedTuple):
-    """The model that a search on a sample chose, and its modes there."""
+    """The model that a search on a sample chose, and what follows from there."""
 
+    inputs: Inputs
+    form: Form
+    options: ModelOptions
+    asked: RunOptions
     data: Data
     pilot: Pilot
-    options: ModelOptions
     choice: Choice
     generator: Generator
+
+    def choose_backend(self, posterior: Posterior, backend: str) -> str:
+        run, size = self.asked._replace(backend=backend), posterior.layout.size
+        return choose_backend(
+            run, posterior.rows, self.options, self.form.samplers, size, posterior
+        )
+
+    def settle(
+        self,
+        backend: str,
+        whole: Posterior,
+        modes: list[Mode],
+        on_sample: tuple[Posterior, Mode] | None,
+    ) -> Settled:
+        """Let "auto" keep the normal approximation only if it holds."""
+        if self.asked.backend != "auto" or backend != "em" or self.options.priors is None:
+            return Settled(backend, modes)
+        return check_approximation(
+            whole, modes, on_sample, self.form.samplers, self.options, self.asked, self.generator
+        )
+
+    def finish(
+        self,
+        posterior: Posterior,
+        settled: Settled,
+        judge: Callable[[Predictor], Flagging],
+        runner: Runner,
+    ) -> Fit:
+        modes, run = settled.modes, self.asked._replace(backend=settled.backend)
+        is_trial = self.asked.backend == "auto" and run.backend == "metropolis"
+        sample = run_backend(posterior, modes, self.options.priors, run, runner, is_trial)
+        if is_trial and not jumps_were_enough(sample):
+            run = run._replace(backend=self.choose_backend(posterior, "emcee"))
+            sample = run_backend(posterior, modes, self.options.priors, run, runner)
+        fit = gather_fit(self.inputs, self.data, posterior, modes[0], sample, run, judge)
+        cautions = self._check(fit, modes, sample) + ([settled.caution] if settled.caution else [])
+        result = fit.result._replace(cautions=cautions, parameter_names=self.form.parameter_names)
+        return fit._replace(result=result)
+
+    def _check(self, fit: Fit, modes: list[Mode], sample: Sample) -> list[str]:
+        positions = None if fit.backend == "em" else sample.positions
+        choice, predictor = self.choice._replace(modes=modes), fit.result.predictor
+        finished = Finished.of(
+            self.data,
+            self.pilot,
+            self.options,
+            choice,
+            positions,
+            predictor,
+            self.form.missing_term,
+        )
+        return [caution for check in (*self.form.checks, *CHECKS) for caution in check(finished)]
 
 
 def refuse_early(rows: Rows, form: Form, options: ModelOptions, run: RunOptions) -> str:
@@ -59,27 +118,18 @@ def refuse_early(rows: Rows, form: Form, options: ModelOptions, run: RunOptions)
     n_columns = 0 if rows.x_err is None else rows.X.shape[1]
     size = form.n_terms + len(NUISANCE_NAMES) + n_columns * (n_columns + 3) // 2
     check_storage(*run.plan.shape, size)
-    return choose_backend(run, rows, options, form.is_linear, size)
+    return choose_backend(run, rows, options, form.samplers, size)
 
 
 def search(
-    rows: Rows, form: Form, options: ModelOptions, run: RunOptions, runner: Runner
+    inputs: Inputs, rows: Rows, form: Form, options: ModelOptions, run: RunOptions, runner: Runner
 ) -> Searched:
     # The default priors are scaled by the search, so the posterior must not hang on its luck.
     generator = task_generator(_SEARCH_SEED, Stream.SEARCH)
-    data = prepare(rows, form.is_linear, form.centered, options, generator)
-    data, pilot = search_with_rest(
-        lambda data: form.search(data, options, run.n_init, generator), data, form.is_linear
-    )
-    if pilot.floor:  # A flexible shape would put a spike on the rows at rest.
-        is_free = options.varying is None and run.backend != "gibbs"
-        options = options._replace(
-            varying=is_free or options.varying, shape=options.shape or "normal"
-        )
-    choice = choose_model(data, pilot, options, _rough(run), generator, runner)
-    if choice.passed:
-        data = trust_near(data, pilot, choice.passed)
-    return Searched(data, pilot, options, choice, generator)
+    data = prepare(rows, form.keep_x, form.centered, options)
+    data, pilot = form.search(data, options, run.n_init, generator)
+    choice = choose_model(data, pilot, options, _rough(run), runner)
+    return Searched(inputs, form, options, run, data, pilot, choice, generator)
 
 
 def _rough(run: RunOptions) -> RunOptions:
@@ -87,63 +137,26 @@ def _rough(run: RunOptions) -> RunOptions:
 
 
 def fit_regression(
-    inputs: Inputs, form: Form, options: ModelOptions, asked: RunOptions, runner: Runner
+    inputs: Inputs, form: Form, options: ModelOptions, run: RunOptions, runner: Runner
 ) -> Fit:
     # The bar counts restarts for "em" and sweeps for a sampler.
-    searcher = (
-        runner if refuse_early(inputs.rows, form, options, asked) == "em" else runner.silent()
-    )
-    rows = inputs.with_lots() if np.count_nonzero(inputs.rows.weight) > MANY_ROWS else inputs.rows
-    found = search(rows, form, options, asked, searcher)
-    data, pilot, options, choice, generator = found
-    posterior, modes, size = choice.posterior, choice.modes, choice.posterior.layout.size
-    run = asked._replace(
-        backend=choose_backend(asked, data.rows, options, form.is_linear, size, posterior)
-    )
-    is_sampled, caution = data.sample is not data.rows, None
-    if is_sampled:
-        posterior = posterior.on(data.rows)
-        modes = finish_modes(
-            posterior, modes, run if run.backend == "em" else _rough(run), generator, searcher
-        )
-    elif run.backend == "em":
+    searcher = runner if refuse_early(inputs.rows, form, options, run) == "em" else runner.silent()
+    is_many = np.count_nonzero(inputs.rows.weight) > MANY_ROWS
+    rows = inputs.with_priorities() if is_many else inputs.rows
+    found = search(inputs, rows, form, options, run, searcher)
+    data, (sample, modes, _), on_sample = found.data, found.choice, None
+    posterior = sample if data.sample is data.rows else sample.on(data.rows)
+    backend = found.choose_backend(posterior, run.backend)
+    if posterior is not sample:
+        if backend == "em" and run.backend == "auto":
+            on_sample = sample, find_mode(sample, modes[0].position, run.max_iter, _CHECKED_TOL)
+        climb = run if backend == "em" else _rough(run)
+        modes = finish_modes(posterior, modes, climb, searcher)
+    elif backend == "em":
         modes = climb_from(posterior, [mode.position for mode in modes], run, searcher) or modes
-    if isinstance(pilot.space, CurveSpace):
-        modes = order_modes(posterior, modes, pilot.space.symmetries, run, searcher)
-    if asked.backend == "auto" and run.backend == "em" and options.priors is not None:
-        on_sample, first = None, choice.modes[0].position
-        if is_sampled:
-            rough = choice.posterior
-            on_sample = rough, find_mode(rough, first, run.max_iter, _CHECKED_TOL)
-        backend, modes, caution = check_approximation(
-            posterior, modes, on_sample, pilot.space, options, asked, generator
-        )
-        run = run._replace(backend=backend)
-    is_trial = asked.backend == "auto" and run.backend == "metropolis"
-    sample = run_backend(posterior, modes, pilot.space, options.priors, run, runner, is_trial)
-    if is_trial and not jumps_were_enough(sample):
-        run = run._replace(backend="emcee")
-        run = run._replace(backend=choose_backend(run, data.rows, options, False, size))
-        sample = run_backend(posterior, modes, pilot.space, options.priors, run, runner)
+    settled = found.settle(
+        backend, posterior, order_modes(posterior, modes, run, searcher), on_sample
+    )
     judged = posterior.rows if data.is_as_given else inputs.rows
     judge = partial(judge_rows, inputs=inputs, judged=judged, fitted=posterior.rows)
-    fit = gather_fit(inputs, data, posterior, modes[0], sample, run, judge)
-    return with_cautions(fit, found, form, modes, sample, caution)
-
-
-def with_cautions(
-    fit: Fit, found: Searched, form: Form, modes: list[Mode], sample: Sample, caution: str | None
-) -> Fit:
-    cautions = find_cautions(
-        found.data,
-        found.pilot,
-        found.choice._replace(modes=modes),
-        None if fit.backend == "em" else sample.positions,
-        fit.result.predictor,
-        form.parameter_names,
-        found.options.has_curve_priors,
-    )
-    cautions += [caution] if caution else []
-    return fit._replace(
-        result=fit.result._replace(cautions=cautions, parameter_names=form.parameter_names)
-    )
+    return found.finish(posterior, settled, judge, runner)

@@ -19,6 +19,7 @@ from .._warnings import default_errstate, warn
 from .data._options import require_width
 from .data._reading import Inputs, read_inputs, recall_errors
 from .results._predictor import Predictor
+from .results._report import as_report, report_values
 from .results._result import Result
 
 PER_ROW = dict.fromkeys(("y_err", "outlier_prior", "x_err", "xy_corr", "censored"), True)
@@ -123,6 +124,88 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
 
     @by_chunks
     @default_errstate
+    def predict_outlier_score(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        y_err: Any = None,
+        outlier_prior: Any = None,
+        x_err: Any = None,
+        xy_corr: Any = None,
+        censored: Any = None,
+    ) -> Array:
+        """Return a score that ranks rows, also where their probabilities are all 0 or 1.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to rank.
+        y : array-like of shape (n_samples,)
+            Their values.
+        y_err, outlier_prior, x_err, xy_corr, censored : optional
+            As in :meth:`fit`. Errors that the fit had per row are required.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Higher is worse, and over 0 is flagged. It is the log odds of being an outlier, up to
+            odds of a million. Rows beyond those go by their standardised residuals.
+        """
+        errors = {"y_err": y_err, "x_err": x_err, "xy_corr": xy_corr}
+        inputs, predictor = self._read(
+            X, _required(y), outlier_prior=outlier_prior, censored=censored, **errors
+        )
+        proba = predictor.shares(inputs.rows).either()
+        return inputs.unmask(predictor.outlier_score(inputs.rows, proba))
+
+    def outlier_report(
+        self,
+        X: Any,
+        y: Any,
+        coverage: float = 0.9,
+        *,
+        y_err: Any = None,
+        outlier_prior: Any = None,
+        x_err: Any = None,
+        xy_corr: Any = None,
+        censored: Any = None,
+    ) -> Any:
+        """List the rows, worst first, each with the value that it should have had.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The rows to judge. Masked ones are left out.
+        y : array-like of shape (n_samples,)
+            Their values.
+        coverage : float, default=0.9
+            The probability that an inlier lies from ``low`` to ``high``.
+        y_err, outlier_prior, x_err, xy_corr, censored : optional
+            As in :meth:`fit`. Errors that the fit had per row are required.
+
+        Returns
+        -------
+        table or dict of ndarray of shape (n_samples,)
+            A pandas, polars, Arrow or astropy table if X is one, with the index of a pandas or
+            Dask frame; always in memory. Its columns are ``row`` (the position in X, from 0),
+            ``y``, ``expected``, ``low``, ``high``, ``probability`` and ``score``.
+        """
+        check_between("coverage", coverage, 0, 1)
+        per_row = {"y_err": y_err, "x_err": x_err, "xy_corr": xy_corr, "censored": censored}
+        values = self._report_values(
+            X, _required(y), coverage, outlier_prior=outlier_prior, **per_row
+        )
+        return as_report(X, np.asarray(values))
+
+    @by_chunks
+    @default_errstate
+    def _report_values(self, X: Any, y: Any, coverage: float, **per_row: Any) -> Array:
+        inputs, predictor = self._read(X, y, **per_row)
+        return inputs.unmask(report_values(predictor, inputs.rows, _levels(coverage)))
+
+    @by_chunks
+    @default_errstate
     def predict_interval(
         self,
         X: Any,
@@ -155,7 +238,7 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
         """
         check_between("coverage", coverage, 0, 1)
         check_choice("kind", kind, ("prediction", "any", "mean"))
-        levels = np.array([1 - coverage, 1 + coverage]) / 2
+        levels = _levels(coverage)
         if kind == "mean":
             inputs, predictor = self._read(X)
             ends = predictor.mean_interval(inputs.rows, levels)
@@ -211,11 +294,9 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
         ndarray of shape (n_samples,)
             For a limit, the log-probability of lying beyond it.
         """
-        if y is None:
-            raise ValueError("y is None, but its density was asked for. Pass y.")
         errors = {"y_err": y_err, "x_err": x_err, "xy_corr": xy_corr}
         inputs, predictor = self._read(
-            X, y, outlier_prior=outlier_prior, censored=censored, **errors
+            X, _required(y), outlier_prior=outlier_prior, censored=censored, **errors
         )
         return inputs.unmask(predictor.log_predictive_density(inputs.rows))
 
@@ -256,3 +337,13 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
         mean = weight @ y / (weight.sum() or 1.0)
         errors = y - predictor.mean(inputs.rows)
         return weight.sum(), mean, weight @ (y - mean) ** 2, weight @ errors**2
+
+
+def _required(y: Any) -> Any:
+    if y is None:
+        raise ValueError("y is None, but a row cannot be judged without its value. Pass y.")
+    return y
+
+
+def _levels(coverage: float) -> Array:
+    return np.array([1 - coverage, 1 + coverage]) / 2

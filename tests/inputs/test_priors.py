@@ -5,7 +5,15 @@ import pickle
 import joblib
 import numpy as np
 import pytest
-from helpers import REGRESSION_BACKENDS, contaminated, groups, mixture, quietly, regressor
+from helpers import (
+    REGRESSION_BACKENDS,
+    UNCONVERGED,
+    contaminated,
+    groups,
+    ignoring,
+    mixture,
+    regressor,
+)
 from scipy import stats
 from sklearn.base import clone
 
@@ -26,7 +34,7 @@ needs_new_classes = pytest.mark.skipif(not hasattr(stats, "Normal"), reason="nee
     ],
 )
 def test_a_vague_prior_leaves_the_answer_to_the_data(backend, name, prior):
-    model = regressor(backend, priors={name: prior}).fit(X, Y)
+    model = regressor(backend, outlier_model="residual", priors={name: prior}).fit(X, Y)
     residuals = Y - 1 - X @ [2, 3]
     assert model.outliers_[:10].all()
     assert model.scatter_ == pytest.approx(residuals[10:].std(), rel=0.15)
@@ -38,7 +46,7 @@ def test_a_vague_prior_leaves_the_answer_to_the_data(backend, name, prior):
 @pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
 def test_a_vague_prior_on_outliers_that_are_not_there(backend):
     model = regressor(backend, priors={"outlier_std": stats.invgamma(1e-3, scale=1e-3)}, thin=2)
-    with quietly():
+    with ignoring(UNCONVERGED, "not clearly apart"):
         model.fit(X[10:], Y[10:])
     # This prior lets outliers be as narrow as inliers, which leaves only the slopes determined.
     np.testing.assert_allclose(model.coef_, [2, 3], atol=3 * 0.5 / np.sqrt(50))
@@ -62,7 +70,7 @@ NEWER = {
 
 @needs_new_classes
 @pytest.mark.parametrize("kind", NEWER)
-@pytest.mark.filterwarnings("ignore:The residuals bend")  # These priors pull hard.
+@pytest.mark.filterwarnings("ignore:.*a prior on the relation")  # These priors pull hard.
 def test_newer_classes_are_the_frozen_ones_also_after_a_copy(kind):
     newer, frozen = NEWER[kind]()
     expected = regressor("em", priors={"coef": frozen}, n_draws=50).fit(X, Y).coef_

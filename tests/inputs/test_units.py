@@ -133,7 +133,7 @@ def test_a_unit_that_astropy_cannot_read():
         ),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The residuals bend")  # These priors are at odds with the data.
+@pytest.mark.filterwarnings("ignore:.*it may be at odds with the data")  # As these priors are.
 def test_a_regressions_priors(name, given, plain):
     model = regressor("em", priors={name: given}).fit(TABLE, Y * u.m)
     assert_same_fit(model, regressor("em", priors={name: plain}).fit(X, Y))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import groups, mixture, mixture_log_density, quietly, warns_of
+from helpers import groups, ignoring, mixture, mixture_log_density, warns_of
 from scipy import optimize, stats
 
 from skmix.datasets import load_faithful, load_galaxies
@@ -42,7 +42,7 @@ def test_a_component_across_an_empty_stretch_warns_and_the_valley_cuts_right():
     values = np.arcsinh(values / 5)
     with warns_of("empty stretch.*valleys_", "not 2 normal groups"):
         mixture().fit(values)
-    with quietly():
+    with ignoring("normal groups"):
         (valley,) = mixture("auto").fit(values).valleys_
     assert np.mean((values[:, 0] > valley) == is_signal) > 0.999
 
@@ -64,8 +64,7 @@ def test_counts_survive_compression(backend, route):
 @pytest.mark.parametrize(("middle", "backend"), [(1.5, "em"), (3, "em"), (5, "em"), (2, "gibbs")])
 def test_the_log_of_one_rounded_group_is_one_group(middle, backend):
     values = np.log(np.random.default_rng(0).lognormal(middle, 0.6, (5000, 1)).round().clip(1))
-    with quietly():
-        model = mixture("auto", backend, thin=1, n_chains=2, n_draws=500).fit(values)
+    model = mixture("auto", backend, thin=1, n_chains=2, n_draws=500).fit(values)
     assert model.n_components_ <= 2
     assert len(model.peaks_) == 1
 
@@ -98,7 +97,7 @@ def test_peaks_and_valleys_are_the_density_s_extremes(backend):
 @pytest.mark.parametrize("shape", [stats.gamma(1), stats.gamma(3), stats.lognorm(1), stats.t(2)])
 @pytest.mark.parametrize(("n_rows", "n_sets"), [(200, 30), (20_000, 3)])
 def test_one_skewed_or_long_tailed_group_has_one_peak(shape, n_rows, n_sets):
-    with quietly():
+    with ignoring("normal groups", "has one peak", "modes of similar weight"):
         fits = [
             mixture("auto", max_components=7).fit(shape.rvs((n_rows, 1), random_state=seed))
             for seed in range(n_sets)
@@ -109,8 +108,7 @@ def test_one_skewed_or_long_tailed_group_has_one_peak(shape, n_rows, n_sets):
 
 def test_the_number_of_peaks_in_each_column():
     table = np.hstack([groups([200, 200], [0, apart], [1, 1]) for apart in (4, 1.5)])
-    with quietly():
-        model = mixture(2, "gibbs").fit(table)
+    model = mixture(2, "gibbs").fit(table)
     np.testing.assert_allclose(model.n_peaks_proba_, [[0, 1], [1, 0]], atol=0.03)
     np.testing.assert_allclose(model.peaks_, [[0, 4], [0.75, np.nan]], atol=0.4)
     np.testing.assert_allclose(model.valleys_, [[2], [np.nan]], atol=0.3)

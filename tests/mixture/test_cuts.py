@@ -6,7 +6,14 @@ import pandas as pd
 import pytest
 import sklearn
 from astropy import units
-from helpers import assert_calibrated, component_ranks, groups, mixture, quietly
+from helpers import (
+    UNCONVERGED,
+    assert_calibrated,
+    component_ranks,
+    groups,
+    ignoring,
+    mixture,
+)
 from scipy import integrate, optimize, stats
 from sklearn.model_selection import GridSearchCV, KFold
 
@@ -97,7 +104,7 @@ def test_many_rows_with_their_own_limits():
 @pytest.mark.parametrize("backend", ["em", "metropolis"])
 def test_predictions_are_the_naive_ones(backend):
     x, sides, window, x_err = observe(KINDS[-1], POPULATION[:400])
-    with quietly():
+    with ignoring(UNCONVERGED):
         model = mixture(2, backend, truncation=window, n_draws=50).fit(
             x, x_err=x_err, censored=sides
         )
@@ -119,7 +126,7 @@ def test_predictions_are_the_naive_ones(backend):
 @pytest.mark.parametrize("allow_outliers", [False, True])
 def test_the_distribution_is_that_of_the_recorded_values(backend, allow_outliers):
     x, *_ = observe("truncated")
-    with quietly():
+    with ignoring(UNCONVERGED):
         model = mixture(
             2, backend, truncation=WINDOW, allow_outliers=allow_outliers, n_draws=30
         ).fit(x)
@@ -189,7 +196,7 @@ def test_simulation_based_calibration(kind):
         x = generator.normal(truth["means"][labels], truth["stds"][labels])[:, None]
         options = {"n_chains": 1, "n_draws": 200, "n_warmup": 150, "thin": 3, "random_state": seed}
         model = mixture(2, "metropolis", priors=priors, n_init=1, **options)
-        with quietly():
+        with ignoring(UNCONVERGED, "has one peak", "almost wholly beyond"):
             if kind == "truncated":
                 model.set_params(truncation=(0, 4)).fit(x[(x > 0) & (x < 4)][:30, None])
             else:
@@ -203,8 +210,7 @@ def test_simulation_based_calibration(kind):
 @pytest.mark.parametrize("kind", ["truncated", "censored"])
 def test_auto_spends_no_component_on_the_cut(backend, kind):
     x, sides, window, _ = observe(kind)
-    with quietly():
-        model = mixture("auto", backend, truncation=window, max_components=4).fit(x, censored=sides)
+    model = mixture("auto", backend, truncation=window, max_components=4).fit(x, censored=sides)
     assert model.n_components_ == 2
     assert model.bic_scores_.min() == pytest.approx(model.bic(x, censored=sides))
     np.testing.assert_allclose(model.peaks_, [0, 4], atol=0.35)

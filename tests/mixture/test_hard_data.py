@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 from helpers import (
     MIXTURE_BACKENDS,
+    UNCONVERGED,
     assert_same_posterior,
     groups,
+    ignoring,
     load,
     mixture,
     mixture_log_density,
-    quietly,
     warns_of,
 )
 from hypothesis import given
@@ -79,7 +80,7 @@ def test_many_exact_zeros(backend, center):
 def test_rounding_makes_no_spikes(backend, stray):
     values = np.array([*np.round(groups([600, 400], [0, 5], [1, 1])), *stray])
     np.testing.assert_allclose(mixture(2, backend).fit(values).stds_, np.sqrt(1 + 1 / 12), rtol=0.1)
-    with quietly():
+    with ignoring(UNCONVERGED):
         assert mixture(4, backend, thin=1).fit(values).stds_.min() > 0.5
 
 
@@ -226,7 +227,7 @@ def test_flat_priors_find_a_narrow_group_inside_a_wide_one(backend):
 @pytest.mark.parametrize("seed", range(5))
 def test_with_flat_priors_a_further_component_never_fits_worse(seed):
     values, counts = load("geyser_duration").T
-    with quietly():
+    with ignoring("component collapsed", "components coincide"):
         fits = [
             mixture(size, priors="flat", random_state=seed).fit(values[:, None], None, counts)
             for size in range(1, 7)

@@ -5,14 +5,15 @@ import pytest
 from helpers import (
     MIXTURE_BACKENDS,
     MIXTURE_SAMPLERS,
+    UNCONVERGED,
     assert_calibrated,
     assert_distributed,
     assert_same_posterior,
     component_ranks,
     groups,
+    ignoring,
     mixture,
     mixture_log_density,
-    quietly,
     replicates,
     warns_of,
 )
@@ -73,7 +74,7 @@ def test_gradient_matches_finite_differences(options, has_errors, of_position, i
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("x_err", [None, np.linspace(0.1, 0.6, 200)])
 def test_the_optimisers_agree_and_never_descend(options, x_err):
-    with quietly():
+    with ignoring("modes of similar weight"):
         em, lbfgs = (
             mixture(backend=backend, **options).fit(X, x_err=x_err) for backend in ("em", "lbfgs")
         )
@@ -141,7 +142,7 @@ def test_simulation_based_calibration(backend, kind):
         model = mixture(
             2, backend, priors=priors, equal_variance=kind == "equal variance", **options
         )
-        with quietly():
+        with ignoring(UNCONVERGED, "has one peak", "modes of similar weight"):
             draws = model.fit(values, x_err=x_err).posterior_
         order = [0, 1] if kind == "distinct" else np.argsort(means)
         truth = {"weights": weights[order], "means": means[order], "stds": stds[order]}
@@ -152,7 +153,7 @@ def test_simulation_based_calibration(backend, kind):
 @pytest.mark.parametrize("backend", MIXTURE_SAMPLERS)
 def test_without_information_the_draws_follow_the_documented_default_priors(backend):
     values = np.linspace(0, 1, 21)[:, None]
-    with quietly():
+    with ignoring("error bars in x_err"):
         model = mixture(1, backend, n_draws=5000).fit(values, x_err=1e6)
     draws, ess = model.posterior_, model.ess_
     assert_distributed(draws["means"], stats.norm(0.5, 1).cdf, ess["means"])
@@ -171,7 +172,7 @@ def test_the_samplers_agree_on_counts_against_the_rounding_floor():
 @pytest.mark.parametrize("backend", MIXTURE_SAMPLERS)
 def test_labels_that_switch(backend):
     values, grid = groups([40, 40], [0, 1.5], [1, 1]), np.sinh(np.linspace(-7, 7, 1501))
-    with quietly():
+    with ignoring(UNCONVERGED, "has one peak"):
         fits = {
             key: mixture(2, backend, order_by=key, thin=10).fit(values)
             for key in ("mean", "weight", "std", None)

@@ -2,7 +2,15 @@
 
 import numpy as np
 import pytest
-from helpers import MIXTURE_SAMPLERS, assert_same_posterior, load, mixture, quietly, warns_of
+from helpers import (
+    MIXTURE_SAMPLERS,
+    UNCONVERGED,
+    assert_same_posterior,
+    ignoring,
+    load,
+    mixture,
+    warns_of,
+)
 from scipy import stats
 
 from skmix.datasets import load_faithful, load_galaxies
@@ -81,7 +89,7 @@ def test_samplers_leave_the_false_mode(backend):
 
 @pytest.mark.parametrize(("step_size", "rate"), [(1, 0.0132), (0.5, 0.049)])
 def test_plain_random_walk_acceptance(step_size, rate):
-    with quietly():  # At these rates the walk may well be called unconverged.
+    with ignoring(UNCONVERGED):  # At these rates the walk may well be called unconverged.
         model = mixture(2, "metropolis", step_size=step_size, n_draws=40_000, **KNOWN).fit(
             TWO_MEANS
         )
@@ -107,8 +115,7 @@ def test_richardson_and_greens_table():
     model = mixture(
         "auto", "gibbs", priors="richardson-green", max_components=30, n_draws=5000, thin=12
     )
-    with quietly():
-        model.fit(GALAXIES)
+    model.fit(GALAXIES)
     published = [0, 0, 0.061, 0.128, 0.182, 0.199, 0.160, 0.109, 0.071, 0.040, 0.023, 0.013]
     np.testing.assert_allclose(model.n_components_proba_[:12], published, atol=0.02)
     assert model.n_components_proba_.sum() == pytest.approx(1)

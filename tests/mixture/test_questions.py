@@ -6,7 +6,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import MIXTURE_BACKENDS, groups, mixture, quietly
+from helpers import MIXTURE_BACKENDS, UNCONVERGED, groups, ignoring, mixture
 from scipy import optimize, stats
 
 from skmix import BayesianGaussianMixture1D
@@ -39,20 +39,19 @@ def test_auto_finds_separated_groups(backend, size):
 )
 def test_without_information_the_posterior_of_k_is_its_prior(options):
     model = mixture("auto", "gibbs", max_components=5, n_draws=5000, thin=4, **options)
-    with quietly():
+    with ignoring("normal groups", "error bars in x_err"):
         model.fit(X[::20], x_err=1e9)
     np.testing.assert_allclose(model.n_components_proba_, 0.2, atol=0.02)
 
 
 def test_the_density_averages_over_k():
-    with quietly():
-        model = mixture("auto", "gibbs", priors="richardson-green").fit(X[::8])
+    model = mixture("auto", "gibbs", priors="richardson-green").fit(X[::8])
     grid = np.sinh(np.linspace(-7, 7, 1201))[:, None]
     density = np.exp(model.score_samples(grid))
     assert np.sum(density * np.gradient(grid[:, 0])) == pytest.approx(1, abs=1e-3)
     expected = 0
     for size, chance in enumerate(model.n_components_proba_, 1):
-        with quietly():
+        with ignoring(UNCONVERGED, "modes of similar weight"):
             expected += chance * np.exp(
                 mixture(size, "gibbs", priors="richardson-green", thin=1)
                 .fit(X[::8])
@@ -157,7 +156,9 @@ def test_a_large_sample_takes_little_memory_beside_itself(options):
 
 
 def stream(model, values, n_chunks):
-    with quietly():  # Early chunks of a sorted stream hold one group's tail.
+    with ignoring(
+        "normal groups", "modes of similar weight"
+    ):  # Early chunks of a sorted stream hold one group's tail.
         for chunk in np.array_split(values, n_chunks):
             model.partial_fit(chunk)
     return model

@@ -5,11 +5,13 @@ import pytest
 from helpers import (
     MIXTURE_BACKENDS,
     MIXTURE_SAMPLERS,
+    UNCONVERGED,
     assert_calibrated,
     component_ranks,
     groups,
+    ignoring,
     mixture,
-    quietly,
+    warns_of,
 )
 from hypothesis import given
 from hypothesis import strategies as st
@@ -114,7 +116,7 @@ def test_what_is_no_fill_value(values, options, mean):
 )
 def test_auto_makes_no_group_of_the_strays(backend, strays):
     values = np.vstack([CLEAN, strays.rvs((200, 1), random_state=0), FILLS])
-    with quietly():
+    with ignoring(UNCONVERGED):
         model = mixture("auto", backend, allow_outliers=True, n_draws=200, thin=1).fit(values)
     assert model.n_components_ == len(model.peaks_) == 2
 
@@ -207,7 +209,7 @@ def test_simulation_based_calibration(backend, known_strays):
         )
         options = {"n_chains": 1, "n_draws": 200, "n_warmup": 150, "thin": 3, "random_state": seed}
         model = mixture(2, backend, priors=priors, allow_outliers=True, **options)
-        with quietly():
+        with ignoring(UNCONVERGED, "has one peak", "belong to no component"):
             draws = model.fit(values[:, None]).posterior_
         truth = {"weights": weights, "means": means, "stds": stds}
         own = component_ranks(draws, truth)
@@ -227,6 +229,6 @@ def test_without_information_the_posterior_of_k_is_its_prior(known_strays, monke
     # Splits and merges are seldom accepted unless the means are about a width apart.
     model.set_params(priors={"means": stats.norm(0, 0.5), "variances": stats.invgamma(8, scale=7)})
     monkeypatch.setattr("skmix.mixture.starts._sizes.PLAUSIBLE_BIC", -np.inf)
-    with quietly():
+    with warns_of("error bars in x_err"):
         model.fit(CLEAN[::20], x_err=1e9)
     np.testing.assert_allclose(model.n_components_proba_, 0.2, atol=0.02)

@@ -6,11 +6,17 @@ import re
 
 import numpy as np
 import pytest
-from helpers import assert_distributed, assert_same_posterior, contaminated, quietly, regressor
+from helpers import (
+    assert_distributed,
+    assert_same_posterior,
+    contaminated,
+    regressor,
+    warns_of,
+)
 from scipy import integrate, optimize, special, stats
 
 from skmix import FitWarning, OutlierRobustCurveRegressor
-from skmix.regression.model.parts import _population
+from skmix.regression.curve import _population
 
 
 def decay(X, height, time, floor):
@@ -120,7 +126,7 @@ def test_a_peak_of_counts_with_empty_wings(seed, backend):
     assert model.posterior_["params"][..., 1].std() == pytest.approx(8 / y.sum() ** 0.5, rel=0.35)
 
 
-# Whether it warns hangs on the scatter's terms, of which several choices fit equally well.
+# The scatter hangs on the twenty rows in the peak.
 @pytest.mark.filterwarnings("ignore:The posterior is not close to the normal")
 def test_a_narrow_peak_of_counts_among_many_rows():
     X = np.arange(20_000.0)[:, None]
@@ -137,7 +143,7 @@ def test_empty_wings_with_error_bars_or_a_constant_scatter():
     y = np.random.default_rng(0).poisson(100 * shape)
     model = curve(bare_peak, [100, 100, 8], "em", bounds=([0, 99.999, 0], [200, 100.001, 20]))
     assert_near(model.fit(CHANNELS, y, y_err=np.sqrt(100 * shape + 1)), [100, 100, 8])
-    with pytest.warns(FitWarning, match="Most rows rest on one value"):
+    with pytest.warns(FitWarning, match="gather at some fitted values"):
         regressor("gibbs").fit(shape[:, None], y)
 
 
@@ -313,13 +319,10 @@ def test_an_inexact_formula_keeps_the_rows_at_its_end():
     X = np.linspace(0.02, 1, 60)[:, None]
     y = np.random.default_rng(0).normal(rise(X, 1, 3) + 0.01 * np.maximum(X[:, 0] - 0.7, 0), 2e-5)
     y[[10, 30]] += 0.5
-    with pytest.warns(FitWarning) as caught:
+    with warns_of("that of least squares", "term seems to be missing"):
         model = curve(rise, [1, 1], "em").fit(X, y)
-    assert "bends to pass through" in str(caught[0].message)
-    good = ~np.isin(np.arange(60), [10, 30])
-    expected, covariance = optimize.curve_fit(rise, X[good], y[good], [1, 1])
-    np.testing.assert_array_less(np.abs(model.params_ - expected), np.diag(covariance) ** 0.5)
-    np.testing.assert_array_equal(model.outliers_, ~good)
+    np.testing.assert_allclose(model.params_, [1, 3], rtol=1e-3)
+    np.testing.assert_array_equal(np.flatnonzero(model.outliers_), [10, 30])
     np.testing.assert_allclose(model.predict_proba(X, y)[:, 1], model.outlier_proba_)
 
 
@@ -436,7 +439,7 @@ def test_a_curve_that_bends_within_x_err_warns():
 
     generator = np.random.default_rng(0)
     x = generator.uniform(0, 30, (300, 1))
-    with quietly():
+    with warns_of("bends too much"):
         model = curve(wave, [1], "em").fit(
             generator.normal(x, 0.7), generator.normal(wave(x, 1), 0.02), x_err=0.7, y_err=0.02
         )

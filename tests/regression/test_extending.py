@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from helpers import in_full, regressor
+from helpers import contaminated, in_full, posterior_and_mode, regressor, with_model_options
 from scipy import stats
 
 from skmix._numerics._compile import method
+from skmix.inference._newton import numerical_derivatives
 from skmix.inference._priors import FLAT, Prior
-from skmix.regression import _estimator
+from skmix.regression.model._curvature import model_derivatives
 from skmix.regression.model._likelihood import SHAPES
 
 
@@ -29,7 +30,7 @@ class Laplace(NamedTuple):
 
     @method
     def slopes(self, z):
-        return -self.rate * np.sign(z), 1 / self.rate - abs(z), 0.0
+        return -self.rate * np.sign(z), 1 / self.rate - abs(z)
 
     @method
     def log_tail(self, z, side):
@@ -45,11 +46,8 @@ class Laplace(NamedTuple):
 
 
 def test_a_new_shape_with_a_parameter(monkeypatch):
-    read = _estimator.read_model_options
     monkeypatch.setitem(SHAPES, "laplace", Laplace())
-    monkeypatch.setattr(
-        _estimator, "read_model_options", lambda *given: read(*given)._replace(shape="laplace")
-    )
+    with_model_options(monkeypatch, shape="laplace")
     generator = np.random.default_rng(0)
     x = generator.normal(size=(300, 1))
     y = generator.laplace(2 * x[:, 0], 0.7)
@@ -65,3 +63,41 @@ def test_a_new_shape_with_a_parameter(monkeypatch):
     low, high = in_full(model).predict_interval(x[:3], 0.98).T
     each = stats.laplace(draws["intercept"] + draws["coef"] * x[:3, 0], 1 / draws["rate"])
     np.testing.assert_allclose([each.cdf(low).mean(0), each.sf(high).mean(0)], 0.01)
+
+
+class ThreeParameters(NamedTuple):
+    """No true density, but each of three parameters has its own derivative."""
+
+    first: float = 0.0
+    second: float = 0.0
+    third: float = 0.0
+
+    @method
+    def given(self, parameters):
+        return ThreeParameters(parameters[0], parameters[1], parameters[2])
+
+    @method
+    def log_density(self, z):
+        return -z * z / 2 + self.first * np.sin(z) + self.second * np.cos(z) - self.third**2
+
+    @method
+    def slopes(self, z):
+        by_z = -z + self.first * np.cos(z) - self.second * np.sin(z)
+        return by_z, np.sin(z), np.cos(z), -2 * self.third
+
+    @method
+    def log_tail(self, z, side):
+        return self.log_density(z)
+
+    def priors(self):
+        return dict.fromkeys(self._fields, Prior(FLAT, low=-0.1, high=0.1, center=0.0))
+
+
+def test_each_of_a_shapes_parameters_has_its_own_gradient(monkeypatch):
+    monkeypatch.setitem(SHAPES, "three", ThreeParameters())
+    with_model_options(monkeypatch, shape="three")
+    posterior, mode = posterior_and_mode(regressor("em"), *contaminated(), y_err=0.5)
+    position = mode.position + 0.3
+    expected = numerical_derivatives(posterior.log_density, np.full(len(position), 1e-4), position)
+    gradient = model_derivatives(posterior)(position).gradient
+    np.testing.assert_allclose(gradient, expected.gradient, rtol=1e-4, atol=1e-5)

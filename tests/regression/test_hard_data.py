@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from helpers import (
     REGRESSION_BACKENDS,
+    UNCONVERGED,
     assert_distributed,
     assert_flags,
     assert_same_posterior,
     contaminated,
-    quietly,
+    ignoring,
     regressor,
 )
 from hypothesis import given
@@ -43,7 +44,7 @@ NOISE = Y - 1 - X @ [2, 3]
 def test_units_and_origins_change_nothing_else(backend, x_power, y_power, x_shift, y_shift):
     x_scale, y_scale = np.array([3.0 * 10.0**x_power, 1]), 7 * 10.0**y_power
     options = {"n_draws": 100, "n_chains": 1, "n_warmup": 10, "thin": 2}
-    with quietly():
+    with ignoring(UNCONVERGED):
         plain = regressor(backend, **options).fit(X, Y)
         moved_X = (X + np.array([x_shift, 0])) * x_scale
         moved = regressor(backend, **options).fit(moved_X, (Y + y_shift) * y_scale)
@@ -136,6 +137,7 @@ def test_more_columns_than_rows(backend):
 
 
 @every_backend
+@pytest.mark.filterwarnings("ignore:The flagged rows gather")  # They are the first years.
 def test_collinear_powers_are_not_shrunk(backend):
     years = np.linspace(1990, 2020, 100)
     curve = 0.01 * (years - 2005) ** 3

@@ -6,6 +6,7 @@ from helpers import assert_same_posterior, contaminated, in_full, regressor
 from scipy import integrate, stats
 
 from skmix.regression.data._rows import Rows
+from skmix.regression.line._relation import LINE
 from skmix.regression.model._likelihood import Likelihood
 
 
@@ -55,7 +56,7 @@ def test_likelihood_matches_numerical_integration(background, n_columns, censore
         np.zeros(1, dtype=bool),
     )
     values = {
-        "line": np.append(level, slopes),
+        "relation": np.append(level, slopes),
         "scatter": scatter,
         "outlier_fraction": fraction,
         "outlier_mean": mean,
@@ -64,7 +65,7 @@ def test_likelihood_matches_numerical_integration(background, n_columns, censore
         "x_mean": center,
         "x_root": np.linalg.cholesky(spread)[np.tril_indices(n_columns)],
     }
-    likelihood = Likelihood(None, background, 1.0, has_scatter=True, has_gross_errors=False)
+    likelihood = Likelihood(LINE, 1.0, True, False, 1.0, background, "normal")
     ours = likelihood.log_density(
         rows, likelihood.observed(rows), {name: np.array([each]) for name, each in values.items()}
     )

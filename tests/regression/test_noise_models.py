@@ -1,25 +1,24 @@
 """Varying scatter, flexible shapes and split outliers: their formulas, and their sampler."""
 
-from functools import partialmethod
-
 import numba
 import numpy as np
 import pytest
 from helpers import (
+    UNCONVERGED,
     assert_calibrated,
     assert_same_posterior,
+    ignoring,
     posterior_and_mode,
-    quietly,
     regressor,
     replicates,
+    with_model_options,
 )
 from scipy import integrate, special, stats
 
 from skmix.inference._newton import numerical_derivatives
+from skmix.regression.checks._finished import mean_beyond
 from skmix.regression.model._curvature import model_derivatives
 from skmix.regression.model.parts._flexible import Flexible
-from skmix.regression.results._misfit import mean_beyond
-from skmix.regression.starts import _refitting, _selection
 
 RICHEST = {"scatter_model": "varying", "noise_shape": "flexible"}
 
@@ -83,25 +82,20 @@ def per_row(kind, y):
     }[kind]
 
 
-@pytest.fixture
-def split(monkeypatch):
-    """Split the outliers whatever the evidence."""
-
-    def always(setting, fit):
-        own = _refitting.own_scatter(fit)
-        return setting.refit(fit, fit.posterior.likelihood.shape, own, outlier_parts=3)
-
-    monkeypatch.setattr(_selection, "_try_outlier_shapes", always)
+@pytest.fixture(params=["student", "three normals"])
+def outlier_shape(request, monkeypatch):
+    """Take it whatever the evidence."""
+    with_model_options(monkeypatch, outlier_shapes=(request.param,))
+    return request.param
 
 
 @pytest.mark.parametrize("kind", ["plain", "limits", "x_err"])
 @pytest.mark.parametrize("outlier_model", ["auto", "background"])
-def test_the_gradient_matches_finite_differences(kind, outlier_model, split):
+def test_the_gradient_matches_finite_differences(kind, outlier_model, outlier_shape):
     X, y = awkward(120, outlier_model == "background")
     X[:3] += 40
-    with quietly():
-        model = regressor("em", outlier_model=outlier_model, **RICHEST)
-        posterior, mode = posterior_and_mode(model, X, y, **per_row(kind, y))
+    model = regressor("em", outlier_model=outlier_model, **RICHEST)
+    posterior, mode = posterior_and_mode(model, X, y, **per_row(kind, y))
     position = mode.position + np.random.default_rng(0).normal(0, 0.1, len(mode.position))
     position[posterior.layout.slices["scatter"]] += 1  # So that the outliers are not apart.
     ours = model_derivatives(posterior)(position)
@@ -112,13 +106,11 @@ def test_the_gradient_matches_finite_differences(kind, outlier_model, split):
 
 
 @pytest.mark.parametrize("kind", ["limits", "x_err"])
-def test_emcee_agrees(kind, split):
+def test_emcee_agrees(kind, outlier_shape):
     X, y = awkward(120)
-    with quietly():
-        hmc, emcee = (
-            regressor(backend, **RICHEST).fit(X, y, **per_row(kind, y))
-            for backend in ("hmc", "emcee")
-        )
+    hmc, emcee = (
+        regressor(backend, **RICHEST).fit(X, y, **per_row(kind, y)) for backend in ("hmc", "emcee")
+    )
     assert hmc.converged_
     assert_same_posterior(hmc, emcee, hmc.posterior_)
     np.testing.assert_allclose(hmc.outlier_proba_, emcee.outlier_proba_, atol=0.05)
@@ -130,10 +122,10 @@ def test_a_limit_counts_at_its_expected_residual():
     np.testing.assert_allclose(mean_beyond(z, -1), stats.truncnorm.mean(-np.inf, z), atol=1e-9)
 
 
-def test_the_predictive_density_integrates_to_its_limits_and_intervals(split):
+def test_the_predictive_density_integrates_to_its_limits_and_intervals(outlier_shape):
     X, y = awkward()
-    model = regressor("em", n_draws=10, **RICHEST).fit(X, y)
-    assert "outlier_split" in model.posterior_
+    model = regressor("em", n_draws=10, outlier_model="residual", **RICHEST).fit(X, y)
+    assert ("outlier_split" in model.posterior_) == (outlier_shape != "student")
     for row in X[[X[:, 0].argmin(), X[:, 0].argmax()], None]:
         grid = model.predict(row) + model.predict_scatter(row) * np.sinh(np.linspace(-9, 9, 6001))
         density = np.exp(model.log_predictive_density(row.repeat(len(grid), axis=0), grid))
@@ -145,8 +137,7 @@ def test_the_predictive_density_integrates_to_its_limits_and_intervals(split):
         np.testing.assert_allclose(np.exp(limits), 0.05, atol=1e-3)
 
 
-@pytest.mark.parametrize("n_parts", [1, 3])
-def test_simulation_based_calibration(n_parts, monkeypatch):
+def test_simulation_based_calibration(outlier_shape):
     """Two groups, so that the scatter's one term is the same whatever the first fit."""
     priors = {
         "coef": stats.norm(20, 1),
@@ -160,13 +151,11 @@ def test_simulation_based_calibration(n_parts, monkeypatch):
         "noise_skew": stats.truncnorm(-2, 2, 0, 1.5),
         "noise_tail": stats.uniform(0.35, 0.65),
     }
-    if n_parts > 1:
+    if outlier_shape != "student":
         of_shape |= {
             "outlier_split": stats.uniform(0, 0.999),
             "outlier_middle": stats.uniform(0, 0.5),
         }
-        refit = partialmethod(_refitting.Setting.refit, outlier_parts=n_parts)
-        monkeypatch.setattr(_refitting.Setting, "refit", refit)
     generator, x, ranks = np.random.default_rng(0), np.arange(60) % 2, []
     options = {"n_chains": 1, "n_draws": 200, "thin": 3, "n_init": 2, "priors": priors, **RICHEST}
     for seed in replicates(75):
@@ -179,17 +168,18 @@ def test_simulation_based_calibration(n_parts, monkeypatch):
         noise = truth["scatter"] * flexible_quantile(
             scores, truth["noise_skew"], truth["noise_tail"]
         )
-        if n_parts > 1:
+        if outlier_shape == "student":
+            scores = stats.t.ppf(stats.norm.cdf(scores), 2)
+        else:
             between, middle = truth["outlier_split"], truth["outlier_middle"]
             sides = generator.choice([-1, 0, 1], 60, p=[(1 - middle) / 2, middle, (1 - middle) / 2])
             scores = sides * between / np.sqrt(1 - middle) + scores * np.sqrt(1 - between**2)
-        outliers = truth["outlier_mean"] + scores * np.hypot(truth["scatter"], truth["outlier_std"])
-        noise = np.where(generator.random(60) < truth["outlier_fraction"], outliers, noise)
-        with quietly():
+        width = np.hypot(relative * truth["scatter"], truth["outlier_std"])
+        is_outlier = generator.random(60) < truth["outlier_fraction"]
+        noise = np.where(is_outlier, truth["outlier_mean"] + scores * width, relative * noise)
+        with ignoring(UNCONVERGED):
             model = regressor("hmc", random_state=seed, **options)
-            draws = model.fit(
-                x[:, None], truth["intercept"] + truth["coef"] * x + relative * noise
-            ).posterior_
+            draws = model.fit(x[:, None], truth["intercept"] + truth["coef"] * x + noise).posterior_
         truth["scatter_coef"] = np.log(relative[1] / relative[0]) / (2 * stats.norm.ppf(0.75))
         ranks.append({name: np.mean(draws[name] < truth[name]) for name in truth})
     assert_calibrated(ranks)

@@ -1,19 +1,21 @@
 """The regression's posterior, against calibration, quadrature and naive formulas."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
 from helpers import (
     PLAIN,
     REGRESSION_BACKENDS,
+    UNCONVERGED,
     assert_calibrated,
     assert_distributed,
     assert_same_posterior,
     contaminated,
+    ignoring,
     in_full,
     posterior_and_mode,
-    quietly,
     regressor,
     replicates,
 )
@@ -21,7 +23,7 @@ from scipy import optimize, special, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from skmix.inference._newton import numerical_derivatives
-from skmix.regression.model._derivatives import line_derivatives
+from skmix.regression.model._curvature import model_derivatives
 
 PRIORS = {
     "coef": stats.t(4, 0.5, 1),
@@ -73,7 +75,7 @@ def test_simulation_based_calibration(backend, outlier_model, extra, n_sets):
         if extra == "censored":  # Half the rows are seen only within a window.
             seen = np.where(np.arange(20) < 10, np.clip(y, 0, 2), y)
             y, per_row["censored"] = seen, np.sign(y - seen)
-        with quietly():
+        with ignoring(UNCONVERGED, "not clearly apart", "that of least squares"):
             model.fit(x[:, None], y, **per_row)
         ranks.append({name: np.mean(model.posterior_[name] < truth[name]) for name in truth})
     assert_calibrated(ranks)
@@ -104,7 +106,8 @@ def test_a_heavy_tailed_prior_against_quadrature(backend):
     log_density = prior.logpdf(grid) + stats.norm.logpdf(y, np.outer(grid, x), 3).sum(axis=1)
     cumulative = special.softmax(log_density).cumsum()
     model = regressor(backend, fit_intercept=False, priors={"coef": prior}, n_draws=5000)
-    draws = model.fit(x[:, None], y, y_err=3, outlier_prior=0).posterior_["coef"]
+    with ignoring("that of least squares"):
+        draws = model.fit(x[:, None], y, y_err=3, outlier_prior=0).posterior_["coef"]
     assert_distributed(draws, lambda at: np.interp(at, grid, cumulative), model.ess_["coef"])
 
 
@@ -120,17 +123,24 @@ def test_without_information_the_draws_follow_the_documented_default_priors(outl
     if outlier_model == "background":
         mean = stats.norm(np.median(y), 3 * spread)
         variance, top = stats.invgamma(1, scale=(spread / 2) ** 2), np.inf
-    for name, cdf in {
-        "outlier_fraction": stats.uniform(0, 0.5).cdf,
-        "outlier_mean": mean.cdf,
-        "outlier_std": lambda std: variance.cdf(std**2) / variance.cdf(top**2),
+    uniform = np.random.default_rng(0).random((3, 400_000))
+    rate, means = uniform[0] / 2, mean.ppf(uniform[1])
+    stds = np.sqrt(variance.ppf(uniform[2] * variance.cdf(top**2)))
+    shortfall = np.log((4 + 12 * rate) * 2 / np.hypot(means, stds)).clip(0)
+    weights = stats.norm.pdf(shortfall * (outlier_model == "residual"), 0, 0.1)
+    for name, each in {
+        "outlier_fraction": rate,
+        "outlier_mean": means,
+        "outlier_std": stds,
     }.items():
+        order = np.argsort(each)
+        cdf = partial(np.interp, xp=each[order], fp=weights[order].cumsum() / weights.sum())
         assert_distributed(model.posterior_[name], cdf, model.ess_[name])
 
 
 def test_the_default_scatter_prior_has_its_documented_shape():
     """With four trusted rows about a level, the variance is inverse gamma of shape 0.5 + 3 / 2."""
-    model = regressor("gibbs", n_draws=20_000)
+    model = regressor("gibbs", n_draws=20_000, priors={"outlier_std": stats.uniform(5, 5)})
     model.fit(np.zeros((4, 1)), [-1.0, -0.4, 0.3, 1.1], outlier_prior=0)
     precisions = model.posterior_["scatter"] ** -2.0
     exact = stats.gamma(2, scale=precisions.mean() / 2)
@@ -144,8 +154,8 @@ def test_far_rows_have_a_rate_of_their_own(backend):
     y[:8] = 1 + 2 * X[:8, 0] + np.append(np.linspace(40, 90, 6), [0, 0])
     priors = {"outlier_mean": stats.norm(65, 5), "outlier_std": stats.uniform(10, 5)}
     model = regressor(backend, priors=priors).fit(X, y)
-    # Six outliers of eight far rows, and none of the other 92, under uniform priors.
-    for name, exact in {"leverage_outlier_fraction": (7, 3), "outlier_fraction": (1, 93)}.items():
+    # Six outliers of eight far rows, under Beta(1, 8), and none of the other 92.
+    for name, exact in {"leverage_outlier_fraction": (7, 10), "outlier_fraction": (1, 93)}.items():
         assert_distributed(model.posterior_[name], stats.beta(*exact).cdf, model.ess_[name])
 
 
@@ -246,7 +256,7 @@ def test_analytic_derivatives_match_finite_differences(outlier_model):
     per_row = {"y_err": np.linspace(0.1, 0.4, 80), "outlier_prior": known}
     posterior, mode = posterior_and_mode(model, X, y, np.linspace(1, 2, 80), **per_row)
     position, steps = mode.position + 0.05, np.full(len(mode.position), 1e-3)
-    ours = line_derivatives(posterior, position)
+    ours = model_derivatives(posterior)(position)
     expected = numerical_derivatives(posterior.log_density, steps, position)
     for our, theirs in zip(ours, expected, strict=True):
         np.testing.assert_allclose(our, theirs, rtol=1e-4, atol=1e-4)
@@ -256,7 +266,7 @@ def test_laplace_matches_the_sampler_where_auto_switches():
     X, y = contaminated(2000, 2, 300)
     same = {"outlier_model": "residual"}  # Left to choose, only "em" would split these outliers.
     laplace, exact = regressor(**same).fit(X, y), regressor("gibbs", **same).fit(X, y)
-    assert (laplace.backend_, regressor().fit(X[::10], y[::10]).backend_) == ("em", "gibbs")
+    assert (laplace.backend_, regressor(**same).fit(X[::10], y[::10]).backend_) == ("em", "gibbs")
     for name in ("coef", "intercept", "scatter"):
         std = exact.posterior_[name].std(axis=(0, 1))
         assert np.all(
@@ -295,7 +305,7 @@ def test_the_subsampled_search_finds_the_optimum_of_all_rows(kind):
 
 def test_very_many_rows_take_little_memory():
     X, y = contaminated(300_000, 10, 30_000)
-    regressor().fit(X[:3000], y[:3000])
+    regressor().fit(X[::100], y[::100])
     tracemalloc.start()
     model = regressor().fit(X, y)
     proba = model.predict_proba(X, y)
@@ -339,7 +349,7 @@ def test_a_bound_that_bites_gives_a_truncated_normal(backend):
 def test_any_prior_goes_to_emcee():
     X, y = contaminated(50, 2, 5)
     priors = {"coef": stats.logistic([2.5, 3], [1e-3, 10])}
-    with quietly():
+    with ignoring("that of least squares"):
         model = regressor(priors=priors).fit(X, y)
     assert model.backend_ == "emcee"
     assert model.coef_[0] == pytest.approx(2.5, abs=1e-3)
@@ -368,7 +378,7 @@ def test_the_guard_sees_a_broken_correlation_and_ignores_indicators():
     y = X.sum(axis=1) + generator.normal(0, 0.5, 200) + 8 * (np.arange(200) < 10)
     with pytest.warns(UserWarning, match="prior rates"):
         rates = regressor().fit(X, y).predict_proba(X)[:, 1]
-    assert rates[:10].min() > 0.7
+    np.testing.assert_allclose(rates[:10], stats.beta(1 + 10, 8).mean(), atol=0.02)
     assert rates[39::40].max() < 0.05
 
 
@@ -385,7 +395,7 @@ def test_an_unconverged_fit_says_what_to_change(options, advice):
 
 @pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
 def test_shapes(backend):
-    with quietly():
+    with ignoring(UNCONVERGED):
         model = regressor(backend, n_chains=3, n_draws=70).fit(*contaminated())
     assert model.posterior_["coef"].shape == (3, 70, 2)
     assert model.posterior_["outlier_std"].shape == (3, 70)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from helpers import (
     PLAIN,
+    UNCONVERGED,
     assert_same_posterior,
     contaminated,
+    ignoring,
     posterior_and_mode,
-    quietly,
     regressor,
 )
 from scipy import special, stats
@@ -24,8 +25,8 @@ from skmix.regression.backends._hmc import hmc_sampler
 @pytest.fixture(scope="module")
 def line():
     X, y = contaminated(100, 2, 10)
-    posterior, mode = posterior_and_mode(regressor("em", **PLAIN), X, y)
-    return posterior, mode, regressor("gibbs", n_draws=5000, **PLAIN).fit(X, y).posterior_
+    gibbs = regressor("gibbs", n_draws=5000)
+    return *posterior_and_mode(gibbs, X, y), gibbs.posterior_
 
 
 @pytest.mark.parametrize(("n_steps", "width"), [(0, 2.5), (1, 1.3), (2, 0.7), (3, 1.6)])
@@ -43,6 +44,21 @@ def test_hmc_is_exact_under_a_poor_metric(line, n_steps, width):
         assert np.all(
             np.abs(ours[name].mean(axis=0) - expected[name].mean(axis=(0, 1))) < 0.06 * std
         )
+
+
+def test_hmc_counts_divergences(line):
+    (posterior, mode, _), generator = line, np.random.default_rng(0)
+    counts = []
+    for width in (1, 100):
+        own = mode._replace(information=mode.information / width**2)
+        sampler = hmc_sampler(posterior, Peaks.of([own]).jumps(), own, generator)
+        state, *_ = sampler.advance(sampler.tuning, ChainState(mode.position, generator), 200, 1)
+        counts.append(state.n_divergences)
+    assert counts[0] == 0 and counts[1] > 0
+    model = regressor("hmc").fit(*contaminated(300, 2, 40))
+    assert model.n_divergences_ == 0 and "diverged" not in model.summary()
+    model.n_divergences_ = 3
+    assert "3 of the sampler's trajectories diverged" in model.summary()
 
 
 def test_a_rotation_alone_samples_a_normal_posterior():
@@ -144,16 +160,17 @@ def test_few_rows_a_column_do_not_pass_for_a_peaked_noise():
 def test_a_richer_noise_keeps_both_views_of_lopsided_outliers():
     """The few on the other side are a tail of the noise, or else the outliers are broad."""
     (X, y), weights = contaminated(), np.arange(100) % 4
-    hmc, emcee = (regressor(backend).fit(X, y, weights) for backend in ("hmc", "emcee"))
-    assert hmc.noise_shape_ == "flexible"
-    assert 0.2 < np.mean(hmc.posterior_["outlier_std"] > 3) < 0.8
-    assert_same_posterior(hmc, emcee, ["outlier_mean", "outlier_std"])
+    rich = {"noise_shape": "flexible", "outlier_model": "residual"}
+    hmc, emcee = (regressor(backend, **rich).fit(X, y, weights) for backend in ("hmc", "emcee"))
+    ours, theirs = (np.mean(each.posterior_["outlier_std"] > 3) for each in (hmc, emcee))
+    error = np.sqrt(ours * (1 - ours) * sum(1 / each.ess_["outlier_std"] for each in (hmc, emcee)))
+    assert 0.1 < ours < 0.9 and abs(ours - theirs) < 4 * error
 
 
 def test_gibbs_sums_over_the_outliers_alone_as_over_all_rows(monkeypatch):
     (X, y), weights = contaminated(90, 9, 9), 1 + np.arange(90) % 3
     model = regressor("gibbs", n_draws=20, n_warmup=0, thin=1)
-    with quietly():
+    with ignoring(UNCONVERGED):
         quick = model.fit(X, y, weights).posterior_["coef"]
         monkeypatch.setattr("skmix.regression.backends._gibbs._LARGEST_ROW", 0)
         np.testing.assert_allclose(quick, model.fit(X, y, weights).posterior_["coef"], rtol=1e-8)

@@ -10,7 +10,6 @@ from ...inference._modes import distinct_modes, require_modes, search_modes
 from ...inference._parallel import Runner
 from ..data._preparation import Data
 from ..model._objective import Objective
-from ._clean import SHAPE_MISFIT, is_clean
 from ._climbs import ALSO_CHECK, ROUGH_TOL, Climb, Optimiser, has_collapsed, make_sieve
 from ._guesses import constrain, make_starts
 from ._splits import doubled, split_starts
@@ -47,7 +46,6 @@ def search(
         starts = np.concatenate([starts, constrain(objective.model, split_starts(smaller))])
         rough["tol"] = max(optimiser.tol, ROUGH_TOL)  # A collapse can be slow to show.
     sieve = are_same, is_collapsed, margin = make_sieve(data, objective.model, optimiser)
-    margin += SHAPE_MISFIT * data.total_weight if data.off_grid else 0.0
     seconds = _TERM_SECONDS * data.search.points.shape[1] * given.size
     climbs = search_modes(
         partial(optimiser.climb, objective, **rough),
@@ -60,9 +58,6 @@ def search(
         compiled=True,
     )
     climbs = require_modes(climbs, ALSO_CHECK)
-    if data.off_grid:
-        clean = [climb for climb in climbs if is_clean(data.search.points, climb.components)]
-        climbs = distinct_modes(clean or climbs, *sieve)
     if smaller is not None and not has_collapsed(objective.model, climbs[0]):
         climbs = distinct_modes(
             [*climbs, optimiser.climb(objective, doubled(smaller), **rough)], *sieve

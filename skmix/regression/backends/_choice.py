@@ -13,9 +13,9 @@ from ...inference._priors import COMPILED_FAMILIES, FOREIGN
 from ..data._options import ModelOptions
 from ..data._rows import Rows
 from ..model._approximation import approximate, has_rivals, holds_at
-from ..model._pilot import LineSpace
 from ..model._posterior import Posterior
-from ._running import count_walkers, straightened
+from ..model._straightened import Straightened
+from ._running import count_walkers
 
 _LAPLACE_ROWS = 2_000  # From here on, "auto" tries the normal approximation.
 _NEAR_BOUND = 100.0  # In walls, which is three posterior sd: no normal approximation holds there.
@@ -45,7 +45,7 @@ def choose_backend(
     run: RunOptions,
     rows: Rows,
     options: ModelOptions,
-    is_linear: bool,
+    samplers: tuple[str, ...],
     size: int,
     posterior: Posterior | None = None,
     may_approximate: bool = True,
@@ -71,12 +71,12 @@ def choose_backend(
         is_enough = may_approximate and rows.weight.sum() >= _LAPLACE_ROWS and not is_bounded
         if options.priors is None or is_enough:
             return "em"
-        is_plain = is_measured if posterior is None else posterior.is_plain_line
+        is_plain = is_measured if posterior is None else posterior.is_conjugate
         is_plain &= bool((rows.weight == np.round(rows.weight)).all())
         n_rows, n_columns = rows.X.shape
         is_small = n_rows * n_columns**2 <= _GIBBS_PRODUCTS or n_rows < _HMC_ROWS * n_columns
-        backend = "gibbs" if is_plain and is_small else "hmc"
-        backend = ("emcee" if is_foreign else backend) if is_linear else "metropolis"
+        is_ruled_out = {"gibbs": is_foreign or not (is_plain and is_small), "hmc": is_foreign}
+        backend = next(each for each in samplers if not is_ruled_out.get(each))
     if backend == "emcee" and run.plan.n_chains * count_walkers(size) * size > MAX_ENSEMBLE_NUMBERS:
         raise ValueError(
             f'backend="emcee" needs {count_walkers(size):,} walkers for {size:,} parameters, and '
@@ -87,8 +87,8 @@ def choose_backend(
 
 
 def _has_near_bound(layout: Layout) -> bool:
-    """Whether a prior's bound is near the first fit's line."""
-    priors, n_priors = layout.linear_priors, len(layout.blocks["line"].priors)
+    """Whether a prior's bound is near the first fit."""
+    priors, n_priors = layout.linear_priors, len(layout.blocks["relation"].priors)
     return bool((priors.clip(priors.offset, _NEAR_BOUND) != priors.offset)[:n_priors].any())
 
 
@@ -96,7 +96,7 @@ def check_approximation(
     posterior: Posterior,
     modes: list[Mode],
     on_sample: tuple[Posterior, Mode] | None,
-    space: LineSpace,
+    samplers: tuple[str, ...],
     options: ModelOptions,
     run: RunOptions,
     generator: Generator,
@@ -104,14 +104,14 @@ def check_approximation(
     """Keep "em" for an "auto" run if the approximation holds, as it will if it does on a sample."""
     is_split = has_rivals(posterior, modes)
     if not is_split:
-        if on_sample and holds_at(straightened(*on_sample, space), on_sample[1], generator):
+        if on_sample and holds_at(Straightened.about(*on_sample), on_sample[1], generator):
             return Settled("em", modes)
-        best, holds = approximate(straightened(posterior, modes[0], space), modes, generator)
+        best, holds = approximate(Straightened.about(posterior, modes[0]), modes, generator)
         modes = [best, *modes[1:]]
         if holds:
             return Settled("em", modes)
-    is_linear, size = posterior.likelihood.curve is None, posterior.layout.size
-    sampler = choose_backend(run, posterior.rows, options, is_linear, size, posterior, False)
+    size = posterior.layout.size
+    sampler = choose_backend(run, posterior.rows, options, samplers, size, posterior, False)
     n_points = _EVALUATIONS[sampler] * run.plan.n_chains * (run.plan.n_draws + run.plan.n_warmup)
     if n_points * posterior.seconds_per_point() < _LONGEST_SAMPLING_SECONDS:
         return Settled(sampler, modes)

@@ -1,6 +1,6 @@
-"""The "gibbs" backend: a compiled sampler over the flags, for the plain line.
+"""The "gibbs" backend: a compiled sampler over the flags, for a conjugate model.
 
-A sweep draws the flags, then the line and the rates given them. Metropolis moves with the
+A sweep draws the flags, then the relation and the rates given them. Metropolis moves with the
 flags summed out follow: a jump between modes, and a random walk on a width or the rate.
 """
 
@@ -14,7 +14,7 @@ from ..._numerics._blocks import padded_indices
 from ..._numerics._compile import helper, kernel
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal
 from ..._numerics._normal_equations import fill_gram
-from ..._numerics._random import draw_beta, draw_binomial
+from ..._numerics._random import draw_beta, draw_binomial, draw_gamma
 from ..._typing import Array, Generator
 from ...inference._chains import Sampler, advance_compiled
 from ...inference._layout import Tables, log_position_prior, untransform
@@ -31,6 +31,7 @@ from ...inference.moves._linear import (
     new_linear_room,
 )
 from ...inference.moves._walk import step_one
+from ..data._options import STUDENT
 from ..model._density import (
     Baseline,
     Noise,
@@ -41,8 +42,8 @@ from ..model._density import (
     row_log_density,
 )
 from ..model._posterior import Posterior
-from ..model.parts._relation import straight_line
-from ..model.parts._split import split_at
+from ..model.parts._apart import compiled_log_apart
+from ..model.parts._outlier_shape import outlier_shape_at
 
 _STAY, _CONDITIONALS, _JUMP, _WALK, _DILATION = range(5)
 # The walk takes the rate up to the first of these chances, and the scatter beyond the second: the
@@ -65,6 +66,9 @@ class GibbsModel(NamedTuple):
     center: Array  # What a background's mean is measured from, for each row.
     follows: float  # 1 if the outliers follow the line, else 0.
     mean_unit: float
+    is_student: bool
+    is_apart: bool
+    typical_variance: float
     places: Noise  # Where each value is in a position, or -1.
     tables: Tables
     stand_in: StandIn
@@ -94,17 +98,20 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
     rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
     padded = padded_indices(len(rows.y))
     rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - len(rows.y))))
-    line, variance = layout.linear("line"), likelihood.errors(rows) ** 2
-    design = np.ascontiguousarray(straight_line(rows.X, line.basis.T))
+    line, variance = layout.linear("relation"), likelihood.errors(rows) ** 2
+    design = np.ascontiguousarray(likelihood.relation.evaluate(rows.X, line.basis.T))
     model = GibbsModel(
         likelihood.observed(rows),
         variance if np.ptp(variance) else variance[:1],
         design,
         _known_gram(design, rows.weight, variance),
-        straight_line(rows.X, line.origin[None]).ravel(),
+        likelihood.relation.evaluate(rows.X, line.origin[None]).ravel(),
         np.full(len(padded), likelihood.center),
         float(not likelihood.background),
         layout.linear("outlier_mean").basis.item(),
+        likelihood.outlier_shape == STUDENT,
+        likelihood.has_gross_errors,
+        posterior.typical_error**2,
         Noise._make(
             layout.slices[name].start if name in layout.slices else -1 for name in Noise._fields
         ),
@@ -130,11 +137,11 @@ def _known_gram(design: Array, weight: Array, variance: Array) -> Array:
 
 def _dilation(posterior: Posterior, best: Array) -> Dilation:
     layout, n_rows = posterior.layout, posterior.rows.weight.sum()
-    n_line, is_width = layout.blocks["line"].size, np.zeros(layout.size)
+    n_relation, is_width = layout.blocks["relation"].size, np.zeros(layout.size)
     for name in layout.slices.keys() & {"scatter", "outlier_std"}:
         is_width[layout.slices[name]] = 1.0
-    is_funnel = "scatter" in layout.slices and n_rows < _FUNNEL_ROWS * n_line
-    step = is_funnel * _DILATION_STEP / math.sqrt(max(n_rows - n_line, 0) + 1)
+    is_funnel = "scatter" in layout.slices and n_rows < _FUNNEL_ROWS * n_relation
+    step = is_funnel * _DILATION_STEP / math.sqrt(max(n_rows - n_relation, 0) + 1)
     return Dilation(best[: layout.n_linear].copy(), is_width, float(step))
 
 
@@ -153,8 +160,18 @@ def _noise(model: GibbsModel, state: _State) -> Noise:
 
 
 @helper
+def _log_apart(model: GibbsModel, state: _State) -> float:
+    noise = _noise(model, state)
+    variance = noise.scatter * noise.scatter + model.typical_variance
+    value = compiled_log_apart(
+        noise.outlier_mean, noise.outlier_std, variance, noise.outlier_fraction
+    )
+    return value[0] if model.is_apart else 0.0
+
+
+@helper
 def _evaluate(model: GibbsModel, state: _State, baseline: Baseline) -> float:
-    """Return the log-posterior, and bring the rest of ``state`` up to date with its position."""
+    """Return the log-posterior without ``_log_apart``, and bring ``state`` up to date."""
     total = log_position_prior(model.tables, state.position, state.values)
     if not total > -math.inf:
         return -math.inf
@@ -165,8 +182,8 @@ def _evaluate(model: GibbsModel, state: _State, baseline: Baseline) -> float:
         coordinate = state.position[index]
         for row in range(len(fitted)):
             fitted[row] += design[index, row] * coordinate
-    normal = Normal(-LOG_ROOT_TWO_PI)
-    fill_terms(normal, split_at(0.0, 0.0), rows, baseline, _noise(model, state), state.terms)
+    normal, other = Normal(-LOG_ROOT_TWO_PI), outlier_shape_at(model.is_student, 0.0, 0.0)
+    fill_terms(normal, other, rows, baseline, _noise(model, state), state.terms)
     for row in range(len(fitted)):
         total += rows.weight[row] * row_log_density(rows, row, state.terms)
     return total
@@ -211,10 +228,25 @@ def _draw_rates(
 
 
 @helper
+def _draw_precisions(model: GibbsModel, state: _State, generator: Generator, flags: _Flags) -> None:
+    """A Student-t outlier is a normal one whose precision has a gamma factor. Count it by that."""
+    center = _noise(model, state).outlier_mean
+    for row, count in enumerate(flags.outliers):
+        if count > 0.0:
+            offset = model.rows.y[row] - model.pilot[row] - center
+            for index in range(len(model.design)):
+                offset -= model.design[index, row] * state.position[index]
+            z = offset * state.terms.wide[row]
+            flags.outliers[row] = draw_gamma(generator, 1.5 * count) / (1.0 + z * z / 2)
+
+
+@helper
 def _fill_precision(model: GibbsModel, terms: Terms, on_line: Array, room: _Room) -> None:
     """Sum the rows' products: only the outliers', if the sum for all inliers is known."""
     design, system, count = model.design, room.linear.system, 0
     usual = terms.narrow[0] * terms.narrow[0] if len(model.gram) else 0.0
+    for row in range(len(on_line)):  # An outlier may have drawn more than an inlier's precision.
+        usual *= on_line[row] <= usual * model.rows.weight[row] * (1.0 + _ROUNDING)
     for row in range(len(on_line)):
         full = usual * model.rows.weight[row]
         if abs(on_line[row] - full) > _ROUNDING * full:
@@ -257,7 +289,7 @@ def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, room: _Roo
 def _run_sweeps(
     model: GibbsModel, jumps: Jumps, start: Array, generator: Generator, thin: int, kept: Array
 ) -> float:
-    (n_line, n_rows), size, places = model.design.shape, len(start), model.places
+    (n_relation, n_rows), size, places = model.design.shape, len(start), model.places
     state = _State(start, np.empty(size), new_terms(n_rows))
     trial = _State(np.empty(size), np.empty(size), new_terms(n_rows))
     fitted, flags = np.empty(n_rows), _Flags(np.empty(n_rows), np.empty(n_rows))
@@ -265,8 +297,9 @@ def _run_sweeps(
         fitted, model.variance, fitted if model.follows else model.center, model.variance
     )
     chosen = np.empty(n_rows, np.uint64)
-    room = _Room(new_linear_room(n_line + 1), chosen, np.empty((n_line, n_rows)))
-    value, n_jumps, n_moves = -math.inf, 0, _DILATION + _DILATIONS * (model.dilation.step > 0)
+    room = _Room(new_linear_room(n_relation + 1), chosen, np.empty((n_relation, n_rows)))
+    value, apart, n_jumps = -math.inf, 0.0, 0
+    n_moves = _DILATION + _DILATIONS * (model.dilation.step > 0)
     for sweep in range(len(kept) * thin):
         # The start is evaluated as a move, since each call of a helper is compiled afresh.
         for move in range(_CONDITIONALS if sweep else _STAY, n_moves):
@@ -276,9 +309,10 @@ def _run_sweeps(
             if move == _CONDITIONALS:
                 _draw_flags(model.rows, state.terms, generator, flags)
                 _draw_rates(model, flags, state.values, generator, trial.position)
+                if model.is_student:
+                    _draw_precisions(model, state, generator, flags)
                 _normal_equations(model, state.terms, flags, room)
                 draw_linear(model.stand_in, room.linear, generator, trial.position)
-                log_factor = math.inf
             elif move == _JUMP:
                 log_factor = propose_jump(jumps, generator, trial.position)
             elif move == _WALK:
@@ -290,8 +324,13 @@ def _run_sweeps(
             elif move >= _DILATION:
                 log_factor = dilate(model.dilation, generator, trial.position)
             trial_value = _evaluate(model, trial, baseline)
-            if move == _STAY or accepts(generator, trial_value - value + log_factor):
-                value, state, trial = trial_value, trial, state
+            trial_apart = _log_apart(model, trial)
+            # The conditionals are exact but for the prior that keeps outliers apart.
+            log_factor += (
+                trial_apart - apart + (0.0 if move == _CONDITIONALS else trial_value - value)
+            )
+            if move == _STAY or (trial_value > -math.inf and accepts(generator, log_factor)):
+                value, apart, state, trial = trial_value, trial_apart, trial, state
                 n_jumps += move == _JUMP
         for index in range(size):
             kept[sweep // thin, index] = state.position[index]

@@ -1,4 +1,4 @@
-"""The "hmc" backend: a compiled sampler for every straight-line model, with the flags summed out.
+"""The "hmc" backend: a compiled sampler for any linear relation, with the flags summed out.
 
 A sweep is a jump, which moves between modes, and a Hamiltonian trajectory, whose metric is one
 component of the jump proposal chosen at random. Where a trial run shows the posterior to be near
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..._numerics._compile import kernel
 from ..._typing import Array, Generator
-from ...inference._chains import ChainState, Sampler, advance_chains, advance_compiled
+from ...inference._chains import ChainState, Sampler, advance_chains
 from ...inference._layout import add_prior_gradient
 from ...inference._newton import Mode
 from ...inference._parallel import Runner
@@ -38,6 +38,7 @@ _EVALUATIONS = 5  # In a usual sweep.
 _TRIED_STEPS, _TRIAL_SWEEPS, _GOOD_ACCEPTANCE = (1, 2, 3, 5, 8), 60, 0.75
 _JUMP_EVERY = 10  # Sweeps of rotation: a jump reaches tails that are heavier than the guide's.
 _TURN = 1.65  # Past a quarter, so that the next draw's opposite lean offsets the rejections.
+_DIVERGENT = 1000.0  # An error in a trajectory's energy, as in Stan.
 _SHORTENED = 0.2  # The share of rotations that are cut short, to leave such tails again.
 
 
@@ -47,7 +48,7 @@ class _Tuning(NamedTuple):
 
 
 def hmc_sampler(posterior: Posterior, jumps: Jumps, best: Mode, generator: Generator) -> Sampler:
-    advance = partial(advance_compiled, _run_sweeps, linear_model(posterior, posterior.rows))
+    advance = partial(_advance, linear_model(posterior, posterior.rows))
     seconds, guide = posterior.seconds_per_point(), Guide.of(best)
     sampler = Sampler(advance, _Tuning(jumps, guide), None, _EVALUATIONS * seconds)
     state = ChainState(best.position, generator)
@@ -67,6 +68,14 @@ def hmc_sampler(posterior: Posterior, jumps: Jumps, best: Mode, generator: Gener
     return sampler._replace(tuning=_Tuning(jumps, guide), retune=retune)
 
 
+def _advance(
+    model: LinearModel, tuning: _Tuning, state: ChainState, n_kept: int, thin: int
+) -> tuple[ChainState, Array, float]:
+    kept = np.empty((n_kept, len(state.position)))
+    rate, count = _run_sweeps(model, tuning, state.position.copy(), state.generator, thin, kept)
+    return ChainState(kept[-1].copy(), state.generator, state.n_divergences + count), kept, rate
+
+
 @kernel
 def _run_sweeps(
     model: LinearModel,
@@ -75,9 +84,9 @@ def _run_sweeps(
     generator: Generator,
     thin: int,
     kept: Array,
-) -> float:
+) -> tuple[float, int]:
     (jumps, guide), size, value, n_accepted = tuning, len(position), -math.inf, 0
-    work, momentum = new_workspace(model, size), np.empty(size)
+    work, momentum, n_divergences = new_workspace(model, size), np.empty(size), 0
     gradient, trial, trial_gradient = np.empty(size), np.empty(size), np.empty(size)
     scores, change = np.empty(size), np.empty(size)
     for sweep in range(len(kept) * thin):
@@ -125,10 +134,13 @@ def _run_sweeps(
                     break
             if move == _TRAJECTORY:
                 log_factor -= kinetic_energy(momentum)
+                # A trajectory that meets a prior's bound is only rejected.
+                error = value - trial_value - log_factor
+                n_divergences += trial_value != -math.inf and not error < _DIVERGENT
             if move == _STAY or accepts(generator, trial_value - value + log_factor):
                 value, n_accepted = trial_value, n_accepted + (move == _TRAJECTORY)
                 for index in range(size):
                     position[index], gradient[index] = trial[index], trial_gradient[index]
         for index in range(size):
             kept[sweep // thin, index] = position[index]
-    return n_accepted / (len(kept) * thin)
+    return n_accepted / (len(kept) * thin), n_divergences

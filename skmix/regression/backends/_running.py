@@ -11,8 +11,6 @@ from ...inference._parallel import Runner, Stream, task_generator
 from ...inference.moves._jump import Jumps
 from ..data._options import Priors
 from ..model._approximation import at_center
-from ..model._curve import CurveSpace
-from ..model._pilot import LineSpace
 from ..model._posterior import Posterior
 from ..model._straightened import Straightened
 from ._em import sample_at_mode
@@ -22,29 +20,24 @@ from ._metropolis import metropolis_sampler
 
 _LEAST_WALKERS, _SPARE_WALKERS = 50, 10  # Fewer cost as much a step; emcee needs two a parameter.
 _START_SPREAD = 1.5  # In posterior sd.
-_LINE_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
+_RELATION_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
 
 
 def count_walkers(n_parameters: int) -> int:
     return max(_LEAST_WALKERS, 2 * n_parameters + _SPARE_WALKERS)
 
 
-def straightened(posterior: Posterior, best: Mode, space: LineSpace) -> Straightened:
-    if isinstance(space, CurveSpace):
-        return Straightened.about(posterior, best, space.is_linear)
-    return Straightened(posterior)
-
-
 def diagnose_reported(reported: Draws, is_sampled: bool) -> Diagnosis:
     return (
-        diagnose(reported, reported.keys() - _LINE_NAMES) if is_sampled else independent(reported)
+        diagnose(reported, reported.keys() - _RELATION_NAMES)
+        if is_sampled
+        else independent(reported)
     )
 
 
 def run_backend(
     posterior: Posterior,
     modes: list[Mode],
-    space: LineSpace,
     given: Priors | None,
     run: RunOptions,
     runner: Runner,
@@ -55,11 +48,12 @@ def run_backend(
     A trial is not lengthened if it fails to converge.
     """
     layout, plan = posterior.layout, run.plan
-    target = straightened(posterior, modes[0], space)
+    target = Straightened.about(posterior, modes[0])
 
     def assess(positions: Array) -> tuple[Draws, Diagnosis]:
         values = layout.values(positions.reshape(-1, layout.size))
-        values["line"] = space.widen(values["line"], given, task_generator(run.seed, Stream.EXTRA))
+        generator = task_generator(run.seed, Stream.EXTRA)
+        values["relation"] = posterior.space.widen(values["relation"], given, generator)
         return values, diagnose_reported(by_chain(layout.report(values), plan), run.backend != "em")
 
     if run.backend == "em":
@@ -85,7 +79,7 @@ def run_backend(
     states = []
     for chain in range(plan.n_chains):
         generator = task_generator(run.seed, Stream.CHAINS, chain)
-        own = jumps if posterior.likelihood.curve is None else _set_apart(jumps, generator)
+        own = jumps if sampler.compiled else _set_apart(jumps, generator)
         start = peaks.scatter(target.log_density, own, n_walkers, generator)
         states.append(ChainState(start if n_walkers > 1 else start.ravel(), generator))
     sample = run_chains(sampler, states, plan, lambda kept: assess(target.convert(kept)[0]), runner)

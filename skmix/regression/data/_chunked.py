@@ -9,38 +9,24 @@ import numpy as np
 from ..._chunked._chunks import Chunks, Piece
 from ..._inputs._per_row import read_table, require_some_weight
 from ..._typing import Array
-from ._lottery import lowest, lowest_values
 from ._options import require_width
 from ._preparation import Standardiser
+from ._priorities import lowest, lowest_values
 from ._reading import Inputs, read_inputs
 from ._rows import RARE, Rows, stack_rows
 
 
-class Preparation(NamedTuple):
-    """What turns the user's rows into the model's."""
-
-    standardiser: Standardiser | None = None
-    trust: Callable[[Rows], Rows] | None = None
-
-    def standardised(self, rows: Rows) -> Rows:
-        return rows if self.standardiser is None else self.standardiser.apply(rows)
-
-    def counted(self, rows: Rows) -> Rows:
-        rows = rows.weighted()
-        return rows if self.trust is None or not len(rows.y) else self.trust(rows)
-
-
 class ChunkedRows(NamedTuple):
     chunks: Chunks
-    preparation: Preparation = Preparation()
+    standardiser: Standardiser | None = None
 
     def reduce(self, work: Callable[[Rows], Any], merge: Callable[[list[Any]], Any]) -> Any:
-        """Make a pass over the rows that count, with their lots."""
-        on_piece = partial(_on_rows, work, self.preparation, True)
+        """Make a pass over the rows that count, with their priorities."""
+        on_piece = partial(_on_rows, work, self.standardiser, True)
         return self.chunks.reduce(on_piece, merge)
 
     def total(self, work: Callable[[Rows], Any]) -> Any:
-        on_piece = partial(_on_rows, work, self.preparation, False)
+        on_piece = partial(_on_rows, work, self.standardiser, False)
         return self.chunks.reduce(on_piece, add_up)
 
 
@@ -51,12 +37,19 @@ def read_piece(piece: Piece) -> Inputs:
 
 
 def _on_rows(
-    work: Callable[[Rows], Any], preparation: Preparation, with_lots: bool, piece: Piece
+    work: Callable[[Rows], Any],
+    standardiser: Standardiser | None,
+    with_priorities: bool,
+    piece: Piece,
 ) -> Any:
     inputs = read_piece(piece)
-    rows = inputs.with_lots(piece.start) if with_lots else inputs.rows
-    rows = preparation.counted(preparation.standardised(rows))
+    rows = inputs.with_priorities(piece.start) if with_priorities else inputs.rows
+    rows = (rows if standardiser is None else standardiser.apply(rows)).weighted()
     return work(rows) if len(rows.y) else None
+
+
+def stack_then(pick: Callable[[Rows], Rows], parts: list[Rows]) -> Rows:
+    return pick(stack_rows(parts))
 
 
 def add_up(results: list[Any]) -> Any:
@@ -74,7 +67,7 @@ def survey(chunks: Chunks, size: int, needs_width: bool) -> Inputs:
     require_some_weight(len(rows.y) or chunks.arguments["sample_weight"] is None)
     if len(rows.y) <= size:
         return inputs
-    drawn, weight = lowest(cast(Array, rows.lot), size), rows.weight.copy()
+    drawn, weight = lowest(cast(Array, rows.priority), size), rows.weight.copy()
     weight[drawn.chosen] = np.maximum(weight[drawn.chosen], 1 / drawn.bar)
     return inputs._replace(rows=rows._replace(weight=weight))
 
@@ -83,7 +76,7 @@ def _survey_piece(size: int, needs_width: bool, piece: Piece) -> Inputs:
     inputs = read_piece(piece)
     if needs_width:
         require_width(inputs.rows, inputs.rows.weight > 0)
-    rows = inputs.with_lots(piece.start).weighted()
+    rows = inputs.with_priorities(piece.start).weighted()
     return inputs._replace(rows=_notable(rows, size), mask=None)
 
 
@@ -92,16 +85,18 @@ def _merge_surveys(size: int, parts: list[Inputs]) -> Inputs:
 
 
 def _notable(rows: Rows, size: int) -> Rows:
-    """Keep the lowest lots and each column's ends, which hold any rare category or limit."""
-    lots = cast(Array, rows.lot)
-    if len(lots) <= size + 1:
-        return rows.take(np.arange(len(lots)))  # A view would keep the whole chunk alive.
-    chosen, columns = [lowest(lots, size + 1).chosen], [*rows.X.T, rows.y]
+    """Keep the lowest priorities and each column's ends, which hold any rare category or limit."""
+    priorities = cast(Array, rows.priority)
+    if len(priorities) <= size + 1:
+        return rows.take(np.arange(len(priorities)))  # A view would keep the whole chunk alive.
+    chosen, columns = [lowest(priorities, size + 1).chosen], [*rows.X.T, rows.y]
     columns += [each for each in (rows.y_err, rows.censored) if each is not None and len(each) > 1]
     if rows.outlier_prior is not None:
         columns.append(np.nan_to_num(rows.outlier_prior, nan=-1.0))
-    return rows.take(np.unique(np.concatenate([*chosen, *ends_of(columns, lots)])))
+    return rows.take(np.unique(np.concatenate([*chosen, *ends_of(columns, priorities)])))
 
 
-def ends_of(columns: Iterable[Array], lots: Array) -> list[Array]:
-    return [lowest_values(side * column, lots, RARE) for column in columns for side in (1, -1)]
+def ends_of(columns: Iterable[Array], priorities: Array) -> list[Array]:
+    return [
+        lowest_values(side * column, priorities, RARE) for column in columns for side in (1, -1)
+    ]

@@ -12,9 +12,9 @@ from ._scaling import LARGEST, attached_spread
 
 _COLUMN_LIMIT, _FALSE_ALARMS = 3.5, 5e-4  # Either rule takes one normal row in 2,000 for far.
 _CONCENTRATED_SHARES = (0.5, 0.75, 0.75, 0.75)  # Half to escape a far group, then more to settle.
-# A column rests if this share of the rows have one value, or if half lie within this share of its
-# spread, as under a bump or a high power.
-_TIED_SHARE, _AT_REST = 0.25, 0.2
+# A column is concentrated if this share of the rows have one value, or if half lie within this
+# share of its spread, as under a bump or a high power.
+_TIED_SHARE, _NARROW = 0.25, 0.2
 # Unless the bulk ends at a gap of this ratio, with a far group beyond. A bump's tail has such gaps
 # too, but its bulk is under this share of the spread.
 _GAP, _VANISHING = 2.0, 0.01
@@ -50,21 +50,20 @@ def fit_guard(X: Array, weight: Array) -> Guard:
     # Indicators, however scaled, and columns that are mostly one value have no distance.
     is_lowest, is_highest = X.min(axis=0) == X, X.max(axis=0) == X
     has_distance = (scale > 0) & ~(is_lowest | is_highest).all(axis=0)
-    # In a column that rests on one value, or near it, the other rows set the scale. Those at rest
+    # In a column that is concentrated at one value, the other rows set the scale. Those at it
     # would also pass for the bulk of the ellipsoid, so it leaves the column out.
     ties = np.max([weight @ each for each in (is_lowest, is_highest, sizes == 0)], axis=0)
-    rests = ties > _TIED_SHARE * weight.sum()
-    for column in np.flatnonzero(
-        has_distance & (rests | (sizes.max(axis=0) > _COLUMN_LIMIT**2 * scale))
-    ):
+    is_concentrated = ties > _TIED_SHARE * weight.sum()
+    is_long = sizes.max(axis=0) > _COLUMN_LIMIT**2 * scale
+    for column in np.flatnonzero(has_distance & (is_concentrated | is_long)):
         spread = attached_spread(sizes[:, column], weight)
-        if rests[column] or _trails_off(sizes[:, column], scale[column], spread):
-            moved = sizes[:, column] > _AT_REST * spread
+        if is_concentrated[column] or _trails_off(sizes[:, column], scale[column], spread):
+            moved = sizes[:, column] > _NARROW * spread
             typical = MAD_TO_STD * weighted_median(sizes[moved, column], weight[moved])
-            scale[column], rests[column] = max(scale[column], spread, typical), True
+            scale[column], is_concentrated[column] = max(scale[column], spread, typical), True
     columns = np.flatnonzero(has_distance)
     z = np.clip((X[:, columns] - center[columns]) / scale[columns], -LARGEST, LARGEST).T
-    is_smooth = ~rests[columns]
+    is_smooth = ~is_concentrated[columns]
     own_center, own_axes = _fit_ellipsoid(z[is_smooth], weight)
     ellipsoid_center, axes = np.zeros(len(columns)), np.zeros((len(own_axes), len(columns)))
     ellipsoid_center[is_smooth], axes[:, is_smooth] = own_center, own_axes
@@ -75,7 +74,7 @@ def _trails_off(sizes: Array, scale: float, spread: float) -> bool:
     """Whether the bulk of a column is narrow, and the other rows lead away from it gradually."""
     outer = np.sort(sizes[sizes > scale])
     has_gap = ((outer[:-1] < spread) & (outer[1:] / _GAP > outer[:-1])).any()
-    return scale < (_VANISHING if has_gap else _AT_REST) * spread
+    return scale < (_VANISHING if has_gap else _NARROW) * spread
 
 
 def _fit_ellipsoid(z: Array, weight: Array) -> tuple[Array, Array]:

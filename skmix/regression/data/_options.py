@@ -14,6 +14,9 @@ from ._rows import Rows
 
 NUISANCE_NAMES = ("scatter", "outlier_fraction", "outlier_mean", "outlier_std")
 
+FLEXIBLE = "flexible"
+STUDENT, NORMAL, TWO_NORMALS, THREE_NORMALS = "student", "normal", "two normals", "three normals"
+
 Priors = dict[str, list[Prior]]  # The user's, in the data's units.
 
 
@@ -23,30 +26,21 @@ class ModelOptions(NamedTuple):
     varying: bool | None
     shape: str | None
     background: bool | None
+    outlier_shapes: tuple[str, ...]  # That it may choose from, the simplest first.
     guard_leverage: bool
     fit_scatter: bool
     priors: Priors | None  # None for flat priors.
-
-    @property
-    def has_curve_priors(self) -> bool:
-        return "params" in (self.priors or {})
-
-    @property
-    def has_default_outliers(self) -> bool:
-        """Whoever states the outliers' distribution gets the two-component model exactly."""
-        if self.priors is None or self.background:
-            return False
-        return not self.priors.keys() & {"outlier_mean", "outlier_std"}
+    has_default_outliers: bool  # Whoever states their distribution gets two components exactly.
 
 
-def check_model_options(estimator: Any, line_names: Sequence[str]) -> None:
+def check_model_options(estimator: Any, relation_names: Sequence[str]) -> None:
     check_choice("scatter_model", estimator.scatter_model, ("auto", "constant", "varying"))
     check_choice("noise_shape", estimator.noise_shape, ("auto", "normal", "flexible"))
     check_choice("outlier_model", estimator.outlier_model, ("auto", "residual", "background"))
     check_choice("fit_scatter", estimator.fit_scatter, ("auto", True, False))
     check_choice("guard_leverage", estimator.guard_leverage, (True, False))
     check_choice("membership", estimator.membership, (True, False))
-    check_priors(estimator.priors, ("flat",), (*line_names, *NUISANCE_NAMES))
+    check_priors(estimator.priors, ("flat",), (*relation_names, *NUISANCE_NAMES))
     if estimator.priors == "flat" and estimator.backend not in ("auto", "em"):
         raise ValueError(
             f'priors="flat" has no proper posterior for backend={estimator.backend!r} to sample. '
@@ -55,7 +49,7 @@ def check_model_options(estimator: Any, line_names: Sequence[str]) -> None:
 
 
 def read_model_options(
-    estimator: Any, inputs: Inputs, line_measures: dict[str, Measure]
+    estimator: Any, inputs: Inputs, relation_measures: dict[str, Measure]
 ) -> ModelOptions:
     rows, counted = inputs.rows, inputs.rows.weight > 0
     if not counted.any():
@@ -80,7 +74,7 @@ def read_model_options(
     if estimator.priors != "flat":
         warn_if_normalised(rows.weight)
         measures = {
-            **line_measures,
+            **relation_measures,
             "scatter": Measure(inputs.y_unit, is_difference=True),
             "outlier_fraction": PROBABILITY,
             "outlier_mean": Measure(inputs.y_unit, is_difference=not background),
@@ -92,20 +86,24 @@ def read_model_options(
         raise ValueError(
             "priors has 'scatter', but no scatter is fitted. Set fit_scatter=True, or remove it."
         )
-    # A published model stays exact: nothing is added to one that the user has spelt out.
-    is_stated = priors is None or background or bool(priors.keys() & set(NUISANCE_NAMES))
-    keeps_noise = is_stated or not fit_scatter
+    is_published = priors is None or background  # It stays the plain mixture.
+    has_default_outliers = not (is_published or {"outlier_mean", "outlier_std"} & set(priors or ()))
+    chooses_outliers = has_default_outliers and estimator.outlier_model == "auto"
+    is_gibbs = estimator.backend == "gibbs"
+    varying = {"auto": None, "constant": False, "varying": True}[estimator.scatter_model]
+    shape = None if estimator.noise_shape == "auto" else estimator.noise_shape
+    if is_published or is_gibbs or not fit_scatter:
+        varying, shape = bool(varying), shape or NORMAL
+    splits = () if is_gibbs else (TWO_NORMALS, THREE_NORMALS)
     return ModelOptions(
-        None
-        if estimator.scatter_model == "auto" and not keeps_noise
-        else estimator.scatter_model == "varying",
-        {"auto": "normal" if keeps_noise else None}.get(
-            estimator.noise_shape, estimator.noise_shape
-        ),
-        None if estimator.outlier_model == "auto" and not is_stated else background,
+        varying,
+        shape,
+        None if chooses_outliers else background,
+        (STUDENT, NORMAL, *splits) if chooses_outliers else (NORMAL,),
         bool(estimator.guard_leverage),
         bool(fit_scatter),
         priors,
+        has_default_outliers,
     )
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics._blocks import thinned
 from ..._numerics._robust import typical_deviation
-from ..._typing import Array, Generator
+from ..._typing import Array
 from ._leverage import Guard, fit_guard
 from ._options import ModelOptions
 from ._rows import Rows, merge_equal_rows, subsample
@@ -15,10 +16,9 @@ from ._ties import Ties, find_ties
 
 MANY_ROWS = 50_000  # Beyond this, sorting would be much of the cost of a fit.
 _SURVEY_CELLS = 2_000_000
-# At least this many rows, or so many a column, are enough to judge scales, leverage and restarts;
-# and fewer to tell a good line from a bad one.
+# At least this many rows, or so many a column, are enough to judge scales, leverage and restarts.
 _SAMPLE_ROWS, _SAMPLE_PER_COLUMN = 2_000, 30
-_SEARCH_ROWS, _SEARCH_PER_COLUMN = 300, 15
+_ROWS_PER_PILED = 4  # Few enough not to capture a search, and enough to fix a baseline.
 JUDGED_ROWS = 6_000  # Models that these cannot tell apart flag hardly any row of more differently.
 _SPARE_ROWS = 3  # Beyond the columns: the fewest on which a search can see a residual.
 
@@ -42,38 +42,27 @@ class Data(NamedTuple):
     is_as_given: bool  # Whether ``rows`` are the user's, one for one.
 
 
-def prepare(
-    given: Rows, is_linear: bool, centered: bool, options: ModelOptions, generator: Generator
-) -> Data:
+def prepare(given: Rows, keep_x: bool, centered: bool, options: ModelOptions) -> Data:
     rows = given.weighted()
-    if rows.lot is None:
+    if rows.priority is None:
         rows = merge_equal_rows(rows)
     n_rows, n_columns = rows.X.shape
-    sample = subsample(rows, _sample_size(rows), generator)
+    sample = subsample(rows, _sample_size(rows))
     # With no more rows than terms, no residual could clear a far row.
     is_guarded = options.guard_leverage and n_rows > n_columns + 1
     guard = fit_guard(sample.X, sample.weight) if is_guarded else None
-    standardiser = Standardiser(measure_scaling(sample, centered), guard, not is_linear)
+    standardiser = Standardiser(measure_scaling(sample, centered), guard, keep_x)
     standard = standardiser.apply(rows)
     sample = standard if sample is rows else standardiser.apply(sample)
     ties = find_ties(sample)
-    searched = credible_rows(sample, ties)
-    if is_linear:
-        searched = subsample(searched, max(_SEARCH_ROWS, _SEARCH_PER_COLUMN * n_columns), generator)
-    return Data(standardiser, standard, sample, searched, ties, rows is given)
+    return Data(standardiser, standard, sample, credible_rows(sample, ties), ties, rows is given)
 
 
-def with_key_rows(data: Data, is_key: Array, generator: Generator) -> Data:
+def with_key_rows(data: Data, is_key: Array) -> Data:
     """Draw the sample of a curve's many rows again, so that it holds these."""
     rows = data.rows._replace(is_key=is_key)
-    sample = subsample(rows, _sample_size(rows), generator)
+    sample = subsample(rows, _sample_size(rows))
     return data._replace(rows=rows, sample=sample, ties=find_ties(sample))
-
-
-def without_piles(data: Data) -> Data:
-    """Take the rows on a pile for ordinary ones."""
-    ties = data.ties._replace(piles=[])
-    return data._replace(ties=ties, searched=credible_rows(data.sample, ties))
 
 
 def _sample_size(rows: Rows) -> int:
@@ -87,8 +76,10 @@ def survey_size(n_columns: int) -> int:
 
 
 def credible_rows(rows: Rows, ties: Ties) -> Rows:
-    """Leave out piles, limits and declared outliers, if enough rows remain to search."""
+    """Leave out limits, declared outliers and most of any pile, if enough rows remain to search."""
+    piled = np.flatnonzero(rows.is_credible() & ties.on_piles(rows))
     credible = rows.is_credible() & ~ties.on_piles(rows)
+    credible[thinned(piled, credible.sum() // _ROWS_PER_PILED)] = True
     is_enough = credible.sum() >= rows.X.shape[1] + _SPARE_ROWS
     return rows.take(credible) if is_enough and not credible.all() else rows
 

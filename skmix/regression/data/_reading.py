@@ -18,7 +18,7 @@ from ..._inputs._per_row import (
 from ..._inputs._units import DIMENSIONLESS
 from ..._typing import Array
 from ..._warnings import warn
-from ._lottery import draw_lots
+from ._priorities import draw_priorities
 from ._rows import Rows
 
 
@@ -30,9 +30,9 @@ class Inputs(NamedTuple):
     # Each kind of error: None if absent, its value in one row if one number, or "per row".
     remembered_errors: dict[str, Any]
 
-    def with_lots(self, start: int = 0) -> Rows:
+    def with_priorities(self, start: int = 0) -> Rows:
         places = np.arange(len(self.rows.y)) if self.mask is None else np.flatnonzero(~self.mask)
-        return self.rows._replace(lot=draw_lots(start + places, self.rows.weight))
+        return self.rows._replace(priority=draw_priorities(start + places, self.rows.weight))
 
     def unmask(self, results: Array, fill: Any = np.nan) -> Array:
         """Give per-row results the input's length again."""

@@ -1,12 +1,12 @@
 """The rows of a regression, and fewer that stand for them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ..._numerics._robust import weighted_median
-from ..._typing import Array, Generator
-from ._lottery import lowest, lowest_values
+from ..._typing import Array
+from ._priorities import draw_priorities, lowest, lowest_values
 
 _PROBED_ROWS, _PROBED_PER_COLUMN = 2000, 30  # Enough of a sample to tell which values are usual.
 RARE = 10  # A category seen fewer times than this gets as many rows added.
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     x_shift: Array | None = None  # Likewise for a curve: the true X less the measured one,
     x_covariance: Array | None = None  # and its covariance, both standardised.
     is_key: Array | None = None  # The few rows that carry a parameter, which every sample needs.
-    lot: Array | None = None  # Of many rows: those with the lowest make any sample.
+    priority: Array | None = None  # Of many rows: those with the lowest make any sample.
 
     def is_measured(self) -> Array:
         """Return which rows are measurements, and not limits."""
@@ -82,25 +82,19 @@ def merge_equal_rows(rows: Rows) -> Rows:
     return rows.take(order[first])._replace(weight=np.add.reduceat(rows.weight[order], first))
 
 
-def subsample(rows: Rows, size: int, generator: Generator) -> Rows:
+def subsample(rows: Rows, size: int) -> Rows:
     """Return about ``size`` rows that stand for all, with some of every rare category."""
-    n_rows = len(rows.y)
-    if n_rows <= size:
+    if len(rows.y) <= size:
         return rows
-    if (lots := rows.lot) is None:
-        equal = rows.weight.min() == rows.weight.max()
-        chances = None if equal else rows.weight / rows.weight.sum()
-        drawn = generator.choice(n_rows, size, replace=not equal, p=chances)
-        more = [generator.permutation(group)[:RARE] for group in _rare_groups(rows, drawn)]
-    else:
-        drawn, bar = lowest(lots, size)
-        groups = _rare_groups(rows, drawn[np.argsort(lots[drawn])])
-        more = [group[lowest(lots[group], RARE).chosen] for group in groups]
+    if (priorities := rows.priority) is None:
+        priorities = draw_priorities(np.arange(len(rows.y)), rows.weight)
+    drawn, bar = lowest(priorities, size)
+    groups = _rare_groups(rows._replace(priority=priorities), drawn[np.argsort(priorities[drawn])])
+    more = [group[lowest(priorities[group], RARE).chosen] for group in groups]
     if rows.is_key is not None:
         more.append(np.flatnonzero(rows.is_key))
-    index, counts = np.unique(np.concatenate([drawn, *more]), return_counts=True)
-    weight = counts.astype(float) if lots is None else np.maximum(rows.weight[index] * bar, 1.0)
-    return rows.take(index)._replace(weight=weight, lot=None)
+    index = np.unique(np.concatenate([drawn, *more]))
+    return rows.take(index)._replace(weight=np.maximum(rows.weight[index] * bar, 1), priority=None)
 
 
 def _rare_groups(rows: Rows, drawn: Array) -> list[Array]:
@@ -135,10 +129,6 @@ def _tops_of_bumps(rows: Rows, seen: Array, usual: Array) -> list[Array]:
     chosen = []
     for column in np.flatnonzero(is_bump):
         own = np.abs(rows.X[:, column] - usual[column])
-        largest = (
-            np.argpartition(own, -RARE)[-RARE:]
-            if rows.lot is None
-            else lowest_values(-own, rows.lot, RARE)
-        )
+        largest = lowest_values(-own, cast(Array, rows.priority), RARE)
         chosen.append(largest[own[largest] > 0])
     return chosen

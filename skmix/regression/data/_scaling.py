@@ -8,6 +8,7 @@ from ..._numerics._robust import MAD_TO_STD, typical_deviation, weighted_median
 from ..._typing import Array
 from ._rows import Rows
 
+ROUNDING = 1e-13  # Relative: what a few operations lose.
 LARGEST = 1e50  # Standardised values are clipped here, so that their powers stay finite.
 _FILL_RATIO = 1e6  # A step this many times the size of y, or of its errors, is to a fill value.
 _VANISHING = 1e-6  # Of the spread of its peaks: a smaller typical size is no unit for a column.

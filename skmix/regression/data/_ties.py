@@ -9,12 +9,10 @@ from ..._typing import Array
 from ._rows import Rows
 
 # A pile holds at least so many rows and this share, and so many times the rows at the next value,
-# which the zeros of a count seldom do.
+# which the zeros of a count seldom do; and as many times the errors that lie beyond it.
 _FEWEST_ROWS, _LEAST_SHARE, _TIMES_NEXT = 5, 0.04, 5
-_NEAR = 1.0  # In the other rows' robust sd: a fill value is further from them all.
-_FEWEST_OTHERS = 4  # Distinct values. With fewer, y is a category or the fit is exact.
 _GRID_REPEATS = 2  # On a grid, a value occurs this often on average.
-_WHOLE, _MOST_STEPS, _WHOLE_SHARE = 1e-6, 1e6, 0.7  # Or this share of the gaps are whole steps.
+_WHOLE, _WHOLE_SHARE = 1e-6, 0.7  # Or this share of the gaps are whole steps.
 
 
 class Pile(NamedTuple):
@@ -35,26 +33,31 @@ def find_ties(rows: Rows) -> Ties:
     measured = rows.without_limits()
     values, index, repeats = np.unique(measured.y, return_inverse=True, return_counts=True)
     # Ties count rows that differ in X; one heavy row is no pile.
-    if len(values) <= _FEWEST_OTHERS or repeats.max() < _FEWEST_ROWS:
+    # With few distinct values, y is a category or the fit is exact.
+    if min(len(values), repeats.max(initial=0)) < _FEWEST_ROWS:
         return Ties([], 0.0)
     weights, piles = np.bincount(index, measured.weight), []
     inner, inner_weights = values[1:-1], weights[1:-1]
     spread = MAD_TO_STD * weighted_median(
         np.abs(inner - weighted_median(inner, inner_weights)), inner_weights
     )
-    for side, end, neighbour in ((-1, 0, 1), (1, -1, -2)):
-        share = float(weights[end] / rows.weight.sum())
-        is_tall = repeats[end] >= _FEWEST_ROWS and weights[end] > _TIMES_NEXT * weights[neighbour]
-        if (
-            is_tall
-            and share > _LEAST_SHARE
-            and abs(values[end] - values[neighbour]) < _NEAR * spread
-        ):
-            piles.append(Pile(float(values[end]), side, share))
+    totals = np.cumsum(weights)
+    for place in np.sort(np.argsort(weights)[-2:]):
+        weight, below, above = (
+            weights[place],
+            totals[place] - weights[place],
+            totals[-1] - totals[place],
+        )
+        side, share = -1 if below < above else 1, float(weight / rows.weight.sum())
+        is_tall = repeats[place] >= _FEWEST_ROWS and weight > _TIMES_NEXT * weights[place - side]
+        is_at_end = _TIMES_NEXT * min(below, above) < min(weight, max(below, above))
+        is_near = abs(values[place] - values[place - side]) < spread  # A fill value is not.
+        if is_tall and is_at_end and is_near and share > _LEAST_SHARE:
+            piles.append(Pile(float(values[place]), side, share))
     gaps = np.diff(values)
     if repeats[1:-1].mean() >= _GRID_REPEATS:
         return Ties(piles, float(np.quantile(gaps, 0.25)))
     with np.errstate(all="ignore"):  # Counts in a peak are seldom equal, but whole steps apart.
         steps = gaps / gaps.min()
-        is_whole = (np.abs(steps - steps.round()) < _WHOLE) & (steps < _MOST_STEPS)
+        is_whole = (np.abs(steps - steps.round()) < _WHOLE) & (steps < 1 / _WHOLE)
     return Ties(piles, float(gaps.min()) if is_whole.mean() > _WHOLE_SHARE else 0.0)

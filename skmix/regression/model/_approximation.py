@@ -12,7 +12,7 @@ from ._posterior import Posterior
 from ._straightened import Straightened
 
 _RIVAL_WEIGHT = 0.02  # Of a second relation, which one normal would leave out.
-# A line is wide if it has more terms than this, and they bias the mode's scatter by so many sd.
+# A relation is wide if it has more terms than this, and they bias the mode's scatter by so many sd.
 _FEW_TERMS, _WIDE_SHIFT = 8, 0.3
 
 
@@ -24,13 +24,13 @@ class Approximation(NamedTuple):
 def holds_at(target: Straightened, mode: Mode, generator: Generator) -> bool:
     """Judge the relation and the scatter. The outliers' and the shape's blocks may stay vague."""
     layout = target.posterior.layout
-    names = [name for name in ("line", "scatter", "scatter_coef") if name in layout.slices]
+    names = [name for name in ("relation", "scatter", "scatter_coef") if name in layout.slices]
     judged = np.concatenate([np.arange(layout.size)[layout.slices[name]] for name in names])
     return is_normal(target.log_density, target.straighten(mode), judged, generator)
 
 
 def approximate(target: Straightened, modes: list[Mode], generator: Generator) -> Approximation:
-    """Take the best mode or, if that fails for a wide line, the center of its mass."""
+    """Take the best mode or, if that fails for a wide relation, the center of its mass."""
     best, holds = modes[0], holds_at(target, modes[0], generator)
     if not holds and (moved := at_center(target.posterior, best, generator)) is not best:
         best, holds = moved, holds_at(target, moved, generator)
@@ -38,14 +38,14 @@ def approximate(target: Straightened, modes: list[Mode], generator: Generator) -
 
 
 def has_rivals(posterior: Posterior, modes: list[Mode]) -> bool:
-    weights = Peaks.of(modes).weights(None, posterior.layout.slices["line"])
+    weights = Peaks.of(modes).weights(None, posterior.layout.slices["relation"])
     return bool(weights[1:].sum() > _RIVAL_WEIGHT)
 
 
 def at_center(posterior: Posterior, mode: Mode, generator: Generator) -> Mode:
-    """Move a wide line's normal approximation to where the mass is. Others stay."""
-    n_line = posterior.layout.blocks["line"].size
-    bias = n_line / np.sqrt(2 * posterior.rows.weight.sum())
-    if posterior.likelihood.curve is not None or n_line <= _FEW_TERMS or bias < _WIDE_SHIFT:
+    """Move a wide relation's normal approximation to where the mass is. Others stay."""
+    n_relation = posterior.layout.blocks["relation"].size
+    bias = n_relation / np.sqrt(2 * posterior.rows.weight.sum())
+    if n_relation <= _FEW_TERMS or bias < _WIDE_SHIFT:
         return mode
-    return recenter(posterior.log_density, mode, n_line, generator)
+    return recenter(posterior.log_density, mode, n_relation, generator)

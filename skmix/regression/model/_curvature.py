@@ -1,8 +1,11 @@
-"""The curvature of any straight-line model, by differences of its gradient."""
+"""The curvature of any model that is linear in the relation's parameters.
 
-from collections.abc import Callable, Iterable
+It is by differences of the gradient. One step of every row's mean stands for all those parameters,
+unless errors in X bring them into the variances too.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,28 +18,13 @@ from ._gradient import log_likelihood_gradient, new_workspace
 from ._packing import LinearModel, linear_model
 from ._posterior import Posterior
 
-_STEP = 1e-5  # In coordinates, whose sd is seldom under a hundred times this.
+_STEP = 1e-5  # In coordinates, whose sd is seldom under a hundred times this; and in noise widths.
 _ARRAYS_PER_ROW = 8  # Sizes the blocks of rows.
-
-
-class _Sums(NamedTuple):
-    value: float
-    gradients: Array
-
-
-def _sum_models(position: Array, models: Iterable[LinearModel]) -> _Sums:
-    gradients = np.zeros((len(position) + 1, len(position)))
-    return _Sums(sum(_add_gradients(model, position, gradients) for model in models), gradients)
-
-
-def _sum_blocks(position: Array, posterior: Posterior) -> _Sums:
-    parts = map(posterior.rows.take, blocks(len(posterior.rows.y), _ARRAYS_PER_ROW))
-    return _sum_models(position, (linear_model(posterior, rows, False) for rows in parts))
 
 
 def model_derivatives(posterior: Posterior) -> Callable[[Array], Derivatives]:
     """Return a function of the position. Few rows are packed once, and many block by block."""
-    rows = posterior.rows
+    rows, layout = posterior.rows, posterior.layout
     is_few = posterior.source is None and len(rows.y) * _ARRAYS_PER_ROW <= 2 * BLOCK_CELLS
     # One model carries the prior that keeps outliers apart, even if it has no row that counts.
     packed = linear_model(
@@ -44,27 +32,55 @@ def model_derivatives(posterior: Posterior) -> Callable[[Array], Derivatives]:
     )
 
     def derivatives(position: Array) -> Derivatives:
-        layout, sums = posterior.layout, _sum_models(position, [packed])
+        parts = [
+            _differentiate(packed, position, posterior.likelihood.noise),
+            layout.prior_derivatives(position, layout.transform(position[None])),
+        ]
         if not is_few:
-            sums = add_up([sums, posterior.total(partial(_sum_blocks, position))])
-        value, gradients = sums
-        information = (gradients[-1] - gradients[:-1]) / _STEP
-        prior = layout.prior_derivatives(position, layout.transform(position[None]))
-        information = prior.information + (information + information.T) / 2
-        return Derivatives(value + prior.value, gradients[-1] + prior.gradient, information)
+            parts.append(posterior.total(partial(_sum_blocks, position)))
+        return add_up(parts)
 
     return derivatives
 
 
+def _sum_blocks(position: Array, posterior: Posterior) -> Derivatives:
+    parts = map(posterior.rows.take, blocks(len(posterior.rows.y), _ARRAYS_PER_ROW))
+    models = (linear_model(posterior, rows, False) for rows in parts)
+    return add_up([_differentiate(each, position, posterior.likelihood.noise) for each in models])
+
+
+def _differentiate(model: LinearModel, position: Array, noise: float) -> Derivatives:
+    first = 0 if model.errors.X.size else len(model.design)
+    design, size = model.design[:first], len(position)
+    means = model.pilot + position[:first] @ design
+    shifted = means + _STEP * noise
+    gradients, pulls = np.empty((size - first + 2, size)), np.empty((size - first + 2, len(means)))
+    rest = model._replace(design=model.design[first:], pilot=shifted.copy())
+    value = _fill_gradients(rest, position, means, gradients, pulls)
+    gradients[:, :first] = pulls @ design.T
+    information = np.empty((size, size))
+    information[first:] = (gradients[-1] - gradients[1:-1]) / _STEP
+    information[:first, first:] = information[first:, :first].T
+    bends = (pulls[-1] - pulls[0]) / np.where(shifted > means, shifted - means, np.inf)
+    information[:first, :first] = (design * bends) @ design.T
+    return Derivatives(value, gradients[-1], (information + information.T) / 2)
+
+
 @kernel
-def _add_gradients(model: LinearModel, position: Array, totals: Array) -> float:
-    """Add the gradient after a step in each coordinate, and last at the position itself."""
+def _fill_gradients(
+    model: LinearModel, position: Array, means: Array, gradients: Array, pulls: Array
+) -> float:
+    """Evaluate as given; then with ``means``, after a step in each last coordinate, and in none.
+
+    ``pulls`` are the derivatives by each row's mean.
+    """
     size, value = len(position), 0.0
-    work, moved, gradient = new_workspace(model, size), np.empty(size), np.empty(size)
-    for step in range(size + 1):
+    work, moved = new_workspace(model, size), np.empty(size)
+    for step in range(len(gradients)):
         for index in range(size):
-            moved[index] = position[index] + _STEP * (index == step)
-        value = log_likelihood_gradient(model, moved, work, gradient)
-        for index in range(size):
-            totals[step, index] += gradient[index]
+            is_moved = step > 0 and index == size + 1 + step - len(gradients)
+            moved[index] = position[index] + _STEP * is_moved
+        value = log_likelihood_gradient(model, moved, work, gradients[step])
+        for row in range(len(means)):
+            pulls[step, row], model.pilot[row] = work.by.mean[row], means[row]
     return value

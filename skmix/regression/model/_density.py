@@ -13,7 +13,7 @@ from ..._numerics._compile import allocator, helper, kernel
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Shape
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
-from .parts._split import Split, split_at
+from .parts._outlier_shape import OutlierShape, outlier_shape_at
 
 _IMPOSSIBLE = -1e300  # The log-density of a component whose rate is 0.
 
@@ -123,31 +123,44 @@ def _weigh(
 
 @helper
 def fill_terms(
-    shape: Shape, other: Split, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+    shape: Shape,
+    other: OutlierShape,
+    rows: Observed,
+    baseline: Baseline,
+    noise: Noise,
+    terms: Terms,
 ) -> None:
     """Evaluate every row at one point, as a measurement. ``other`` is the outliers' shape."""
     own_variance = noise.scatter * noise.scatter
     outlier_variance = own_variance + noise.outlier_std * noise.outlier_std
     _fill_inverse_stds(baseline.variance, own_variance, terms.narrow)
     _fill_inverse_stds(baseline.outlier_variance, outlier_variance, terms.wide)
-    # A loop of its own, since a vectorised one would work out the split for any outliers.
+    # Loops of their own, since a vectorised one would work out every shape for any outliers.
     for row in range(len(rows.y) if other.gap > 0.0 else 0):
         _, z = row_scores(rows, row, baseline, noise, terms)
         terms.outlier[row] = other.log_density(z)
+    for row in range(len(rows.y) if other.is_student else 0):  # Its density needs no logarithm.
+        _, z = row_scores(rows, row, baseline, noise, terms)
+        terms.outlier[row] = 1.0 / ((2.0 + z * z) * np.sqrt(2.0 + z * z))
     for row in range(len(rows.y)):
         z, outlier_z = row_scores(rows, row, baseline, noise, terms)
-        of_split, of_normal = terms.outlier[row], -0.5 * outlier_z * outlier_z - LOG_ROOT_TWO_PI
+        stored, of_normal = terms.outlier[row], -0.5 * outlier_z * outlier_z - LOG_ROOT_TWO_PI
+        exponent = 0.0 if other.is_student else (stored if other.gap > 0.0 else of_normal)
         rate, narrow, wide = row_rate(rows, row, noise), terms.narrow[row], terms.wide[row]
-        inlier, outlier, shift = _weigh(
-            shape.log_density(z), of_split if other.gap > 0.0 else of_normal, rate, rows.floor[row]
-        )
+        inlier, outlier, shift = _weigh(shape.log_density(z), exponent, rate, rows.floor[row])
+        outlier *= stored if other.is_student else 1.0
         terms.inlier[row], terms.outlier[row] = narrow * inlier, wide * outlier
         terms.shift[row] = shift
 
 
 @helper
 def fill_limits(
-    shape: Shape, other: Split, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+    shape: Shape,
+    other: OutlierShape,
+    rows: Observed,
+    baseline: Baseline,
+    noise: Noise,
+    terms: Terms,
 ) -> None:
     """Correct the terms of the limits, in a loop of their own so that the other vectorises."""
     for row in rows.limits:
@@ -200,6 +213,7 @@ def at_point(baseline: Baseline, noise: Noise, point: int) -> tuple[Baseline, No
 def evaluate_rows(
     shape: Shape,
     shapes: Array,
+    is_student: bool,
     rows: Observed,
     baseline: Baseline,
     noise: Noise,
@@ -212,7 +226,7 @@ def evaluate_rows(
     for point in range(len(shapes)):
         own_baseline, own_noise = at_point(baseline, noise, point)
         own_shape = shape.given(shapes[point])
-        other = split_at(own_noise.outlier_split, own_noise.outlier_middle)
+        other = outlier_shape_at(is_student, own_noise.outlier_split, own_noise.outlier_middle)
         fill_terms(own_shape, other, rows, own_baseline, own_noise, terms)
         fill_limits(own_shape, other, rows, own_baseline, own_noise, terms)
         for row in range(log_densities.shape[1]):

@@ -1,4 +1,4 @@
-"""The gradient of any straight-line model, by the chain rule through each row's moments."""
+"""The gradient of any model that is linear in the relation, through each row's moments."""
 
 from typing import NamedTuple
 
@@ -22,8 +22,8 @@ from ._density import (
     row_total,
 )
 from ._packing import LinearModel
-from .parts._apart import log_apart
-from .parts._split import split_at
+from .parts._apart import compiled_log_apart
+from .parts._outlier_shape import outlier_shape_at
 from .parts._x_errors import Gains, Solved, add_gains_gradient, fill_gains, new_solved
 
 _SHAPE_STEP = 1e-6  # A limit's derivative by the shape is a difference over this step.
@@ -42,6 +42,7 @@ class Workspace(NamedTuple):
     line: Array
     by_line: Array
     moved: Array
+    by_shape: Array  # (n_shape, n_rows)
 
 
 @allocator
@@ -65,6 +66,7 @@ def new_workspace(model: LinearModel, size: int) -> Workspace:
         np.empty(n_columns),
         np.empty(n_columns),
         np.empty(model.places.n_shape),
+        np.empty((model.places.n_shape, n)),
     )
 
 
@@ -132,10 +134,10 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
     rows, moments, terms, by, places = model.rows, work.moments, work.terms, work.by, model.places
     parameters = work.values[places.shape : places.shape + places.n_shape]
     shape = model.shape.given(parameters)
-    split = split_at(rates.outlier_split, rates.outlier_middle)
+    split = outlier_shape_at(model.is_student, rates.outlier_split, rates.outlier_middle)
     fill_terms(shape, split, rows, moments, rates, terms)
     fill_limits(shape, split, rows, moments, rates, terms)
-    total = near = far = by_first = by_second = by_split = by_middle = 0.0
+    total = near = far = by_split = by_middle = 0.0
     for row in range(len(rows.y)):
         total += rows.weight[row] * row_log_density(rows, row, terms)
     for row in range(len(rows.y)):  # As one loop, or with branches, these would not vectorise.
@@ -150,13 +152,16 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
     for row in range(len(rows.y)):
         inlier, narrow = by.mean[row] * (rows.side[row] == 0.0), terms.narrow[row]
         z = (rows.y[row] - moments.mean[row]) * narrow
-        slope, first, second = shape.slopes(z)
-        by_first += inlier * first
-        by_second += inlier * second
+        slopes = shape.slopes(z)
+        slope = slopes[0]
+        for index in range(1, len(slopes)):
+            work.by_shape[index - 1, row] = inlier * slopes[index]
         by.mean[row] = -inlier * slope * narrow
         by.variance[row] = -0.5 * inlier * (slope * z + 1.0) * narrow * narrow
     for row in range(len(rows.y)):  # ``by.outlier_variance`` holds the slope for a while.
         by.outlier_variance[row] = (moments.outlier_mean[row] - rows.y[row]) * terms.wide[row]
+    for row in range(len(rows.y) if split.is_student else 0):
+        by.outlier_variance[row] *= 3.0 / (2.0 + by.outlier_variance[row] ** 2)
     for row in range(len(rows.y) if split.gap > 0.0 else 0):
         outlier = by.outlier_mean[row] * (rows.side[row] == 0.0)
         by.outlier_variance[row], of_split, of_middle = split.slopes(-by.outlier_variance[row])
@@ -175,7 +180,9 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
         pull = side * terms.wide[row] * _share(rows, row, terms, rate, split.log_density(other))
         by.outlier_mean[row], by.outlier_variance[row] = pull, 0.5 * pull * other * terms.wide[row]
     for index in range(places.n_shape):
-        own = by_second if index else by_first
+        own = 0.0
+        for row in range(len(rows.y)):
+            own += work.by_shape[index, row]
         for each in range(places.n_shape):
             work.moved[each] = parameters[each] + _SHAPE_STEP * (each == index)
         moved = model.shape.given(work.moved) if len(rows.limits) else shape
@@ -189,8 +196,8 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
         gradient[places.shape + index] = own
     for index in range((places.outlier_split >= 0) + (places.outlier_middle >= 0)):
         own = by_middle if index else by_split
-        wider = split_at(
-            split.split + _SHAPE_STEP * (1 - index), split.middle + _SHAPE_STEP * index
+        wider = outlier_shape_at(
+            False, split.split + _SHAPE_STEP * (1 - index), split.middle + _SHAPE_STEP * index
         )
         for row in rows.limits:
             (_, outlier), (_, z) = (
@@ -219,7 +226,7 @@ def log_likelihood_gradient(
 ) -> float:
     """Return the log-likelihood, plus any prior that keeps outliers apart; fill the gradient."""
     places, values, by, follows = model.places, work.values, work.by, model.follows
-    n_linear, n_rows = len(model.design) + 1, len(model.pilot)
+    n_linear, n_rows = places.outlier_mean + 1, len(model.pilot)
     for index in range(len(position)):
         gradient[index] = 0.0
     for index in range(len(model.tables.priors)):
@@ -271,15 +278,12 @@ def log_likelihood_gradient(
         for column in range(len(work.line)):
             for index in range(len(model.design)):
                 gradient[index] += model.slopes[column, index] * work.by_line[column]
-    if model.apart:
-        square, variance = mean * mean + std * std, scatter * scatter + model.typical_variance
-        rate = near + model.far_share * (far - near)
-        prior, by_square, by_variance, by_rate = log_apart(square, variance, rate)
-        gradient[places.outlier_fraction] += by_rate * (1.0 - model.far_share)
-        if model.far_share:
-            gradient[places.leverage_outlier_fraction] += by_rate * model.far_share
-        total, by_scatter = total + prior, by_scatter + 2.0 * scatter * by_variance
-        by_mean, by_std = by_mean + 2.0 * mean * by_square, by_std + 2.0 * std * by_square
+    if model.is_apart:
+        variance = scatter * scatter + model.typical_variance
+        prior, of_mean, of_std, of_variance, of_rate = compiled_log_apart(mean, std, variance, near)
+        total, by_scatter = total + prior, by_scatter + 2.0 * scatter * of_variance
+        by_mean, by_std = by_mean + of_mean, by_std + of_std
+        gradient[places.outlier_fraction] += of_rate
     gradient[places.outlier_mean], gradient[places.outlier_std] = by_mean * model.mean_unit, by_std
     if places.scatter >= 0:
         gradient[places.scatter] = by_scatter

@@ -1,6 +1,5 @@
 """The likelihood: which parts it has, and their evaluation for many points at once."""
 
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -8,23 +7,17 @@ import numpy as np
 from ..._numerics._blocks import blocks
 from ..._numerics._normal import NORMAL_SHAPE, Shape
 from ..._typing import Array, Draws
+from ..data._options import FLEXIBLE, NORMAL, STUDENT
 from ..data._rows import Rows
-from ..data._scaling import Scaling
 from ._density import Baseline, Noise, Observed, Shares, Sums, evaluate_rows
+from ._relation import Relation
 from .parts._flexible import Flexible
-from .parts._local_line import LocalLine, find_local_line, local_gains
-from .parts._population import Population, locate_true_x
-from .parts._relation import Curve, straight_line
 from .parts._scatter import VaryingScatter
-from .parts._x_errors import condition_on_x
 
-SHAPES: dict[str, Shape] = {
-    "normal": NORMAL_SHAPE,
-    "flexible": Flexible(),
-}  # Of the inliers' noise.
+SHAPES: dict[str, Shape] = {NORMAL: NORMAL_SHAPE, FLEXIBLE: Flexible()}  # Of the inliers' noise.
 
 # Gross errors have this share, and a density that is flat out to this many noise widths.
-GROSS_SHARE, _GROSS_REACH = 1e-3, 25.0
+GROSS_SHARE, GROSS_REACH = 1e-3, 25.0
 _FULL_GROSS_RATE = 10 * GROSS_SHARE  # Rows of a lower known rate have fewer gross errors too.
 _LIMIT_EDGE = 0.01  # In noise widths: a limit with no error bar has a sharp but finite edge.
 _EMPTY = np.empty(0)
@@ -32,43 +25,33 @@ _NO_SUMS = Sums._make(_EMPTY for _ in Sums._fields)
 
 
 class Likelihood(NamedTuple):
-    curve: Curve | None  # None for a straight line.
-    background: bool
-    noise: float  # The width of the first fit's residuals.
+    """A candidate model, as a value."""
+
+    relation: Relation
+    noise: float  # The width of a first fit's residuals.
     has_scatter: bool
     has_gross_errors: bool
-    shape: str = "normal"
+    gross_noise: float  # The same for all candidates, or each fill value would count as evidence.
+    background: bool
+    outlier_shape: str
+    shape: str = NORMAL
     varying: VaryingScatter | None = None
-    outlier_parts: int = 1  # 2 if they are split into sides, and 3 with a middle.
+    has_even_outliers: bool = False  # Whether they are of one size at any scatter.
     center: float = 0.0  # What a background's outlier_mean is measured from.
-    rounding: float = 0.0  # The sd of y's rounding, which keeps a local scatter from collapsing.
-    scaling: Scaling | None = None  # For a curve with x_err, whose X stays in the user's units,
-    populations: list[Population] | None = None  # and whose true X has about these.
-    is_resting: bool = False  # Whether many rows have no noise but ``rounding``.
-    has_even_outliers: bool = False  # Whether they were found to be of one size at any scatter.
+    rounding: float = 0.0  # A noise of its own, which keeps a local scatter from collapsing.
+    has_local_gross_errors: bool = False  # As in pickles of format 2.
 
     @property
     def has_local_outliers(self) -> bool:
-        """Whether outliers follow the scatter. Where that vanishes, they would be inliers."""
-        return not (self.background or self.is_resting or self.has_even_outliers)
-
-    def with_standard_x(self, rows: Rows) -> Rows:
-        return rows if self.scaling is None else rows._replace(X=self.scaling.standard_x(rows.X))
-
-    def local_line(self, rows: Rows, lines: Array, mean: Array) -> LocalLine:
-        x_scale = cast(Scaling, self.scaling).x_scale
-        return find_local_line(partial(self.relation, lines=lines), mean, rows, x_scale)
+        return not (self.background or self.has_even_outliers)
 
     def with_terms(self, rows: Rows) -> Rows:
         """Add to the rows what does not depend on the parameters."""
-        if self.populations is not None and rows.x_err is not None and rows.x_shift is None:
-            shift, covariance = locate_true_x(
-                self.populations, self.with_standard_x(rows).X, rows.x_err
-            )
-            rows = rows._replace(x_shift=shift, x_covariance=covariance)
+        if rows.x_err is not None and rows.x_shift is None:
+            rows = self.relation.with_true_x(rows)
         if self.varying is None or rows.scatter_terms is not None:
             return rows
-        (fitted,) = self.relation(rows.X, self.varying.line[None])
+        (fitted,) = self.relation.evaluate(rows.X, self.varying.params[None])
         return rows._replace(scatter_terms=self.varying.design(rows.X, fitted))
 
     def relative_scatter(self, rows: Rows, values: Draws | None = None) -> Array:
@@ -77,12 +60,6 @@ class Likelihood(NamedTuple):
             return np.ones((1, 1))
         coef = self.varying.coef[None] if values is None else values["scatter_coef"]
         return self.varying.relative(cast(Array, self.with_terms(rows).scatter_terms), coef)
-
-    def relation(self, X: Array, lines: Array) -> Array:
-        """Return the values of shape (n_points, n_rows)."""
-        if self.curve is None:
-            return straight_line(X, lines)
-        return np.ascontiguousarray(self.curve.evaluate(X, lines))
 
     def errors(self, rows: Rows) -> Array:
         if self.has_scatter:
@@ -93,8 +70,10 @@ class Likelihood(NamedTuple):
         """Return the density that any row has as a gross error, which bounds its pull."""
         if not self.has_gross_errors:
             return np.zeros(len(rows.y))
-        (noise,) = self.noise * self.relative_scatter(rows)
-        floor = GROSS_SHARE / (4 * _GROSS_REACH * np.maximum(self.errors(rows), noise))
+        noise = self.gross_noise * (
+            self.relative_scatter(rows)[0] if self.has_local_gross_errors else 1
+        )
+        floor = GROSS_SHARE / (4 * GROSS_REACH * np.maximum(self.errors(rows), noise))
         if rows.censored is not None:
             floor = np.where(rows.censored == 0, floor, GROSS_SHARE / 2)
         return np.full(len(rows.y), floor * _gross_allowance(rows))
@@ -109,18 +88,14 @@ class Likelihood(NamedTuple):
 
     def baseline(self, rows: Rows, values: Draws) -> tuple[Baseline, Array | float]:
         """Return the rows' moments before any constant noise, and the log-density of their X."""
-        mean, errors = self.relation(rows.X, values["line"]), self.errors(rows)[None] ** 2
+        mean, errors = (
+            self.relation.evaluate(rows.X, values["relation"]),
+            self.errors(rows)[None] ** 2,
+        )
         variance, other_variance, log_x_density = errors, errors, cast(Any, 0.0)
         other_mean = np.full((1, len(rows.y)), self.center) if self.background else mean
         if rows.x_err is not None:
-            if self.curve is None:
-                gains = condition_on_x(rows, values)
-            else:
-                rows = self.with_terms(rows)
-                with np.errstate(all="ignore"):  # A wild draw's curve may overflow.
-                    gains = local_gains(
-                        self.local_line(rows, values["line"], mean), mean, rows, values["x_shift"]
-                    )
+            gains = self.relation.gains(self.with_terms(rows), values, mean)
             mean, variance = mean + gains.mean, errors + gains.variance
             log_x_density = gains.log_x_density
             other_mean = other_mean + (gains.unrelated_mean if self.background else gains.mean)
@@ -136,7 +111,7 @@ class Likelihood(NamedTuple):
 
     def constant_noise(self, values: Draws) -> Noise:
         """Return what is still to be added to the baseline."""
-        none = np.zeros(len(values["line"]))
+        none = np.zeros(len(values["relation"]))
         noise = Noise._make(np.array(values.get(name, none)) for name in Noise._fields)
         return (
             noise
@@ -167,16 +142,18 @@ class Likelihood(NamedTuple):
         """Return the log-densities of y, or with ``weights`` add to ``sums``."""
         result = np.empty((len(baseline.mean), 0 if len(weights) else len(rows.y)))
         shape, shapes = SHAPES[self.shape], self.shape_values(values)
-        noise = self.constant_noise(values)
-        evaluate_rows(shape, shapes, rows, baseline, noise, result, np.array(weights), sums)
-        if self.curve is not None and result.size:
+        noise, is_student = self.constant_noise(values), self.outlier_shape == STUDENT
+        evaluate_rows(
+            shape, shapes, is_student, rows, baseline, noise, result, np.array(weights), sums
+        )
+        if result.size and not np.isfinite(baseline.mean.sum() + baseline.variance.sum()):
             result[~np.isfinite(baseline.mean + baseline.variance)] = np.nan
         return result
 
     def shape_values(self, values: Draws) -> Array:
         """Return the shape's parameters, in an array of shape (n_points, n_parameters)."""
         columns = [values[name] for name in SHAPES[self.shape].priors()]
-        return np.column_stack(columns) if columns else np.empty((len(values["line"]), 0))
+        return np.column_stack(columns) if columns else np.empty((len(values["relation"]), 0))
 
     def log_density(self, rows: Rows, observed: Observed, values: Draws) -> Array:
         """Return each row's term of the fitted likelihood, with the density of its X."""
@@ -186,7 +163,7 @@ class Likelihood(NamedTuple):
 
     def shares(self, rows: Rows, values: Draws) -> Shares:
         """Return each row's probability of being an outlier and a gross error, over the points."""
-        n_points = len(values["line"])
+        n_points = len(values["relation"])
         sums, _ = self.sums(rows, values, np.full(n_points, 1 / n_points))
         return Shares(sums.outlier_share, sums.gross_share)
 

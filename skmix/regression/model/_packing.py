@@ -1,4 +1,4 @@
-"""Any straight-line model, packed as kernels take it."""
+"""A model that is linear in the relation's parameters, packed as kernels take it."""
 
 from typing import NamedTuple, cast
 
@@ -8,12 +8,12 @@ from ..._numerics._blocks import padded_indices
 from ..._numerics._normal import Shape
 from ..._typing import Array
 from ...inference._layout import Tables
+from ..data._options import STUDENT
 from ..data._rows import Rows
 from ._density import Observed
 from ._likelihood import SHAPES
 from ._posterior import Posterior
-from .parts._relation import SLOPES, straight_line
-from .parts._x_errors import XErrors
+from .parts._x_errors import SLOPES, XErrors
 
 
 class Places(NamedTuple):
@@ -49,16 +49,17 @@ class LinearModel(NamedTuple):
     follows: float  # 1 if the outliers follow the line, else 0.
     is_local: float  # The same, for the scatter.
     mean_unit: float
-    apart: float  # 1 to keep the outliers apart, else 0.
+    is_student: bool
+    is_apart: bool
     typical_variance: float
-    far_share: float
 
 
 def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> LinearModel:
     likelihood, layout, n_rows = posterior.likelihood, posterior.layout, len(rows.y)
     padded = padded_indices(n_rows)
-    rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - n_rows)))
-    line, names = layout.linear("line"), list(SHAPES[likelihood.shape].priors())
+    if len(padded) > n_rows:
+        rows = rows.take(padded)._replace(weight=np.pad(rows.weight, (0, len(padded) - n_rows)))
+    line, names = layout.linear("relation"), list(SHAPES[likelihood.shape].priors())
     starts = {name: place.start for name, place in layout.slices.items()}
     starts.update(shape=starts[names[0]] if names else 0, n_shape=len(names))
     terms = np.empty((len(rows.y), 0)) if likelihood.varying is None else rows.scatter_terms
@@ -66,8 +67,8 @@ def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> L
         SHAPES[likelihood.shape],
         likelihood.observed(rows),
         np.full(len(rows.y), likelihood.errors(rows) ** 2),
-        np.ascontiguousarray(straight_line(rows.X, line.basis.T)),
-        straight_line(rows.X, line.origin[None]).ravel(),
+        np.ascontiguousarray(likelihood.relation.evaluate(rows.X, line.basis.T)),
+        likelihood.relation.evaluate(rows.X, line.origin[None]).ravel(),
         np.ascontiguousarray(np.transpose(cast(Array, terms))),
         XErrors.of(rows),
         np.ascontiguousarray(np.column_stack([line.basis, line.origin])[SLOPES]),
@@ -78,7 +79,7 @@ def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> L
         float(not likelihood.background),
         float(likelihood.has_local_outliers),
         layout.linear("outlier_mean").basis.item(),
-        float(with_apart and posterior.is_apart),
+        likelihood.outlier_shape == STUDENT,
+        with_apart and likelihood.has_gross_errors,
         posterior.typical_error**2,
-        posterior.far_share,
     )

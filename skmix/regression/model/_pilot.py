@@ -1,63 +1,40 @@
 """The first robust fit, and the noise that it shows. The default priors are scaled by these."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._typing import Array, Draws, Generator
-from ...inference._priors import Prior
-from ..data._options import Priors
+from ..._numerics._robust import MAD_TO_STD, weighted_median
+from ..._typing import Array
 from ..data._preparation import Data
 from ..data._rows import Rows
-from .parts._population import Population
-from .parts._relation import Curve, straight_line
+from ..data._ties import Pile
+from ._relation import Space
+from .parts._scatter import LEAST_RELATIVE
 
-_UNSEEN_NOISE = 0.3  # Of y's spread, if the rows are too few to leave a residual.
-_STEPS_PER_NOISE = 0.6  # A narrower normal gains likelihood just by sitting on a grid point.
-# y is on a grid if this share of the rows is one step off the fit, to this relative precision.
-_GRID_SHARE, _GRID_PRECISION = 0.1, 1e-3
+RESOLUTION = 1e-8  # Of y's spread: no data are more exact.
 ROUNDING_MARGIN = 100  # Residuals within this many resolutions may be arithmetic alone.
-
-
-class LinePriors(NamedTuple):
-    """The free directions of a line, and priors on linear functions of it."""
-
-    basis: Array  # (n_terms, n_free)
-    design_root: Array  # R, with R' R the mean square of the design along the basis
-    functions: Array  # (n_priors, n_terms)
-    priors: list[Prior]
-
-
-class LineSpace(Protocol):
-    """The parameters of a relation: a level and slopes, or those of a curve."""
-
-    def priors(self, given: Priors | None, noise: float) -> LinePriors:
-        """Combine the user's priors with the defaults; ``given`` is None for flat priors."""
-
-    def report(self, lines: Array) -> Draws:
-        """Name the parameters and give them the user's units."""
-
-    def widen(self, lines: Array, given: Priors | None, generator: Generator) -> Array:
-        """Settle what the fit left open in the draws: unseen slopes, or the order of terms."""
+_UNSEEN_NOISE = 0.3  # Of y's spread, if the rows are too few to leave a residual.
+_LEAST_STEPS = 0.4  # Of y's grid. A narrower normal gains just by sitting on a grid point.
+_GRID_SHARE = 0.1  # y is on a grid if this share of the rows is one step off an exact fit.
+_ON_PILE = 0.25  # In noise widths: so near a pile's rows, the relation itself lies flat there.
 
 
 class Pilot(NamedTuple):
-    curve: Curve | None
-    space: LineSpace
-    lines: Array  # (n_candidates, n_terms), the most robust first
+    space: Space
+    points: Array  # (n_candidates, n_terms), the most robust first
     scale: float  # Of its residuals, in each row's unit; NaN if it cannot be measured.
     resolution: float  # Smaller residuals are rounding.
-    floor: float = 0.0  # Under the scatter, if the rows where the relation rests have no noise.
-    populations: list[Population] | None = None  # Of the true X, for a curve with x_err.
 
 
 class PilotNoise(NamedTuple):
     width: float
     residuals: Array
     is_measured: bool
-    rounding_step: float  # Of y's grid, if the pilot is exact only because y is rounded.
-    is_clean: bool = False  # Whether the evidence is against outliers in any number.
+    widest: float  # The width where the relation is furthest from its middle, if that is more.
+    least: float  # No scatter under this could be told from none.
+    piles: list[Pile]  # Those that the relation does not explain.
 
 
 def residuals_of(rows: Rows, fitted: Array) -> Array:
@@ -69,23 +46,38 @@ def residuals_of(rows: Rows, fitted: Array) -> Array:
 
 
 def measure_noise(data: Data, pilot: Pilot, fit_scatter: bool) -> PilotNoise:
-    rows, relation = data.rows, straight_line if pilot.curve is None else pilot.curve.evaluate
-    residuals = residuals_of(rows, relation(rows.X, pilot.lines[:1])[0])
+    rows, sample, evaluate = data.rows, data.sample.without_limits(), pilot.space.relation.evaluate
+    residuals = residuals_of(rows, evaluate(rows.X, pilot.points[:1])[0])
     is_measured, step = math.isfinite(pilot.scale), 0.0
     if pilot.scale < pilot.resolution and not rows.y_err.any():
         step = _rounding_step(residuals, rows.weight, pilot.resolution)
+    (fitted,) = evaluate(sample.X, pilot.points[:1])
+    sizes, outer = np.abs(sample.y - fitted), _outer_width(sample, fitted)
+    piles = [
+        pile
+        for pile in data.ties.piles
+        if sizes[sample.y == pile.value].mean() > _ON_PILE * outer + data.ties.step
+    ]
     scale = pilot.scale if is_measured else _UNSEEN_NOISE * fit_scatter
-    width = max(
-        scale, float(np.median(data.searched.y_err)), pilot.resolution, _STEPS_PER_NOISE * step
-    )
-    return PilotNoise(width, residuals, is_measured, step)
+    # Ties would pass for an exact fit: those of a pile, of a grid, or of a peak's empty wings.
+    of_ties = scale / 2 if piles else min(_LEAST_STEPS * data.ties.step, scale)
+    least = max(of_ties, _LEAST_STEPS * step, LEAST_RELATIVE * outer)
+    width = max(scale, float(np.median(data.searched.y_err)), pilot.resolution, 1.5 * least)
+    return PilotNoise(width, residuals, is_measured, max(width, outer), least, piles)
+
+
+def _outer_width(rows: Rows, fitted: Array) -> float:
+    """Weigh each row by its height over the relation's middle, if it follows the relation there."""
+    heights, sizes = np.abs(fitted - weighted_median(fitted, rows.weight)), np.abs(rows.y - fitted)
+    weight = rows.weight * heights * (sizes < heights / 2)
+    return MAD_TO_STD * float(weighted_median(sizes, weight)) if weight.any() else 0.0
 
 
 def _rounding_step(residuals: Array, weight: Array, resolution: float) -> float:
     sizes = np.abs(residuals)
     step = float(sizes[sizes > ROUNDING_MARGIN * resolution].min(initial=np.inf))
     below, above, further = (
-        weight[np.abs(each / step - 1) < _GRID_PRECISION].sum()
+        weight[np.isclose(each / step, 1, rtol=1e-3)].sum()
         for each in (-residuals, residuals, sizes / 2)
     )
     is_grid = below + above > _GRID_SHARE * weight.sum() and (below * above > 0 or further > 0)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -11,20 +11,21 @@ from ..._numerics._blocks import BLOCK_CELLS, blocks
 from ..._typing import Array, Draws
 from ...inference._layout import Layout
 from ..data._chunked import ChunkedRows
-from ..data._options import ModelOptions
+from ..data._options import NORMAL, ModelOptions
 from ..data._preparation import Data
 from ..data._rows import Rows
 from ._density import Observed
 from ._likelihood import Likelihood, take
 from ._pilot import Pilot, PilotNoise
 from ._priors import list_blocks
-from .parts._apart import shortfall
+from ._relation import Space
+from .parts._apart import log_apart
 
 _POINTS_TOGETHER = 16  # Blocks of rows are sized for this many points at a time.
 # Rough seconds for a point, for each of its rows, and for each pair of columns with errors or of
 # parameters. They size the segments of a run, so they must not be timed.
 _POINT_SECONDS, _ROW_SECONDS, _ERROR_SECONDS, _PARAMETER_SECONDS = 5e-6, 2e-8, 5e-9, 2e-10
-_TERM_SECONDS = 1e-9  # For each row and term of the line.
+_TERM_SECONDS = 1e-9  # For each row and term of the relation.
 _LIMIT_SECONDS = 1e-7  # A limit's tails do not vectorise.
 
 
@@ -33,59 +34,26 @@ class Posterior:
     rows: Rows
     likelihood: Likelihood
     layout: Layout
-    is_apart: bool = False  # Whether the prior keeps outliers apart from the inliers.
-    typical_error: float = 0.0
-    far_share: float = 0.0  # Of the rows, which have the other rate.
+    space: Space
+    typical_error: float
     source: ChunkedRows | None = None  # If given, ``rows`` only stand for its rows.
 
     @classmethod
     def build(
-        cls,
-        data: Data,
-        pilot: Pilot,
-        noise: PilotNoise,
-        options: ModelOptions,
-        is_apart: bool = False,
-        **parts: Any,
+        cls, data: Data, pilot: Pilot, noise: PilotNoise, options: ModelOptions, model: Likelihood
     ) -> Self:
-        """Build the posterior on the sample. ``parts`` replace those of the simplest likelihood."""
-        simplest = (
-            bool(options.background),
-            noise.width,
-            options.fit_scatter,
-            options.has_default_outliers,
-        )
-        likelihood = Likelihood(
-            pilot.curve, *simplest, rounding=pilot.floor, is_resting=pilot.floor > 0
-        )._replace(**parts)
-        if pilot.populations is not None:
-            scaling = data.standardiser.scaling
-            likelihood = likelihood._replace(scaling=scaling, populations=pilot.populations)
-        layout = Layout(
-            list_blocks(data, pilot, noise, likelihood, options), flat=options.priors is None
-        )
-        error = float(np.median(likelihood.errors(data.searched))) if is_apart else 0.0
-        rows = likelihood.with_terms(data.sample)
-        has_far = "leverage_outlier_fraction" in layout.slices
-        far_share = has_far * float(rows.weight @ cast(Array, rows.far) / rows.weight.sum())
-        return cls(rows, likelihood, layout, is_apart, error, far_share)
-
-    def overall_rate(self, values: Draws) -> Array:
-        near, far = values["outlier_fraction"], values["leverage_outlier_fraction"]
-        return near + self.far_share * (far - near)
+        """Build the posterior on the sample."""
+        layout = Layout(list_blocks(data, pilot, noise, model, options), options.priors is None)
+        error = float(np.median(model.errors(data.searched)))
+        return cls(model.with_terms(data.sample), model, layout, pilot.space, error)
 
     @property
-    def is_plain_line(self) -> bool:
-        """Whether given the flags it is a normal linear model, which has an algebra of its own."""
-        likelihood = self.likelihood
-        is_measured = self.rows.x_err is None and self.rows.censored is None
-        is_simple = (
-            likelihood.shape == "normal"
-            and likelihood.varying is None
-            and likelihood.outlier_parts == 1
-            and not self.is_apart
-        )
-        return is_measured and is_simple and likelihood.curve is None
+    def is_conjugate(self) -> bool:
+        """Whether, given the flags, the noise is normal and of known widths."""
+        model, rows = self.likelihood, self.rows
+        is_simple = model.shape == NORMAL and model.varying is None
+        is_measured = rows.x_err is None and rows.censored is None
+        return is_simple and is_measured and "outlier_split" not in self.layout.slices
 
     @cached_property
     def _few_observed(self) -> Observed:
@@ -126,17 +94,17 @@ class Posterior:
             total[allowed] += self.log_likelihood(
                 values if allowed.all() else take(values, allowed)
             )
-            if self.is_apart:
+            if self.likelihood.has_gross_errors:
                 variance = values["scatter"] ** 2 + self.typical_error**2
-                square = values["outlier_mean"] ** 2 + values["outlier_std"] ** 2
-                total -= shortfall(square, variance, self.overall_rate(values)) ** 2 / 2
+                outliers = values["outlier_mean"], values["outlier_std"]
+                total += log_apart(*outliers, variance, values["outlier_fraction"])[0]
         return np.where(np.isfinite(total), total, -np.inf)
 
     def log_likelihood(self, values: Draws) -> Array:
         return self.total(partial(Posterior._log_likelihood, values=values))
 
     def _log_likelihood(self, values: Draws) -> Array:
-        total = np.zeros(len(values["line"]))
+        total = np.zeros(len(values["relation"]))
         for rows, observed in self.by_block(min(len(total), _POINTS_TOGETHER)):
             for points in blocks(len(total), len(rows.y)):
                 densities = self.likelihood.log_density(rows, observed, take(values, points))

@@ -12,30 +12,30 @@ import numpy as np
 from ..._numerics._matrices import triangle
 from ..._typing import Array
 from ...inference._layout import Block, Linear, rescaled
-from ...inference._priors import BETA, FLAT, STUDENT, Prior, normal, root_inverse_gamma
+from ...inference._priors import BETA, FLAT, STUDENT, Prior, normal, root_inverse_gamma, uniform
 from ..data._options import ModelOptions
 from ..data._preparation import Data
 from ._likelihood import SHAPES, Likelihood
-from ._pilot import LinePriors, Pilot, PilotNoise
-from .parts._population import N_BOOTSTRAPS
-from .parts._scatter import COEF_STD, VaryingScatter
-from .parts._split import split_priors
-from .parts._x_errors import population_blocks
+from ._pilot import Pilot, PilotNoise
+from ._relation import RelationPriors
+from .parts._apart import APART
+from .parts._outlier_shape import SPLIT_PRIORS
+from .parts._scatter import COEF_STD, LEAST_RELATIVE, VaryingScatter
 
 # In noise widths: further residuals are gross errors, and do not shape the outliers' prior.
 GROSS_DISTANCE = 300.0
-_SUSPECT, _SUSPECT_MARGIN = 4.0, 0.5  # A suspect is this far out, and past any normal row by this.
-_REACH, _LEAST_REACH = 1.5, 10.0  # Times the median suspect, and times the noise.
-_NARROWEST_OUTLIERS, _WIDEST_OUTLIERS = 4.0, 10.0  # Times the noise, and times the reach.
+# The outliers reach this many times as far as the median suspect, and as the noise. Their width is
+# at most the latter times that.
+_REACH, _LEAST_REACH = 1.5, 10.0
 _BACKGROUND_MEAN, _BACKGROUND_STD, _BACKGROUND_NOISES = 3.0, 0.5, 3.0  # In y's spread, or noises.
 # Shapes and scales, in noise widths, of the scatter's square: weak, or where no residual is left.
 _WEAK_SCATTER, _ASSUMED_SCATTER = (0.5, 0.35), (4.0, 2.0)
-_LEAST_SCATTER, _LEAST_STEPS = 1e-3, 0.4  # Of the noise under flat priors, and of y's rounding.
-_LEAST_BY_A_PILE = 0.5  # Of the other rows' noise: else the pile would pass for an exact fit.
 
-_ANY_RATE = Prior(FLAT, low=0.0, high=1.0, center=0.5, width=0.34)
+_ANY_RATE = uniform(0.0, 1.0)
+# Rows far out in X may all be outliers, but in most tables they are a skewed column's ordinary end.
+_FAR_RATE = _ANY_RATE._replace(family=BETA, shape_a=1.0, shape_b=8.0)
 # Outliers are a minority, or a tight group of them could change places with the inliers.
-_MINORITY = Prior(FLAT, low=0.0, high=0.5, center=0.25, width=0.17)
+MINORITY = uniform(0.0, 0.5)
 # Users' priors are cut to these.
 _RANGES = {"scatter": (0.0, math.inf), "outlier_std": (0.0, math.inf)}
 _RANGES |= {"outlier_fraction": (0.0, 1.0), "outlier_mean": (-math.inf, math.inf)}
@@ -52,47 +52,47 @@ def list_blocks(
         priors = [prior.standardised(origin, scale) for prior in own] or [default]
         return Block(name, priors, partial(rescaled, name, scale, origin), noise.width)
 
-    scatter = block("scatter", _scatter_prior(data, noise, options), scaling.y_scale)
+    least = noise.least if likelihood.varying is None else 0.0  # Its rounding is then the floor.
+    scatter = block("scatter", _scatter_prior(data, noise, least, options), scaling.y_scale)
     mean_prior, std_prior = _outlier_priors(noise, options)
     mean = block(
         "outlier_mean", mean_prior, scaling.y_scale, scaling.y_center * bool(options.background)
     )
     step = np.array([[min(noise.width, mean.priors[0].width)]])
-    far_rate = block("leverage_outlier_fraction", _ANY_RATE)
+    far_rate = block(
+        "leverage_outlier_fraction", _ANY_RATE if options.priors is None else _FAR_RATE
+    )
     is_fitted = True if rows.outlier_prior is None else np.isnan(rows.outlier_prior)
     if not np.any(cast(Array, rows.far) & is_fitted):
         far_rate = far_rate._replace(fixed=_ANY_RATE.center, report=None)
-    rate = _ANY_RATE if options.priors is None else _MINORITY
-    if noise.is_clean:  # About one outlier in all the rows.
-        count = float(rows.weight.sum())
-        rate = Prior(BETA, 1.0, count / 2, 0.0, rate.high, 0.0, rate.high, 1 / count, 1 / count)
-    line = pilot.space.priors(options.priors, noise.width)
+    rate = _ANY_RATE if options.priors is None else MINORITY
+    relation = pilot.space.priors(options.priors, noise.width)
     return [
-        _line_block(pilot, line, rows.weight.sum() / noise.width**2),
+        _relation_block(pilot, relation, rows.weight.sum() / noise.width**2),
         scatter if options.fit_scatter else scatter._replace(fixed=0.0),
         block("outlier_fraction", rate),
         mean._replace(linear=Linear(np.zeros(1), step, 1 / step, np.eye(1))),
         block("outlier_std", std_prior, scaling.y_scale),
         far_rate,
-        *(block(name, prior) for name, prior in split_priors(likelihood.outlier_parts).items()),
+        *(block(name, prior) for name, prior in SPLIT_PRIORS[likelihood.outlier_shape].items()),
         *(block(name, prior) for name, prior in SHAPES[likelihood.shape].priors().items()),
         *([] if likelihood.varying is None else [_scatter_block(likelihood.varying)]),
-        *([] if rows.x_err is None or pilot.curve else population_blocks(scaling)),
-        *[Block("x_shift", [normal(0.0, 1.0)] * N_BOOTSTRAPS, None, is_scalar=False)]
-        * bool(pilot.populations),
+        *([] if rows.x_err is None else pilot.space.x_blocks()),
     ]
 
 
-def _line_block(pilot: Pilot, line: LinePriors, precision: float) -> Block:
-    """Whiten the line about the first fit, so that its posterior is about a unit normal."""
-    widths = np.array([prior.width for prior in line.priors])
-    of_priors = line.functions @ line.basis / widths[:, None]
-    root = triangle(np.vstack([line.design_root * math.sqrt(precision), of_priors]))
-    lengths = np.linalg.norm(line.basis, axis=0)
-    invert = np.linalg.inv if len(line.basis) == len(root) else np.linalg.pinv
-    inverse = root @ (invert(line.basis / lengths) / lengths[:, None])
-    linear = Linear(pilot.lines[0], line.basis @ np.linalg.inv(root), inverse, line.functions)
-    return Block("line", line.priors, pilot.space.report, linear=linear, is_scalar=False)
+def _relation_block(pilot: Pilot, relation: RelationPriors, precision: float) -> Block:
+    """Whiten the relation about the first fit, so that its posterior is about a unit normal."""
+    widths = np.array([prior.width for prior in relation.priors])
+    of_priors = relation.functions @ relation.basis / widths[:, None]
+    root = triangle(np.vstack([relation.design_root * math.sqrt(precision), of_priors]))
+    lengths = np.linalg.norm(relation.basis, axis=0)
+    invert = np.linalg.inv if len(relation.basis) == len(root) else np.linalg.pinv
+    inverse = root @ (invert(relation.basis / lengths) / lengths[:, None])
+    linear = Linear(
+        pilot.points[0], relation.basis @ np.linalg.inv(root), inverse, relation.functions
+    )
+    return Block("relation", relation.priors, pilot.space.report, linear=linear, is_scalar=False)
 
 
 def _scatter_block(varying: VaryingScatter) -> Block:
@@ -101,25 +101,22 @@ def _scatter_block(varying: VaryingScatter) -> Block:
     return Block("scatter_coef", priors, report, is_scalar=False)
 
 
-def _scatter_prior(data: Data, noise: PilotNoise, options: ModelOptions) -> Prior:
-    # Without error bars, a scatter near zero would reward any line through a few rows.
+def _scatter_prior(data: Data, noise: PilotNoise, least: float, options: ModelOptions) -> Prior:
+    # Without error bars, a scatter near zero would reward any relation through a few rows.
     all_have_errors, width = (data.rows.y_err > 0).all(), noise.width
     if options.priors is None:
-        lowest = 0.0 if all_have_errors else _LEAST_SCATTER * width
+        lowest = 0.0 if all_have_errors else LEAST_RELATIVE * width
         return Prior(FLAT, low=lowest, center=width, width=width)
     if all_have_errors:
         return Prior(STUDENT, 1.0, scale=width, low=0.0, center=width, width=3 * width)
     shape, scale = _WEAK_SCATTER if noise.is_measured else _ASSUMED_SCATTER
-    lowest = max(
-        _LEAST_STEPS * noise.rounding_step, _LEAST_BY_A_PILE * width * bool(data.ties.piles)
-    )
-    return root_inverse_gamma(shape, scale * width)._replace(low=lowest)
+    return root_inverse_gamma(shape, scale * width)._replace(low=least)
 
 
 def _outlier_priors(noise: PilotNoise, options: ModelOptions) -> tuple[Prior, Prior]:
     """Return the priors of the outliers' mean and width, scaled by the suspect residuals."""
     sizes, width = np.abs(noise.residuals) / noise.width, noise.width
-    lowest = max(_SUSPECT, math.sqrt(2 * math.log(len(sizes))) + _SUSPECT_MARGIN)
+    lowest = max(APART, math.sqrt(2 * math.log(10 * len(sizes))))  # Past any normal row.
     suspects = sizes[(sizes > lowest) & (sizes < GROSS_DISTANCE)]
     reach = width * max(_LEAST_REACH, _REACH * float(np.median(suspects)) if len(suspects) else 0)
     if options.priors is None:
@@ -128,6 +125,6 @@ def _outlier_priors(noise: PilotNoise, options: ModelOptions) -> tuple[Prior, Pr
     if options.background:
         std = root_inverse_gamma(1.0, max(_BACKGROUND_STD, _BACKGROUND_NOISES * width))
         return normal(0.0, max(reach, _BACKGROUND_MEAN)), std
-    std = root_inverse_gamma(1.0, max(_NARROWEST_OUTLIERS * width, reach / _NARROWEST_OUTLIERS))
-    highest = _WIDEST_OUTLIERS * reach if options.has_default_outliers else math.inf
+    std = root_inverse_gamma(1.0, max(APART * width, reach / APART))
+    highest = _LEAST_REACH * reach if options.has_default_outliers else math.inf
     return normal(0.0, reach), std._replace(high=highest)

@@ -10,10 +10,13 @@ from ..._numerics._normal import NORMAL_SHAPE, Shape
 from ..._numerics._quantiles import Components, rough_quantiles
 from ..._typing import Array, Draws
 from ...inference._condensing import Condensed
+from ..data._options import STUDENT, THREE_NORMALS, TWO_NORMALS
 from ..data._rows import Rows
 from ..model._density import Sums
 from ..model._likelihood import SHAPES, Likelihood
+from ..model.parts._outlier_shape import Student
 
+_N_PARTS = {TWO_NORMALS: 2, THREE_NORMALS: 3}
 # The estimated errors that may pass. Each is about a tenth of what is promised, since the worst of
 # many rows is that many times its estimate.
 _PROBABILITY_ERROR, _LOG_DENSITY_ERROR, _WIDTH_ERROR = 1e-3, 2e-3, 1.6e-3
@@ -133,13 +136,14 @@ def predictive_groups(
     )
     rest, stds = each * (1 - gross.fraction), np.sqrt(moments.outlier_variance)
     groups = [(shape, inliers._replace(weights=rest * (1 - rates)))]
-    noise, n_parts = likelihood.constant_noise(draws), likelihood.outlier_parts
+    noise, n_parts = likelihood.constant_noise(draws), _N_PARTS.get(likelihood.outlier_shape, 1)
     split, middle = noise.outlier_split[:, None], noise.outlier_middle[:, None]
     gaps, own = stds * split / np.sqrt(1 - middle), stds * np.sqrt(1 - split**2)
+    other = cast(Shape, Student()) if likelihood.outlier_shape == STUDENT else NORMAL_SHAPE
     for side in np.linspace(-1, 1, n_parts):
         share = (1 - middle) / min(n_parts, 2) if side else middle
         means = moments.outlier_mean + side * gaps
-        groups += [(NORMAL_SHAPE, Components(rest * rates * share, shapes, means, own))]
+        groups += [(other, Components(rest * rates * share, shapes, means, own))]
     if gross.fraction:
         means, stds = moments.mean + gross.mean, np.hypot(stds, gross.std)
         groups += [(NORMAL_SHAPE, Components(each * gross.fraction, shapes, means, stds))]

@@ -2,11 +2,10 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics._blocks import thinned
 from ..._typing import Array, Draws
 from ...inference._chains import RunOptions, Sample, by_chain
 from ...inference._condensing import Condensed, condense
@@ -20,14 +19,11 @@ from ..data._preparation import Data
 from ..data._reading import Inputs
 from ..model._likelihood import take
 from ..model._posterior import Posterior
-from ..model._ridge import Ridge
-from ._predictor import MOST_FOR_CURVES, Predictor, with_gross_errors
+from ._predictor import Predictor, with_gross_errors
 from ._result import Result
-from ._verdicts import Verdicts, is_flagged
+from ._training import Flagging, RowResults
 
 _SOME_GROSS_ERRORS = 0.5  # Rows. Fewer are just the floor's trace under every row.
-_OFF_CURVE = 1.0  # A chi-squared: the curve's own posterior sd.
-_SETTLING_STEPS = 8  # From the nearest draw, which is close already.
 
 
 class Fit(NamedTuple):
@@ -36,11 +32,11 @@ class Fit(NamedTuple):
     draws: Draws
     diagnosis: Diagnosis
     converged: bool
-    outlier_proba: Any  # A Dask array after a lazy fit, and None if the rows have no order.
-    outliers: Any
+    per_row: RowResults | None  # None if the rows have no order.
     log_likelihood: float
     acceptance_rate: float
     n_iter: int
+    n_divergences: int
 
 
 def gather_fit(
@@ -50,22 +46,20 @@ def gather_fit(
     best: Mode,
     sample: Sample,
     run: RunOptions,
-    judge: Callable[[Predictor], Verdicts],
+    judge: Callable[[Predictor], Flagging],
 ) -> Fit:
     generator = task_generator(run.seed, Stream.REPORT)
     layout, is_mode, given = posterior.layout, run.backend == "em", inputs.rows
-    point = {name: values.mean(axis=0, keepdims=True) for name, values in sample.draws.items()}
     if is_mode:
         point = layout.values(best.position[None])
-    likelihood = posterior.likelihood
-    if likelihood.curve is not None:
-        likelihood = likelihood._replace(curve=likelihood.curve._replace(is_searching=False))
-        if not is_mode:
-            point["line"] = _central_line(Ridge.at(posterior, best.position), sample.draws["line"])
+    else:
+        point = {name: values.mean(axis=0, keepdims=True) for name, values in sample.draws.items()}
+        point["relation"] = posterior.space.estimate(posterior, best, sample.draws["relation"])
+    likelihood = posterior.likelihood._replace(relation=posterior.space.finished())
     predictor = Predictor(
         likelihood, data.standardiser, sample.draws, point, is_mode, len(data.rows.y)
     )._replace(condensed=_condense(layout, sample))
-    outlier_proba, totals = judge(predictor)
+    columns, totals = judge(predictor)
     draws, diagnosis = by_chain(layout.report(sample.draws), run.plan), sample.diagnosis
     estimates = take(layout.report(point), 0)
 
@@ -95,33 +89,21 @@ def gather_fit(
         draws,
         diagnosis,
         best.converged if is_mode else diagnosis.failure is None,
-        outlier_proba,
-        None if outlier_proba is None else is_flagged(outlier_proba),
+        None if columns is None else RowResults.of(columns),
         totals.log_likelihood,
         sample.acceptance_rate,
         sample.n_sweeps,
+        sample.n_divergences,
     )
 
 
 def _condense(layout: Layout, sample: Sample) -> list[Condensed]:
-    """The lines come from the draws, where what the positions leave open has been settled."""
-    lines, n_line = sample.draws["line"], layout.blocks["line"].size
+    """The relation comes from the draws, where what the positions leave open has been settled."""
+    relations, n_relation = sample.draws["relation"], layout.blocks["relation"].size
 
     def to_values(points: Array) -> Draws:
-        own, others = np.split(points, [lines.shape[1]], axis=1)
-        return layout.values(np.pad(others, ((0, 0), (n_line, 0)))) | {"line": own.copy()}
+        own, others = np.split(points, [relations.shape[1]], axis=1)
+        return layout.values(np.pad(others, ((0, 0), (n_relation, 0)))) | {"relation": own.copy()}
 
-    others = sample.positions.reshape(len(lines), -1)[:, n_line:]
-    return list(condense(np.hstack([lines, others]), to_values))
-
-
-def _central_line(ridge: Ridge, lines: Array) -> Array:
-    """Return the mean line or, if that is off a bent ridge, one that draws the mean curve."""
-    mean, some = lines.mean(axis=0, keepdims=True), thinned(lines, MOST_FOR_CURVES)
-    ridge = ridge._replace(
-        line=np.median(some, axis=0), values=ridge.curve.evaluate(ridge.X, some).mean(axis=0)
-    )
-    if ridge.misfit(mean).item() < _OFF_CURVE:
-        return mean
-    nearest = some[[ridge.misfit(some).argmin()]]
-    return ridge.settle(nearest, np.arange(lines.shape[1]), _SETTLING_STEPS)[0]
+    others = sample.positions.reshape(len(relations), -1)[:, n_relation:]
+    return list(condense(np.hstack([relations, others]), to_values))

@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._numerics._blocks import blocks, thinned
-from ..._numerics._matrices import triangle
 from ..._numerics._quantiles import Components, mixture_quantiles
 from ..._numerics._selection import column_quantiles
 from ..._typing import Array, Draws
@@ -28,12 +28,12 @@ from ._averages import (
 )
 
 _AVERAGED = Budget(cells=400_000, fewest=16)  # In a pickle that has no condensed draws.
-_MOST_FOR_BANDS, MOST_FOR_CURVES = 4_000, 1_000  # Draws: for quantiles, and for a curve's mean.
+_MOST_FOR_BANDS = 4_000  # Draws: enough for the relation's quantiles.
 _LEAST_WIDTH = 8  # Arrays of a block's length that any computation makes.
 _MOST_WIDTH = 512  # Blocks are no shorter than for this many draws, so that their loops vectorise.
 _TIGHT_ROWS = 5_000  # After a fit of fewer, the smallest set seldom does for a density.
 _SUMS_WIDTH = 16  # Sums take the draws a few at a time.
-_CURVE_BLOCK_FACTOR = 16  # A call of the user's model costs more than a miss of the cache.
+_SATURATED = 1e-6  # A probability this near 0 or 1 is too rough to rank rows by.
 _MOST_GROSS = 0.9  # The predictive density leaves the rest to the two components.
 
 
@@ -74,7 +74,7 @@ class Predictor(NamedTuple):
 
         def descend(rows: Rows, sets: list[Condensed]) -> Array:
             if not sets:
-                width = min(len(draws["line"]), _MOST_WIDTH)
+                width = min(len(draws["relation"]), _MOST_WIDTH)
                 return self._by_block(rows, width, lambda part: full(part, draws), guarded)
             is_sure = []
 
@@ -100,9 +100,7 @@ class Predictor(NamedTuple):
     ) -> Array:
         """Gather ``compute`` over blocks of rows, standardised unless the fit has done so."""
         standardiser = self.standardiser if guarded else self.standardiser._replace(guard=None)
-        width = max(width, _LEAST_WIDTH) // (
-            1 if self.likelihood.curve is None else _CURVE_BLOCK_FACTOR
-        )
+        width = max(width, _LEAST_WIDTH) // self.likelihood.relation.block_factor
         results = None
         for block in blocks(len(rows.y), width):
             part = rows.take(block)
@@ -112,32 +110,31 @@ class Predictor(NamedTuple):
             results[block] = result
         return np.empty(0) if results is None else results
 
-    def _of_relation(self, rows: Rows, lines: Array, summarise: Callable[..., Any]) -> Array:
-        """Summarise the relation's standardised values, of shape (n_lines, n_rows)."""
-        relation, width = self.likelihood.relation, len(lines)
-        width = min(width, _MOST_WIDTH) if self.likelihood.curve is None else width
-        return self._by_block(rows, width, lambda part: summarise(relation(part.X, lines)), False)
+    def _of_relation(self, rows: Rows, points: Array, summarise: Callable[..., Any]) -> Array:
+        """Summarise the relation's standardised values, of shape (n_points, n_rows)."""
+        relation = self.likelihood.relation
+        width = min(len(points), _MOST_WIDTH * relation.block_factor)
+        return self._by_block(
+            rows, width, lambda part: summarise(relation.evaluate(part.X, points)), False
+        )
 
     def _in_user_units(self, values: Array) -> Array:
         return self.standardiser.scaling.y_center + self.standardiser.scaling.y_scale * values
 
     def mean(self, rows: Rows) -> Array:
-        is_enough = self.is_mode or self.likelihood.curve is None
-        lines = self.point["line"] if is_enough else thinned(self.draws["line"], MOST_FOR_CURVES)
-        return self._in_user_units(self._of_relation(rows, lines, partial(np.mean, axis=0)))
+        points = self.point["relation"]
+        if not self.is_mode:
+            points = self.likelihood.relation.for_mean(self.draws["relation"], points)
+        return self._in_user_units(self._of_relation(rows, points, partial(np.mean, axis=0)))
 
     def std(self, rows: Rows) -> Array:
-        lines, spread = thinned(self.draws["line"], _MOST_FOR_BANDS), partial(np.std, axis=0)
-        if (
-            self.likelihood.curve is None
-        ):  # The triangle of a QR factorisation has their covariance.
-            lines = triangle((lines - lines.mean(axis=0)) / np.sqrt(len(lines)))
-            spread = partial(np.linalg.norm, axis=0)
-        return self.standardiser.scaling.y_scale * self._of_relation(rows, lines, spread)
+        points = self.likelihood.relation.for_std(thinned(self.draws["relation"], _MOST_FOR_BANDS))
+        stds = self._of_relation(rows, points, partial(np.std, axis=0))
+        return self.standardiser.scaling.y_scale * stds
 
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
-        lines = thinned(self.draws["line"], _MOST_FOR_BANDS)
-        ends = self._of_relation(rows, lines, partial(column_quantiles, levels))
+        points = thinned(self.draws["relation"], _MOST_FOR_BANDS)
+        ends = self._of_relation(rows, points, partial(column_quantiles, levels))
         return self._in_user_units(ends)
 
     def scatter(self, rows: Rows) -> Array:
@@ -170,7 +167,7 @@ class Predictor(NamedTuple):
         return mixture_quantiles([(SHAPES[self.likelihood.shape], one)], levels)
 
     def residuals(self, rows: Rows) -> Array:
-        relation = partial(self.likelihood.relation, lines=self.point["line"])
+        relation = partial(self.likelihood.relation.evaluate, points=self.point["relation"])
         return self._by_block(rows, 1, lambda part: (part.y - relation(part.X)).ravel(), False)
 
     def prediction_interval(self, rows: Rows, levels: Array, with_outliers: bool) -> Array:
@@ -180,7 +177,7 @@ class Predictor(NamedTuple):
         )
 
         def full(part: Rows, draws: Draws) -> Array:
-            weights = np.full(len(draws["line"]), 1 / len(draws["line"]))
+            weights = np.full(len(draws["relation"]), 1 / len(draws["relation"]))
             groups = predictive_groups(likelihood, gross, part, draws, weights)
             return np.column_stack(
                 [mixture_quantiles(groups, np.full(len(part.y), level)) for level in levels]
@@ -210,6 +207,14 @@ class Predictor(NamedTuple):
         )
         return Shares(*both.reshape(-1, len(Shares._fields)).T)
 
+    def outlier_score(self, rows: Rows, proba: Array) -> Array:
+        """Return the log odds, which the size of the residual carries on where they saturate."""
+        scores = special.logit(clipped := proba.clip(_SATURATED, 1 - _SATURATED))
+        ends = np.flatnonzero(clipped != proba)
+        sizes = np.abs(self.standardised_residuals(rows.take(ends)))
+        scores[ends] += np.where(proba[ends] > 0.5, np.log1p(sizes), -1 / (1 + sizes))
+        return scores
+
     @property
     def _gross_share(self) -> float:
         return min(GROSS_SHARE + self.gross_fraction, _MOST_GROSS)
@@ -221,7 +226,7 @@ class Predictor(NamedTuple):
         """Return log p(y | X), of shape (n_draws, n_rows)."""
         logs = self._by_block(
             rows,
-            len(draws["line"]),
+            len(draws["relation"]),
             lambda part: self.likelihood.log_predictive(part, draws, self._gross_share).T,
         )
         return self._in_user_density(rows, logs.T)

@@ -12,7 +12,7 @@ _VISIBLE_SKEW, _VISIBLE_TAIL = 0.2, 0.75  # Nearer the normal, a histogram shows
 
 
 def summarise(estimator: Any) -> Summary:
-    labels = dict.fromkeys(("coef", "params"), estimator._line_labels())
+    labels = dict.fromkeys(("coef", "params"), estimator._relation_labels())
     labels["x_mean"] = estimator._column_names()
     likelihood, rows = estimator._result.predictor.likelihood, []
     drivers = [term.driver for term in likelihood.varying.terms] if likelihood.varying else []
@@ -36,6 +36,8 @@ def summarise(estimator: Any) -> Summary:
     )
     notes = [_describe_model(estimator, drivers)]
     notes += [] if estimator.converged_ else ["The fit has not converged."]
+    if count := getattr(estimator, "n_divergences_", 0):
+        notes.append(f"{count:,} of the sampler's trajectories diverged.")
     notes += estimator._result.cautions
     return format_summary(title, rows, notes, sampled=estimator.backend_ != "em")
 
@@ -69,7 +71,7 @@ def export(estimator: Any) -> Any:
     result, names = estimator._result, estimator._column_names()
     dims = {"coef": ["feature"], "params": ["parameter"], "y": ["row"], "x_mean": ["feature"]}
     dims["x_covariance"] = ["feature", "other_feature"]
-    coords = {"feature": names, "other_feature": names, "parameter": estimator._line_labels()}
+    coords = {"feature": names, "other_feature": names, "parameter": estimator._relation_labels()}
     varying = {name: draws for name, draws in estimator.posterior_.items() if np.ptp(draws) > 0}
     if result.rows is None:
         return export_to_arviz(varying, dims, coords, None, None)

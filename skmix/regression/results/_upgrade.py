@@ -5,20 +5,51 @@ from typing import Any
 import numpy as np
 
 from ..._numerics._matrices import lower_root
-from ..._pickling import from_plain
 from ..._typing import Draws
-from ._result import Result, describe_choice
+from ..data._options import NORMAL, THREE_NORMALS, TWO_NORMALS
 
 _RENAMED = {"fraction": "outlier_fraction", "far_fraction": "leverage_outlier_fraction"}
 
 
 def upgrade_regression(state: dict[str, Any], version: int) -> dict[str, Any]:
-    state = state if version > 1 else _from_first(state)
-    if "_result" not in state or "n_rows" in state["_result"]:
+    for step in (_from_first, _from_second)[version - 1 :]:
+        state = step(state)
+    return state
+
+
+def _from_second(state: dict[str, Any]) -> dict[str, Any]:
+    if "_result" not in state:
         return state
-    counts = {"n_rows": ~np.isnan(state["outlier_proba_"]), "n_flagged": state["outliers_"]}
-    counts = {name: int(np.count_nonzero(each)) for name, each in counts.items()}
-    return state | {"_result": state["_result"] | counts}
+    result, predictor = dict(state["_result"]), dict(state["_result"]["predictor"])
+    predictor["likelihood"] = _likelihood(dict(predictor["likelihood"]))
+    for name in ("draws", "point"):
+        predictor[name] = _renamed(predictor[name], line="relation")
+    if predictor.get("condensed") is not None:
+        predictor["condensed"] = [
+            each | {"draws": _renamed(each["draws"], line="relation")}
+            for each in predictor["condensed"]
+        ]
+    if "n_rows" not in result:
+        counts = {"n_rows": ~np.isnan(state["outlier_proba_"]), "n_flagged": state["outliers_"]}
+        result |= {name: int(np.count_nonzero(each)) for name, each in counts.items()}
+    rows = result["rows"] and _renamed(result["rows"], lot="priority")
+    return state | {"_result": result | {"predictor": predictor, "rows": rows}}
+
+
+def _likelihood(old: dict[str, Any]) -> dict[str, Any]:
+    of_errors = {name: old.pop(name, None) for name in ("scaling", "populations")}
+    curve, shapes = old.pop("curve"), {1: NORMAL, 2: TWO_NORMALS, 3: THREE_NORMALS}
+    changed = {
+        "relation": curve | of_errors if curve else {},
+        "outlier_shape": shapes[old.pop("outlier_parts", 1)],
+        "has_even_outliers": old.pop("is_resting", False) or old.get("has_even_outliers", False),
+        "varying": old.get("varying") and _renamed(old["varying"], line="params"),
+    }
+    return old | changed | {"gross_noise": old["noise"], "has_local_gross_errors": True}
+
+
+def _renamed(old: dict[str, Any], **names: str) -> dict[str, Any]:
+    return {names.get(name, name): each for name, each in old.items()}
 
 
 def _from_first(state: dict[str, Any]) -> dict[str, Any]:
@@ -47,7 +78,9 @@ def _from_first(state: dict[str, Any]) -> dict[str, Any]:
     result = {name: old[name] for name in old.keys() - {"background", "model"}}
     rows = old["rows"] and {name: each for name, each in old["rows"].items() if each is not None}
     state["_result"] = {**result, "predictor": predictor, "rows": rows}
-    return state | describe_choice(from_plain(Result, state["_result"]))
+    choice = {"scatter_model_": "constant", "noise_shape_": NORMAL}
+    choice["outlier_model_"] = "background" if old["background"] else "residual"
+    return state | choice | {"cautions_": list(result["cautions"])}
 
 
 def _values(old: dict[str, Any]) -> Draws:

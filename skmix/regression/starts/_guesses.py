@@ -1,4 +1,4 @@
-"""From candidate lines to the distinct starting positions worth optimising."""
+"""From candidate relations to the distinct starting positions worth optimising."""
 
 from typing import NamedTuple, cast
 
@@ -6,49 +6,45 @@ import numpy as np
 
 from ..._numerics._robust import row_quantiles
 from ..._typing import Array, Draws
+from ..data._options import NORMAL
 from ..data._rows import Rows
 from ..model._likelihood import take
 from ..model._pilot import residuals_of
 from ..model._posterior import Posterior
 from ..model._priors import GROSS_DISTANCE
 from ..model.parts._apart import APART
-from ..model.parts._x_errors import guess_population
-from ._trimmed import CORE, coverage
 
-_LINES_PER_START, _MOST_CELLS = 4, 20_000  # Lines to weigh up: more than are wanted, if cheap.
-# In noise widths. Lines climb the same hill if they agree this well at every row; or this well at
-# worst and, on average, this well, or less well if they flag the same rows but for this share.
+CORE = 0.35  # This share of the rows are inliers even if the inliers are only half.
+# Relations to weigh up: so many for each start, or more while they have no more than these values.
+_RELATIONS_PER_START, _MOST_CELLS = 4, 20_000
+# In noise widths. Relations climb the same hill if they agree this well at every row; or this well
+# at worst and, on average, this well, or less well if they flag the same rows but for this share.
 _SAME_EVERYWHERE, _SAME_AT_WORST, _SAME_ON_AVERAGE, _SAME_IF_FLAGS_AGREE = 0.5, 6.0, 0.8, 2.0
 _OTHER_FLAGS = 0.04
 # A start may trail the best by the least of these: a log-density, and so much more a row.
 _MARGINS = ((6, 0.1), (12, 0.05))
 _FLAGGED = 3.0  # Noise widths.
 _CORE_TO_STD = 1 / 0.454  # For the CORE quantile of a normal's sizes.
-_OTHER_POPULATION, _NARROWEST = (
-    5.0,
-    0.4,
-)  # A line's own width, in the pilot's: beyond, and at least.
+# In the first fit's widths: a relation that is wider fits another population; none is narrower.
+_OTHER_POPULATION, _NARROWEST = 5.0, 0.4
 _LEAST_SCATTER = 0.1  # Of the variance: a start at no scatter has no slope to leave by.
-_PRIOR_ROWS, _PRIOR_WIDTHS = (
-    0.1,
-    3.0,
-)  # The mean's prior counts as this many rows, and reaches this far.
+_PRIOR_ROWS, _PRIOR_WIDTHS = 0.1, 3.0  # The mean's prior counts as these rows, and reaches so far.
 _NARROW_VARIANT = 0.1  # Outliers may also be a tight group inside a broad one.
 
 
 class _Guess(NamedTuple):
     values: Draws
-    widths: Array  # Of each line's noise.
-    flagged: Array  # The rows that each line rejects.
+    widths: Array  # Of each relation's noise.
+    flagged: Array  # The rows that each relation rejects.
 
 
-def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
-    """Return up to ``count`` positions: the best distinct lines, then other outlier shapes."""
+def choose_starts(posterior: Posterior, points: Array, count: int) -> Array:
+    """Return up to ``count`` positions: the best distinct relations, then other outlier shapes."""
     rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
-    fitted = likelihood.relation(rows.X, lines)
-    apart = _lines_apart(rows, fitted, likelihood.noise, count)
-    fitted, guess = fitted[apart], _guess_noise(posterior, lines[apart], fitted[apart])
-    population = guess_population(rows) if "x_mean" in layout.slices else {}
+    fitted = likelihood.relation.evaluate(rows.X, points)
+    apart = _relations_apart(rows, fitted, likelihood.noise, count)
+    fitted, guess = fitted[apart], _guess_noise(posterior, points[apart], fitted[apart])
+    population = {} if rows.x_err is None else posterior.space.guess_x(rows)
     positions = layout.locate(guess.values | population)
     heights = posterior.log_density(positions, soft=True)
     first, *others = np.argsort(-heights)
@@ -72,36 +68,41 @@ def choose_starts(posterior: Posterior, lines: Array, count: int) -> Array:
     return np.concatenate([positions[chosen], *map(layout.locate, variants)])[:count]
 
 
+def coverage(share: float, n_fitted: int, n_rows: int) -> float:
+    """Return the share of rows that holds the fitted ones, and ``share`` of the others."""
+    return share + (1 - share) * min(n_fitted / n_rows, 1.0)
+
+
 def broad_variants(posterior: Posterior, values: Draws) -> list[Draws]:
-    """Outliers on one side may also be broad ones about the line, and take in a few more rows."""
+    """Outliers on one side may also be broad ones about the relation, with a few more rows."""
     spread = np.hypot(values["outlier_mean"], values["outlier_std"])
     if np.abs(values["outlier_mean"]) > spread / 2 and not posterior.likelihood.background:
         return [values | {"outlier_mean": 0 * spread, "outlier_std": spread}]
     return []
 
 
-def _lines_apart(rows: Rows, fitted: Array, noise: float, count: int) -> list[int]:
-    """Return the pilot, then the best fitting of the lines that differ by more than the noise."""
+def _relations_apart(rows: Rows, fitted: Array, noise: float, count: int) -> list[int]:
+    """Return the first fit, then the best of the relations that differ by more than the noise."""
     waiting, apart = np.flatnonzero(np.isfinite(fitted).all(axis=1)), list[int]()
     losses = np.minimum(np.abs(rows.y - fitted) / noise, _FLAGGED) ** 2 @ rows.weight
     waiting = waiting[np.argsort(np.append(0.0, losses[waiting[1:]]), kind="stable")]
     affordable = _MOST_CELLS // len(rows.y)
-    while len(waiting) and len(apart) < max(count, min(_LINES_PER_START * count, affordable)):
+    while len(waiting) and len(apart) < max(count, min(_RELATIONS_PER_START * count, affordable)):
         apart.append(waiting[0])
         gaps = np.abs(fitted[waiting] - fitted[waiting[0]]).max(axis=1)
         waiting = waiting[gaps > _SAME_EVERYWHERE * noise][
-            : _LINES_PER_START * count + 2 * affordable
+            : _RELATIONS_PER_START * count + 2 * affordable
         ]
     return apart
 
 
-def _guess_noise(posterior: Posterior, lines: Array, fitted: Array) -> _Guess:
+def _guess_noise(posterior: Posterior, points: Array, fitted: Array) -> _Guess:
     rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
     residuals, errors, noise = residuals_of(rows, fitted), likelihood.errors(rows), likelihood.noise
     sizes, typical_error = np.abs(residuals), float(np.median(errors))
-    widths = np.full(len(lines), noise)
+    widths = np.full(len(points), noise)
     if "scatter" in layout.slices:
-        level = coverage(CORE, layout.blocks["line"].size, len(rows.y))
+        level = coverage(CORE, layout.blocks["relation"].size, len(rows.y))
         own = _CORE_TO_STD * row_quantiles(sizes, rows.weight, level).ravel()
         widths = np.where(
             own > _OTHER_POPULATION * noise, own / 2, own.clip(_NARROWEST * noise, noise)
@@ -112,7 +113,7 @@ def _guess_noise(posterior: Posterior, lines: Array, fitted: Array) -> _Guess:
 
     scatter = np.sqrt(np.maximum(widths**2 - typical_error**2, _LEAST_SCATTER * widths**2))
     values = {
-        "line": lines,
+        "relation": points,
         "scatter": scatter,
         **_describe_outliers(posterior, residuals, flagged),
     }
@@ -124,7 +125,9 @@ def guess_outliers(posterior: Posterior, values: Draws) -> Draws:
     rows, likelihood = posterior.rows, posterior.likelihood
     moments = likelihood.moments(rows, values)
     residuals = residuals_of(rows, moments.mean)
-    flagged = residuals**2 > (APART if posterior.is_apart else _FLAGGED) ** 2 * moments.variance
+    flagged = (
+        residuals**2 > (_FLAGGED if likelihood.shape == NORMAL else APART) ** 2 * moments.variance
+    )
     if likelihood.has_local_outliers:
         residuals = residuals / likelihood.relative_scatter(rows, values)
     return _describe_outliers(posterior, residuals, flagged)

@@ -1,31 +1,24 @@
 """Climbing to the posterior's modes: restarts on a sample, and the best of them on all rows."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._typing import Array, Generator
+from ..._typing import Array
 from ...inference._chains import RunOptions
 from ...inference._modes import require_modes, search_modes
 from ...inference._newton import Derivatives, Mode, maximise
 from ...inference._parallel import Runner
 from ..data._rows import subsample
-from ..model._curvature import model_derivatives
-from ..model._derivatives import line_derivatives
 from ..model._posterior import Posterior
-from ..model._structure import Symmetry, put_in_order
-from ._curve_climb import CurveClimber
 from ._guesses import choose_starts, guess_outliers
 
 _LONGEST_STEP = 2.0  # On a log or logit scale, where the curvature changes over such a length.
-# Steps for differences: of a linear coordinate, whose sd is about 1; and of the others, whose sd
-# is about 1 over the root of the rows.
-_LINEAR_DIFFERENCE, _OTHER_DIFFERENCE = 0.01, 0.02
 _MIDDLE_ROWS, _WORTH_A_STAGE = 50_000, 4  # A stage on the way to this many times as many rows.
 _MOST_CARRIED, _CARRIED_MARGIN = 3, 20  # Modes that go on to more rows, and how far they may trail.
+ROUGH_ITERATIONS, ROUGH_TOL = 40, 0.05  # Enough to compare models, or to start a sampler.
 _SAME_MODE = 0.5  # A squared distance in posterior sd.
 _USUAL_ITERATIONS, _ITERATION_SECONDS = 10, 2e-4  # To judge whether workers would pay.
 
@@ -36,16 +29,8 @@ def find_mode(
     layout, total_weight = posterior.layout, float(posterior.rows.weight.sum())
     objective = partial(posterior.log_density, soft=True)
     is_linear = np.arange(layout.size) < layout.n_linear
-    derivatives: Callable[[Array], Derivatives] = partial(line_derivatives, posterior)
-    advance: Callable[[Array, Array], Array] = np.add
-    if posterior.likelihood.curve is not None:
-        steps = np.where(is_linear, _LINEAR_DIFFERENCE, _OTHER_DIFFERENCE / math.sqrt(total_weight))
-        climber = CurveClimber(posterior, start, steps)
-        derivatives, advance = climber.derivatives, climber.advance
-    elif not posterior.is_plain_line:
-        derivatives = model_derivatives(posterior)
+    derivatives, advance = posterior.space.climber(posterior, start)
     if is_held is not None:
-        # Its steps may be EM's, whose small promise does not mean that the top is near.
         derivatives, total_weight = partial(_holding, is_held, derivatives), 0.0
     longest_step = np.where(is_linear, np.inf, _LONGEST_STEP)
     with np.errstate(all="ignore"):
@@ -79,26 +64,23 @@ def climb_from(posterior: Posterior, starts: Any, run: RunOptions, runner: Runne
         lowest = layout.blocks["scatter"].priors[0].low
         return layout.flat and 0 < layout.values(mode.position[None])["scatter"].item() < 2 * lowest
 
-    points = layout.size if posterior.likelihood.curve is None else layout.size**2
-    seconds = _USUAL_ITERATIONS * (_ITERATION_SECONDS + points * posterior.seconds_per_point())
+    seconds = _USUAL_ITERATIONS * (_ITERATION_SECONDS + layout.size * posterior.seconds_per_point())
     one = partial(find_mode, posterior, max_iter=run.max_iter, tol=run.tol)
     return search_modes(
         one, starts, are_same, is_collapsed, np.inf, runner, seconds, compiled=False
     )
 
 
-def restart(posterior: Posterior, lines: Array, run: RunOptions, runner: Runner) -> list[Mode]:
-    modes = climb_from(posterior, choose_starts(posterior, lines, run.n_init), run, runner)
+def restart(posterior: Posterior, points: Array, run: RunOptions, runner: Runner) -> list[Mode]:
+    modes = climb_from(posterior, choose_starts(posterior, points, run.n_init), run, runner)
     return require_modes(modes, "a curve's model is finite near p0")
 
 
-def finish_modes(
-    full: Posterior, modes: list[Mode], run: RunOptions, generator: Generator, runner: Runner
-) -> list[Mode]:
+def finish_modes(full: Posterior, modes: list[Mode], run: RunOptions, runner: Runner) -> list[Mode]:
     """Carry the best of a sample's modes on to all rows."""
     stages = [full]
     if len(full.rows.y) > _WORTH_A_STAGE * _MIDDLE_ROWS:
-        stages.insert(0, full.on(subsample(full.rows, _MIDDLE_ROWS, generator)))
+        stages.insert(0, full.on(subsample(full.rows, _MIDDLE_ROWS)))
     for posterior in stages:
         lowest = modes[0].value - _CARRIED_MARGIN
         best, *rest = (mode.position for mode in modes[:_MOST_CARRIED] if mode.value > lowest)
@@ -118,16 +100,12 @@ def with_guessed_outliers(posterior: Posterior, position: Array) -> Array:
 
 
 def order_modes(
-    posterior: Posterior,
-    modes: list[Mode],
-    symmetries: list[Symmetry],
-    run: RunOptions,
-    runner: Runner,
+    posterior: Posterior, modes: list[Mode], run: RunOptions, runner: Runner
 ) -> list[Mode]:
-    """Mirror any mode that a climb has carried to another order of a curve's terms."""
+    """Mirror any mode that a climb has carried to another order of the relation's terms."""
     layout = posterior.layout
     values = layout.values(np.array([mode.position for mode in modes]))
-    lines = put_in_order(values["line"], symmetries)
-    if (lines == values["line"]).all():
+    points = posterior.space.in_order(values["relation"])
+    if (points == values["relation"]).all():
         return modes
-    return climb_from(posterior, layout.locate(values | {"line": lines}), run, runner) or modes
+    return climb_from(posterior, layout.locate(values | {"relation": points}), run, runner) or modes

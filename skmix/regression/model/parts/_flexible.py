@@ -15,7 +15,7 @@ from ...._numerics._compile import helper, method
 from ...._numerics._normal import LOG_ROOT_TWO_PI, Normal
 from ...._numerics._scalar import vector_exp, vector_log
 from ...._typing import Array
-from ....inference._priors import FLAT, Prior, normal
+from ....inference._priors import normal, uniform
 
 _WIDTH = 3.0
 # The moments are means of cosh(q a), with a = arcsinh(N / 3). The trapezoid rule in a gives them to
@@ -88,7 +88,7 @@ class Flexible(NamedTuple):
     def priors(self) -> dict[str, Any]:
         return {
             "noise_skew": normal(0.0, _SKEW_STD)._replace(low=-_MOST_SKEW, high=_MOST_SKEW),
-            "noise_tail": Prior(FLAT, low=_HEAVIEST, high=1.0, center=0.7, width=0.2),
+            "noise_tail": uniform(_HEAVIEST, 1.0),
         }
 
 

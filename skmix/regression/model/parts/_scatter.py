@@ -14,15 +14,19 @@ from scipy import special
 from ...._typing import Array
 
 FITTED = -1  # In place of a column's index.
-COEF_STD = 1.0  # The sd of a term's coefficient: a factor of e for each sd of the term.
+COEF_STD = 1.0  # The sd of a term's coefficient: a factor of e for each unit of the term.
 _KNOTS = 65  # Quantiles at which a term is tabled, evenly spaced in normal scores.
 _FURTHEST_SCORE = 3.0  # The few rows beyond say nothing of their own scatter.
 # The fitted value's terms are its normal score, and cosines of so many half turns over its ranks.
-# A column has the first two: a trend, and a bend.
-_HALF_TURNS = (2, 1, 3, 4)
+# A column has a trend and a bend.
+_HALF_TURNS = 4
 # It also has power laws, as counts and multiplicative noise follow. Their origins are these shares
 # of the range beyond it, since y's own zero would make the fit depend on its origin.
-_ORIGINS = (0.002, 0.02, 0.07, 0.25)
+# The nearest sets how far under the noisy rows' scatter that of others can be.
+LEAST_RELATIVE = 0.002
+_ORIGINS = np.geomspace(LEAST_RELATIVE, 0.25, 4)
+_FEWEST_COUNTS = 1e-4  # A smaller mean's variance is lost in that of the rounding.
+_SPANNED = 1e-6  # A smaller mean square is what rounding leaves of a term that others span.
 _LARGEST_LOG = 100.0  # Keeps a wild point's variances finite.
 
 
@@ -30,13 +34,17 @@ class Term(NamedTuple):
     driver: int
     knots: Array
     values: Array
+    form: int = 0  # Its place among its driver's terms.
 
 
 class VaryingScatter(NamedTuple):
-    line: Array  # Of the first fit.
+    params: Array  # Of the first fit.
     terms: list[Term]
-    coef: Array  # Of that fit, which sets the gross errors' density.
+    coef: Array  # Of that fit.
     offset: float  # Makes the root mean square of the relative scatter 1 there.
+
+    def forms(self) -> set[tuple[int, int]]:
+        return {(term.driver, term.form) for term in self.terms}
 
     def design(self, X: Array, fitted: Array) -> Array:
         """Return the terms, of shape (n_rows, n_terms)."""
@@ -62,16 +70,21 @@ class VaryingScatter(NamedTuple):
         return self._replace(terms=terms, offset=float(offset))
 
 
-class Candidates(NamedTuple):
-    """Every term that the scatter, or a missing part of the relation, might follow."""
+class Terms(NamedTuple):
+    """Every term that the scatter might follow."""
 
     terms: list[Term]
     design: Array  # (n_terms, n_rows)
+    proportional: list[int]  # The power laws whose origins are nearest.
+
+    def take(self, indices: list[int]) -> "Terms":
+        return Terms([self.terms[index] for index in indices], self.design[indices], [])
 
 
-def list_candidates(X: Array, fitted: Array, weight: Array) -> Candidates:
+def list_terms(X: Array, fitted: Array, weight: Array) -> Terms:
     scores = np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, _KNOTS)
     levels, terms, design = special.ndtr(scores) * weight.sum(), [], []
+    proportional = []
     for index, driver in enumerate([fitted, *X.T], FITTED):
         order = np.argsort(driver)
         ordered, totals = driver[order], np.append(0.0, np.cumsum(weight[order]))
@@ -79,46 +92,72 @@ def list_candidates(X: Array, fitted: Array, weight: Array) -> Candidates:
         knots = knots[np.append(True, knots[1:] > knots[:-1])]
         below, above = (totals[np.searchsorted(ordered, knots, side)] for side in ("left", "right"))
         ranks = (below + above) / (2 * totals[-1])  # Ties share their middle rank.
-        turns = _HALF_TURNS[: None if index == FITTED else 1]
+        turns = range(1, _HALF_TURNS + 1) if index == FITTED else [2]
         tables = [special.ndtri(ranks), *(math.sqrt(2) * np.cos(np.pi * k * ranks) for k in turns)]
-        if index == FITTED and len(knots) > len(tables):
-            tables += _power_laws(knots, ranks)
-        for values in tables[: len(knots) - 1]:
-            terms.append(Term(index, knots, values))
+        own = [Term(index, knots, values) for values in tables[: len(knots) - 1]]
+        if index == FITTED and len(knots) > 2:
+            proportional = [len(own), len(own) + 1]
+            own += _power_laws(driver[weight > 0].min(), driver[weight > 0].max())
+        for form, term in enumerate(own):
+            terms.append(term._replace(form=form))
             design.append(np.empty(len(driver)))
-            design[-1][order] = np.interp(ordered, knots, values)  # Far quicker in order.
-    return Candidates(terms, np.reshape(design, (len(terms), len(fitted))))
+            design[-1][order] = np.interp(ordered, term.knots, term.values)  # Far quicker in order.
+    return Terms(terms, np.reshape(design, (len(terms), len(fitted))), proportional)
 
 
-def _power_laws(knots: Array, ranks: Array) -> list[Array]:
-    """Return standardised logarithms of the distance from origins beyond either end."""
-    along, weights = (knots - knots[0]) / (knots[-1] - knots[0]), np.gradient(ranks)
-    logs = np.log([side + origin for side in (along, 1 - along) for origin in _ORIGINS])
-    logs -= np.average(logs, axis=1, weights=weights)[:, None]
-    return list(logs / np.sqrt(np.average(logs**2, axis=1, weights=weights))[:, None])
+def _power_laws(low: float, high: float) -> list[Term]:
+    """Return logarithms of the distance from origins beyond either end."""
+    terms = []
+    for origin in _ORIGINS:
+        logs = np.linspace(math.log(origin), math.log(1 + origin), _KNOTS)
+        offsets = (high - low) * (np.exp(logs) - origin)
+        logs *= 2 * _FURTHEST_SCORE / np.ptp(logs)  # The span of a normal score, for one prior.
+        terms += [Term(FITTED, low + offsets, logs), Term(FITTED, high - offsets[::-1], logs[::-1])]
+    return terms
+
+
+def count_term(zero: float, step: float, highest: float) -> Term:
+    """Return the term whose coefficient is 1 if the variance is the mean, in steps above zero."""
+    means = np.geomspace(_FEWEST_COUNTS * step, max(highest - zero, step), _KNOTS)
+    return Term(FITTED, zero + means, np.log(means * step) / 2, -1)
+
+
+def log_term_prior(terms: list[Term], n_columns: int) -> Array:
+    """Return each term's log prior odds: 1 to the number of terms, or of the fitted value's."""
+    of_fitted = 1 + _HALF_TURNS + 2  # Power laws from one end are much alike, and count as one.
+    return -np.log([of_fitted + 2 * n_columns * (term.driver != FITTED) for term in terms])
 
 
 def select_terms(
     design: Array, response: Array, weight: Array, costs: Array, most: int
 ) -> list[int]:
-    """Add terms one by one while each lowers the weighted sum of squares by more than its cost.
+    """Add terms one by one while each one's likelihood ratio, as a chi-squared, is over its cost.
 
     Then drop any that later terms have made needless.
     """
-    root, chosen = np.sqrt(weight), list[int]()
-    rest = columns = design - (design @ weight / weight.sum())[:, None]
-    columns *= root
-    response, smallest = response * root, 1e-6 * weight.sum()  # Less is what chosen terms span.
+    root, total, chosen = np.sqrt(weight), weight.sum(), list[int]()
+    rest = columns = (design - (design @ weight / total)[:, None]) * root
+    left = response = (response - response @ weight / total) * root
+
+    def chi_squared(explained: Array, unexplained: Array, n_terms: int) -> Array:
+        return (total - n_terms - 1) * np.log1p(
+            explained / np.maximum(unexplained, _SPANNED * total)
+        )
+
     while len(chosen) < min(most, len(design)):
         squares = np.einsum("ij,ij->i", rest, rest)
-        gains = (rest @ response) ** 2 / np.where(squares > smallest, squares, np.inf) - costs
+        explained = (rest @ left) ** 2 / np.where(squares > _SPANNED * total, squares, np.inf)
+        gains = chi_squared(explained, left @ left - explained, len(chosen) + 1) - costs
         if not gains[best := int(gains.argmax())] > 0:
             break
         chosen.append(best)
+        left = left - left @ rest[best] / squares[best] * rest[best]
         rest = rest - np.outer(rest @ rest[best] / squares[best], rest[best])
     while len(chosen) > 1:
         covariance = np.linalg.inv(columns[chosen] @ columns[chosen].T)
-        gains = (covariance @ columns[chosen] @ response) ** 2 / np.diag(covariance) - costs[chosen]
+        coef = covariance @ columns[chosen] @ response
+        left = response - coef @ columns[chosen]
+        gains = chi_squared(coef**2 / np.diag(covariance), left @ left, len(chosen)) - costs[chosen]
         if gains.min() > 0:
             break
         del chosen[int(gains.argmin())]

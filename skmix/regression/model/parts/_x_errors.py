@@ -14,8 +14,8 @@ from ....inference._layout import Block, rescaled
 from ....inference._priors import normal, root_inverse_gamma
 from ...data._rows import Rows
 from ...data._scaling import Scaling
-from ._relation import SLOPES
 
+SLOPES = slice(1, None)  # Of a line's parameters, the first of which is its level.
 _FILL_DISTANCE = 100  # In robust sd: such a value would stretch the population without limit.
 _WEAK = normal(0.0, 10.0)  # In standardised X.
 _SPREAD = root_inverse_gamma(0.5, 0.02)  # Keeps a constant column from collapsing.
@@ -101,8 +101,8 @@ def guess_population(rows: Rows) -> Draws:
 
 def condition_on_x(rows: Rows, values: Draws) -> Gains:
     """Return arrays of shape (n_points, n_rows)."""
-    gains = Gains._make(np.empty((len(values["line"]), len(rows.y))) for _ in Gains._fields)
-    slopes = np.array(values["line"][:, SLOPES], order="C")
+    gains = Gains._make(np.empty((len(values["relation"]), len(rows.y))) for _ in Gains._fields)
+    slopes = np.array(values["relation"][:, SLOPES], order="C")
     means = np.array(values["x_mean"], order="C")
     roots = np.array(values["x_root"], order="C")
     _condition_points(XErrors.of(rows), np.ones(len(rows.y)), slopes, means, roots, gains)

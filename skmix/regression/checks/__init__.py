@@ -1,0 +1,1 @@
+"""Independent checks of a finished fit, each against a more general description."""

@@ -1,0 +1,87 @@
+"""A finished fit as the checks see it, on its sample of rows."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from ..._typing import Array
+from ...inference._newton import Mode
+from ..data._options import NORMAL, ModelOptions
+from ..data._preparation import Data
+from ..data._rows import Rows
+from ..model._pilot import ROUNDING_MARGIN, Pilot, PilotNoise
+from ..model._posterior import Posterior
+from ..results._predictor import Predictor
+from ..selection._search import Choice
+
+FALSE_ALARMS = 0.002  # Of each test, where the model is true.
+
+
+class Finished(NamedTuple):
+    data: Data
+    pilot: Pilot
+    options: ModelOptions
+    posterior: Posterior
+    modes: list[Mode]
+    noise: PilotNoise
+    positions: Array | None  # A sampler's draws.
+    predictor: Predictor
+    missing_term: str  # What to do about one.
+    fitted: Array
+    std: Array
+    z: Array  # Standardised residuals.
+    proba: Array
+
+    @classmethod
+    def of(
+        cls,
+        data: Data,
+        pilot: Pilot,
+        options: ModelOptions,
+        choice: Choice,
+        positions: Array | None,
+        predictor: Predictor,
+        missing_term: str,
+    ) -> Self:
+        rows, likelihood, point = choice.posterior.rows, predictor.likelihood, predictor.point
+        moments, proba = likelihood.moments(rows, point), likelihood.shares(rows, point).either()
+        (fitted,), (std,) = (
+            moments.mean,
+            np.broadcast_to(np.sqrt(moments.variance), moments.mean.shape),
+        )
+        z = (rows.y - fitted) / std
+        if rows.censored is not None:
+            # A limit counts at its expected residual. Without it, the measured rows lean away.
+            z = np.where(rows.censored == 0, z, mean_beyond(z, rows.censored))
+        return cls(
+            data, pilot, options, *choice, positions, predictor, missing_term, fitted, std, z, proba
+        )
+
+    @property
+    def rows(self) -> Rows:
+        return self.posterior.rows
+
+    @property
+    def flagged(self) -> Array:
+        return self.proba > 0.5
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.std.max() < ROUNDING_MARGIN * self.pilot.resolution)
+
+    @property
+    def other_noise(self) -> str:
+        """What to do if the noise is of another kind."""
+        if (self.options.varying, self.options.shape) == (False, NORMAL):
+            return 'Leave backend, scatter_model and noise_shape at "auto", and fit a scatter.'
+        return 'Try scatter_model="varying" and noise_shape="flexible", transform y, or add a term.'
+
+
+Check = Callable[[Finished], Iterator[str]]  # Yields its cautions.
+
+
+def mean_beyond(z: Array, side: Array) -> Array:
+    """Return the mean of a standard normal that is below z, for a side of -1, or above it."""
+    return side * np.sqrt(2 / np.pi) / special.erfcx(side * z / np.sqrt(2))

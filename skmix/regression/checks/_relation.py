@@ -1,0 +1,101 @@
+"""Signs that the relation lacks something, which the noise or the outliers then describe."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import linalg, special
+
+from ..._numerics._blocks import thinned
+from ..._numerics._sorting import stable_order
+from ..._typing import Array
+from ..model.parts._apart import APART
+from ..model.parts._scatter import FITTED
+from ._finished import FALSE_ALARMS, Finished
+
+# On many rows any real table bends a little, so a bend must hold this share of the variance, or
+# take one of so many stretches of the rows this many sd away.
+_BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
+# A run is this many flagged neighbours on one side. It leaves gradually if no step, from the last
+# good row on, is over this share of its reach.
+_SHORTEST_RUN, _GRADUAL = 6, 0.4
+_WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
+_BEYOND_CHANCE = 5.0  # if the excess is so many times its expected size;
+_FAR_WORSE = 2.5  # or in any case, since the scatter that makes it expected may be the misfit.
+_UNSEEN = 1e-8  # A direction this weak, beside the strongest, is only rounding.
+_PRIOR = "If you gave a prior on the relation, it may be at odds with the data."
+
+
+def missing_term(fit: Finished) -> Iterator[str]:
+    """Look along the fitted value and each column."""
+    if fit.is_exact or fit.flagged.all():
+        return
+    # Weights count repeats, but a repeated row is no further sign of a bend.
+    weight = fit.rows.weight * (1 - fit.proba)
+    weight = weight * min(np.count_nonzero(weight) / weight.sum(), 1.0)
+    z = fit.z.clip(-APART, APART)
+    z, sides = z - np.average(z, weights=weight), np.sign(z) * fit.flagged
+    drivers = [fit.fitted, *fit.rows.X.T]
+    for index, driver in enumerate(drivers, FITTED):
+        order = stable_order(driver)
+        name = "the fitted value" if index == FITTED else f"column {index} of X (counting from 0)"
+        if _bends(driver[order], z[order], weight[order], FALSE_ALARMS / len(drivers)):
+            sign = f"The residuals bend with {name}."
+        elif length := _gradual_run(driver[order], sides[order], fit.z[order]):
+            sign = f"A run of {length} flagged rows leaves the relation gradually, along {name}."
+        else:
+            continue
+        yield f"{sign} A term seems to be missing. {fit.missing_term} {_PRIOR}"
+        return
+
+
+def _bends(driver: Array, z: Array, weight: Array, chance: float) -> bool:
+    """Whether some stretch of the ordered rows is clearly off, to one side of the others."""
+    # Rows come sorted by y, so a stretch must not cut through ties in the driver.
+    edges = np.searchsorted(driver, thinned(driver, _STRETCHES))
+    edges = np.append(edges[np.append(True, np.diff(edges) > 0)], len(driver))
+    first, last = np.triu_indices(len(edges), 1)
+    counts, sums = (np.append(0.0, np.cumsum(each))[edges] for each in (weight, weight * z))
+    counts, sums, total = counts[last] - counts[first], sums[last] - sums[first], weight.sum()
+    squares = sums**2 / np.maximum(counts * (1 - counts / total), 1.0)
+    is_large = (squares > _BEND_SHARE * total) | (np.abs(sums) > _STRAYED * counts)
+    # Stretches overlap, so that they make about as many independent tests as they have edges.
+    bar = special.chdtri(1, chance / len(edges)) * (weight @ z**2) / total
+    return bool((is_large & (squares > bar)).any())
+
+
+def _gradual_run(driver: Array, sides: Array, z: Array) -> int:
+    starts = np.flatnonzero(np.append(True, sides[1:] != sides[:-1]))
+    lengths = np.diff(starts, append=len(sides))
+    is_run = (lengths >= _SHORTEST_RUN) & (sides[starts] != 0)
+    for start, length in zip(starts[is_run], lengths[is_run], strict=True):
+        span = slice(max(start - 1, 0), start + length + 1)
+        is_ordered = len(np.unique(driver[span])) >= _SHORTEST_RUN
+        is_joined = np.abs(z[[start, start + length - 1]]).min() < 1.5 * APART
+        is_gradual = np.abs(np.diff(z[span])).max() < _GRADUAL * np.abs(z[span]).max()
+        if is_ordered and is_joined and is_gradual:
+            return int(length)
+    return 0
+
+
+def unweighted_fit(fit: Finished) -> Iterator[str]:
+    """If the relation is right, least squares on the unflagged rows agrees (Hausman 1978)."""
+    kept = ~fit.flagged & fit.rows.is_measured()
+    if fit.is_exact or fit.rows.censored is not None or not kept.any():
+        return
+    root, std = np.sqrt(fit.rows.weight[kept]), fit.std[kept]
+    slopes = fit.pilot.space.jacobian(fit.rows.X[kept], fit.predictor.point["relation"][0])
+    basis, own = linalg.orth(np.nan_to_num(slopes * root).T, _UNSEEN), root * fit.z[kept] * std
+    excess = np.sum((own @ basis) ** 2)
+    if not (total := own @ own) > _WORSE**2 * (left := total - excess) > 0:
+        return
+    # The difference has the variance of least squares, less that of the weighted fit.
+    of_weighted = np.sum(linalg.svdvals(basis / std[:, None]) ** -2.0)
+    expected = np.sum(basis**2, axis=1) @ std**2 - of_weighted
+    if excess > _BEYOND_CHANCE * expected or total > _FAR_WORSE**2 * left:
+        yield (
+            f"On the rows that are not flagged, the fit's root mean square error is "
+            f"{math.sqrt(total / left):.2f} times that of least squares, so the noise may be "
+            f"describing a term that is missing. {fit.missing_term} {_PRIOR} To predict the mean "
+            'in spite of it, set scatter_model="constant" and noise_shape="normal".'
+        )

@@ -1,0 +1,1 @@
+"""The user's curve: its estimator, its first fit, its priors and its checks."""

@@ -1,0 +1,102 @@
+"""Where each row's true X lies, given a population that is a mixture of normals.
+
+A line needs only the population's mean and covariance. A curve that is steep where X ends needs its
+shape too: rows measured beyond that end truly lie within. The mixture is fitted once, by extreme
+deconvolution (Bovy, Hogg & Roweis 2011). Its own uncertainty is that of a few bootstrap fits,
+whose differences the posterior may add. Everything is standardised.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..._numerics._blocks import blocks
+from ..._typing import Array, Generator
+from ..model.parts._x_errors import in_population
+
+_MOST_COMPONENTS, _ROWS_PER_COMPONENT = 6, 30  # The latter for each column.
+N_BOOTSTRAPS = 8
+_STEPS = 40  # Of EM. Stopping early also smooths.
+_PRIOR_ROWS = 2.0  # Each component has so many imaginary rows as wide as the errors.
+_LEAST_VARIANCE = 1e-4  # Keeps a component from collapsing on to equal values,
+_EXACT_VARIANCE = 0.1  # and an exact column's categories from using up the components.
+
+
+class Population(NamedTuple):
+    weights: Array
+    means: Array  # (n_components, n_columns)
+    covariances: Array
+
+    def _solve(self, X: Array, variances: Array) -> tuple[Array, Array, Array]:
+        """Return each row's shares, inverse covariances and pulls, by component."""
+        totals = self.covariances + variances[:, None, :, None] * np.eye(X.shape[1])
+        inverses: Array
+        if X.shape[1] == 1:  # Ten times quicker.
+            inverses, log_determinants = 1 / totals, np.log(totals[..., 0, 0])
+        else:
+            inverses, log_determinants = np.linalg.inv(totals), np.linalg.slogdet(totals).logabsdet
+        offsets = X[:, None] - self.means
+        pulls = np.einsum("nkij,nkj->nki", inverses, offsets)
+        costs = ((offsets * pulls).sum(axis=2) + log_determinants) / 2
+        return special.softmax(np.log(self.weights) - costs, axis=1), inverses, pulls
+
+    def locate(self, X: Array, x_err: Array) -> tuple[Array, Array]:
+        """Return the mean of the true X less the measured one, and its covariance."""
+        shifts, covariances = np.empty(X.shape), np.empty((*X.shape, X.shape[1]))
+        for block in blocks(len(X), self.covariances.size):
+            variances, is_member = x_err[block] ** 2, in_population(X[block])[:, None]
+            shares, inverses, pulls = self._solve(X[block] * is_member, variances)
+            pull = np.einsum("nk,nki->ni", shares, pulls)
+            gaps = pulls - pull[:, None]
+            bend = np.einsum("nk,nkij->nij", shares, gaps[..., None] * gaps[:, :, None] - inverses)
+            shifts[block] = -variances * pull * is_member
+            bend *= variances[:, None] * is_member[..., None]
+            covariances[block] = variances[..., None] * (np.eye(X.shape[1]) + bend)
+        return shifts, covariances
+
+
+def fit_populations(
+    X: Array, x_err: Array, weight: Array, generator: Generator
+) -> list[Population]:
+    """Return the fit to the rows as they are, and then to Bayesian bootstraps of them."""
+    weights = [weight, *generator.gamma(weight, size=(N_BOOTSTRAPS, len(X)))]
+    return [_fit(X, x_err, each) for each in weights]
+
+
+def locate_true_x(populations: list[Population], X: Array, x_err: Array) -> tuple[Array, Array]:
+    """As ``Population.locate``. On a second axis, the shift's possible errors follow it."""
+    (shift, covariance), *others = (each.locate(X, x_err) for each in populations)
+    errors = [(other - shift) / math.sqrt(len(others)) for other, _ in others]
+    return np.stack([shift, *errors], axis=1), covariance
+
+
+def _fit(X: Array, x_err: Array, weight: Array) -> Population:
+    is_member = in_population(X)
+    X, variances, weight = X[is_member], x_err[is_member] ** 2, weight[is_member]
+    size = X.shape[1]
+    count = int(np.clip(len(X) // (_ROWS_PER_COMPONENT * size), 1, _MOST_COMPONENTS))
+    ridge = np.diag(np.where(variances.any(axis=0), _LEAST_VARIANCE, _EXACT_VARIANCE))
+    # The components start as equal slices along the column with the largest errors.
+    shares, order = np.zeros((len(X), count)), np.argsort(X[:, variances.mean(axis=0).argmax()])
+    shares[order, np.arange(len(X)) * count // len(X)] = 1.0
+    truths, spreads = np.repeat(X[:, None], count, axis=1), np.zeros((len(X), count, size, size))
+    for step in range(_STEPS):
+        shares = shares * weight[:, None] + np.finfo(float).tiny
+        totals = shares.sum(axis=0)
+        means = np.einsum("nk,nki->ki", shares / totals, truths)
+        gaps = truths - means
+        covariances = np.einsum(
+            "nk,nkij->kij", shares / totals, gaps[..., None] * gaps[:, :, None] + spreads
+        )
+        if not step:  # Overlapping slices start smooth.
+            covariances *= 2
+        covariances += (_PRIOR_ROWS / totals.clip(1.0))[:, None, None] * np.diag(
+            variances.mean(axis=0)
+        )
+        population = Population(totals / totals.sum(), means, covariances + ridge)
+        shares, inverses, pulls = population._solve(X, variances)
+        truths = X[:, None] - variances[:, None] * pulls
+        spreads = variances[:, None, :, None] * (np.eye(size) - inverses * variances[:, None, None])
+    return population

@@ -1,0 +1,105 @@
+"""The parameters that draw nearly the same curve."""
+
+from typing import NamedTuple, Self, cast
+
+import numpy as np
+
+from ..._numerics._blocks import spread_indices
+from ..._typing import Array
+from ..model._posterior import Posterior
+from ._relation import Curve
+from ._tangent import find_slopes, measure_scales
+
+_MOST_ROWS = 500  # Enough to trace a ridge, with any rows that carry a parameter.
+_RIDGE = 1e-13  # Of the diagonal: keeps the normal equations solvable.
+_SHARES = np.array([1.0, 0.3])  # Of a Gauss-Newton step; the best is taken.
+
+
+class Ridge(NamedTuple):
+    """A normal stand-in for the posterior: the inliers' rows, observed at one curve's values."""
+
+    curve: Curve
+    X: Array
+    values: Array
+    precision: Array  # Of each row.
+    params: Array
+    prior_precision: Array
+    scales: Array
+
+    @classmethod
+    def at(cls, posterior: Posterior, position: Array) -> Self:
+        rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
+        chosen = np.zeros(len(rows.y), dtype=bool)
+        chosen[spread_indices(len(rows.y), _MOST_ROWS)] = True
+        is_key = np.zeros_like(chosen) if rows.is_key is None else rows.is_key
+        stands_for = np.where(is_key, 1.0, len(chosen) / chosen.sum())[chosen | is_key]
+        rows, point = rows.take(chosen | is_key), layout.values(position[None])
+        curve, params = cast(Curve, likelihood.relation), point["relation"]
+        with np.errstate(all="ignore"):
+            inliers = 1 - likelihood.shares(rows, point).either()
+            (precision,) = (
+                stands_for * rows.weight * inliers / likelihood.moments(rows, point).variance
+            )
+        (scales,) = measure_scales(curve, rows.X, params)
+        widths = [prior.width for prior in layout.blocks["relation"].priors] or np.inf
+        return cls(
+            curve,
+            rows.X,
+            curve.evaluate(rows.X, params)[0],
+            np.nan_to_num(precision),
+            params[0],
+            (scales / widths) ** 2,
+            scales,
+        )
+
+    def misfit(self, points: Array) -> Array:
+        """Return each point's chi-squared, which is infinite where the model is not finite."""
+        with np.errstate(all="ignore"):
+            total = (self.curve.evaluate(self.X, points) - self.values) ** 2 @ self.precision
+            total += ((points - self.params) / self.scales) ** 2 @ self.prior_precision
+        return np.where(np.isfinite(total), total, np.inf)
+
+    def normal_equations(
+        self, points: Array, moved: Array, is_linear: bool = False
+    ) -> tuple[Array, Array]:
+        """Return the information and the gradient by the ``moved`` parameters, in scales."""
+        # For linear parameters, a long step is exact and loses fewer digits.
+        options = {"step": 1.0} if is_linear else {}
+        slopes = find_slopes(self.curve, self.X, points, self.scales, moved, **options)
+        with np.errstate(all="ignore"):
+            design = slopes.jacobians * self.scales[moved, None]
+            weighted = design * self.precision
+            information = weighted @ design.swapaxes(1, 2)
+            gradient = (weighted @ (self.values - slopes.values)[..., None])[..., 0]
+            gradient -= ((points - self.params) / self.scales * self.prior_precision)[:, moved]
+            is_finite = np.isfinite(information.sum(axis=(1, 2)) + gradient.sum(axis=1))
+        information[~is_finite], gradient[~is_finite] = np.eye(len(moved)), 0.0
+        diagonal = np.arange(len(moved))
+        information[:, diagonal, diagonal] *= 1 + _RIDGE
+        information[:, diagonal, diagonal] += self.prior_precision[moved] + _RIDGE
+        return information, gradient
+
+    def information(self, params: Array) -> Array:
+        """Return that about all the parameters at one point, in scales."""
+        (information,), _ = self.normal_equations(params[None], np.arange(len(params)))
+        return information
+
+    def settle(self, points: Array, moved: Array, n_steps: int) -> tuple[Array, Array]:
+        """Fit the ``moved`` parameters, given the others. With no steps they must be linear.
+
+        Return the points, and the information about those parameters.
+        """
+        points, each = self.curve.inside(points).copy(), np.arange(len(points))
+        misfits = self.misfit(points) if n_steps else np.empty(0)
+        for _ in range(max(n_steps, 1)):
+            information, gradient = self.normal_equations(points, moved, not n_steps)
+            steps = np.zeros(points.shape)
+            steps[:, moved] = np.linalg.solve(information, gradient[..., None])[..., 0]
+            if not n_steps:
+                return points + steps * self.scales, information
+            trials = self.curve.inside(points + _SHARES[:, None, None] * steps * self.scales)
+            new = self.misfit(trials.reshape(-1, points.shape[1])).reshape(len(_SHARES), -1)
+            best, is_better = new.argmin(axis=0), new.min(axis=0) < misfits
+            points[is_better] = trials[best, each][is_better]
+            misfits = np.minimum(misfits, new.min(axis=0))
+        return points, information

@@ -1,0 +1,210 @@
+"""The first fit of a curve: robust least squares from the guess, and wider while that is poor."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..._numerics._blocks import blocks
+from ..._typing import Array, Generator
+from ..data._options import ModelOptions
+from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
+from ..data._rows import Rows, subsample
+from ..data._scaling import ROUNDING
+from ..data._ties import find_ties
+from ..model._pilot import RESOLUTION, ROUNDING_MARGIN, Pilot
+from ._descent import CAUCHY, SOFT, Target, descend
+from ._population import fit_populations
+from ._quality import explains_little, find_neighbours, neighbours_agree, rank_points
+from ._relation import Curve
+from ._space import CurveSpace
+from ._structure import find_linear, find_symmetries, put_in_order
+from ._tangent import central_slopes, find_slopes, measure_scales
+from ._trials import SPREADS, Guess, draw_starts, draw_trials, solve_linear
+
+_PROBES = 8  # Points about which the parameters are tested for linearity, at each spread.
+_ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
+_SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
+_OTHER_SIGN = 10.0  # Added to the log of a distance from the guess: signs are guessed best.
+_LEAST_STEPS = 0.3  # Of y's grid: the sd of its rounding.
+_FEW_ROWS_PER_PARAMETER = 10  # On fewer, residuals cannot show that a fit is poor.
+_LEFT_OUT = 0.25  # The share of the rows that a start from the best point goes without.
+_UNFIXED = 1e-6  # A singular value of the Jacobian, with columns of length 1.
+# Least squares gets as many calls as in curve_fit, but on very many rows only this many values.
+_CALLS_PER_PARAMETER, _FEWEST_CALLS_PER_PARAMETER, _MOST_VALUES = 200, 15, 3e7
+_FILL_DISTANCE = 1e6  # In y's spread.
+_KEY_LEVERAGE, _KEYS_PER_PARAMETER = 0.005, 25  # A sample would hold too few rows of this leverage.
+
+
+def search_curve(
+    curve: Curve, p0: Array, data: Data, options: ModelOptions, n_starts: int, generator: Generator
+) -> tuple[Data, Pilot]:
+    scaling = data.standardiser.scaling
+    curve = curve._replace(y_center=scaling.y_center, y_scale=scaling.y_scale, is_searching=True)
+    resolution = RESOLUTION + ROUNDING * abs(scaling.y_center) / scaling.y_scale
+
+    def target_of(rows: Rows) -> Target:
+        units = noise_units(rows, options.fit_scatter)
+        return Target(curve, rows.X, rows.y, rows.weight, units, resolution)
+
+    is_sampled, searched = data.sample is not data.rows, data.searched
+    credible = credible_rows(data.rows, data.ties)
+    whole = target_of(credible)
+    plain = _least_squares(whole, p0)
+    if is_sampled:
+        # A narrow feature that least squares has missed shows as the largest residuals.
+        is_key = _carry_parameters(curve, credible.X, np.array([p0, plain]))
+        is_key[_largest(np.abs(whole.residuals(plain[None])[0]), len(p0))] = True
+        searched = subsample(credible._replace(is_key=is_key), len(data.sample.y))
+    least_width = max(resolution, _LEAST_STEPS * (data.ties.step or find_ties(searched).step))
+    target = target_of(searched)._replace(least_width=least_width)
+    found = _widening_search(target, p0, plain, n_starts, generator)
+    if is_sampled:
+        is_key = _carry_parameters(curve, data.rows.X, found.points[:1])
+        data = with_key_rows(data, is_key)
+
+    X, best = (data.sample if is_sampled else searched).X, found.points[:1]
+    (scales,) = measure_scales(curve, X, best)
+    symmetries = find_symmetries(curve, X, best[0], scales, p0, found.is_linear, generator)
+    points = put_in_order(found.points, symmetries)
+    if "params" in (options.priors or {}):  # The prior may prefer another order than p0 does.
+        points, symmetries = np.vstack([points, found.points]), []
+    (scales,) = measure_scales(curve, X, points[:1])
+    slopes = central_slopes(curve, X, points[0], scales)
+    resolution = max(
+        resolution, RESOLUTION * float(np.subtract(*np.quantile(slopes.values, [0.99, 0.01])))
+    )
+    width = found.width if len(searched.y) > len(p0) + 1 else math.nan
+    if (sample := data.sample).x_err is not None:
+        X = scaling.standard_x(sample.X)
+        populations = fit_populations(X, sample.x_err, sample.weight, generator)
+        curve = curve._replace(scaling=scaling, populations=populations)
+    space = CurveSpace(
+        curve, p0, points[0], slopes.jacobians.T, scales, found.is_linear, symmetries
+    )
+    return data, Pilot(space, points, width, resolution)
+
+
+def _least_squares(target: Target, p0: Array) -> Array:
+    """Solve as curve_fit does, so that whatever it finds is a candidate."""
+    roots = np.sqrt(target.weight) * (np.abs(target.y) < _FILL_DISTANCE)
+    affordable = max(int(_MOST_VALUES / len(roots)), _FEWEST_CALLS_PER_PARAMETER * (len(p0) + 1))
+    most_calls, bounds = min(_CALLS_PER_PARAMETER * (len(p0) + 1), affordable), target.curve.bounds
+
+    def residuals(params: Array) -> Array:
+        return roots * target.residuals(params[None])[0]
+
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        if bounds is None and len(roots) >= len(p0):
+            params, _ = optimize.leastsq(residuals, p0, maxfev=most_calls)
+        else:
+            limits = (-np.inf, np.inf) if bounds is None else tuple(bounds)
+            options = {"bounds": limits, "x_scale": "jac", "max_nfev": most_calls // (len(p0) + 1)}
+            params = optimize.least_squares(residuals, p0, **options).x
+    return params if np.isfinite(params).all() else p0
+
+
+def _largest(sizes: Array, n_parameters: int) -> Array:
+    count = min(_KEYS_PER_PARAMETER * n_parameters, len(sizes))
+    return np.argpartition(sizes, -count)[-count:]
+
+
+def _carry_parameters(curve: Curve, X: Array, points: Array) -> Array:
+    """Return which rows have a high leverage under any of the points."""
+    is_key = np.zeros(len(X), dtype=bool)
+    for params in points[:, None]:
+        scales = measure_scales(curve, X[:: 1 + len(X) // 100_000], params)
+        parts = (
+            find_slopes(curve, X[block], params, scales).jacobians[0] for block in blocks(len(X), 1)
+        )
+        design = np.hstack(list(parts))
+        design /= np.abs(design).max(axis=1, keepdims=True) + np.finfo(float).tiny
+        inverse = np.linalg.pinv(design @ design.T, _UNFIXED**2, hermitian=True)
+        leverage = np.einsum("ij,ij->j", inverse @ design, design)
+        top = _largest(leverage, len(design))
+        is_key[top[leverage[top] > _KEY_LEVERAGE]] = True
+    return is_key
+
+
+class _Found(NamedTuple):
+    points: Array  # Distinct ones, the best first.
+    width: float
+    kept: Array  # The best point's inliers.
+    is_linear: Array
+
+
+def _widening_search(
+    target: Target, p0: Array, plain: Array, n_starts: int, generator: Generator
+) -> _Found:
+    curve, X = target.curve, target.X
+    guess = Guess(p0, measure_scales(curve, X, p0[None])[0], np.zeros(len(p0), dtype=bool))
+    probes = np.vstack([draw_trials(guess, X, each, True, _PROBES, generator) for each in SPREADS])
+    changes = generator.uniform(0.3, 1, probes.shape) * (np.abs(probes) + guess.scales)
+    guess = guess._replace(is_linear=find_linear(curve, X, probes, changes))
+    points, neighbours = np.array([plain]), find_neighbours(X)
+    starts = np.vstack([plain, p0, solve_linear(target, p0[None], guess.is_linear)[0]])
+    for index in range(len(SPREADS)):
+        count = n_starts if index else n_starts - len(starts)
+        if count > 0:
+            starts = np.vstack([starts, draw_starts(target, guess, index, count, generator)])
+        broad = descend(target, starts, SOFT, _ROUGH_STEPS)
+        found = _polish(target, np.vstack([points, broad]), guess)
+        if len(X) < _FEW_ROWS_PER_PARAMETER * len(p0):
+            # One outlier can then hold a parameter, whatever the loss.
+            kept = generator.random((n_starts, len(X))) > _LEFT_OUT
+            others = descend(target, found.points[[0] * n_starts], SOFT, _ROUGH_STEPS, kept)
+            found = _polish(target, np.vstack([found.points, others]), guess)
+        elif not _is_poor(target, found, neighbours):
+            break
+        points, starts = found.points[:n_starts], starts[:0]
+    is_turned = (found.points[0] * p0 < 0) & ~guess.is_linear
+    if is_turned.any():  # Other amplitudes may draw the same curve with the guess's signs.
+        mirrored = np.where(is_turned, -1, 1) * found.points[:1]
+        mirrored = descend(target, solve_linear(target, mirrored, guess.is_linear)[0], SOFT, _STEPS)
+        found = _sift(
+            target, np.vstack([found.points, _polish(target, mirrored, guess).points]), guess
+        )
+    best = descend(target, found.points[:1], 0, _LAST_STEPS, found.kept[None])
+    return _sift(target, np.vstack([best, found.points[1:]]), guess)
+
+
+def _polish(target: Target, points: Array, guess: Guess) -> _Found:
+    """Give outliers less and less weight, and end on least squares of the others."""
+    points = _sift(target, points, guess).points
+    points = _sift(
+        target, np.vstack([points, descend(target, points, CAUCHY, _STEPS)]), guess
+    ).points
+    for _ in range(_TRIMMINGS):
+        kept = rank_points(target, target.residuals(points), points.shape[1]).kept
+        points = descend(target, points, 0, _STEPS, kept)
+    return _sift(target, points, guess)
+
+
+def _sift(target: Target, points: Array, guess: Guess) -> _Found:
+    """Of parameters that draw the same curve, keep the ones nearest the guess."""
+    residuals = target.residuals(points)
+    costs, widths, inliers = rank_points(target, residuals, points.shape[1])
+    distances = np.log1p(np.abs(points - guess.p0) / guess.scales).sum(axis=1)
+    distances += _OTHER_SIGN * (points * guess.p0 < 0).sum(axis=1)
+    chosen, waiting = list[int](), np.argsort(costs, kind="stable")
+    while len(waiting):
+        first = waiting[0]
+        gaps = np.abs(residuals[waiting] - residuals[first]).max(axis=1)
+        is_same = gaps <= _SAME_CURVE * widths[first]
+        same = waiting[is_same & (costs[waiting] <= costs[first] + _SAME_COST)]
+        chosen, waiting = [*chosen, same[distances[same].argmin()]], waiting[~is_same]
+    return _Found(points[chosen], float(widths[chosen[0]]), inliers[chosen[0]], guess.is_linear)
+
+
+def _is_poor(target: Target, found: _Found, neighbours: Array) -> bool:
+    params = found.points[:1]
+    singular = np.linalg.svd(target.scaled_jacobian(params) * found.kept, compute_uv=False)
+    is_exact = found.width < ROUNDING_MARGIN * RESOLUTION
+    residuals = target.residuals(params)[0] / found.width
+    return bool(
+        not singular[-1] > _UNFIXED * singular[0]
+        or explains_little(target, params[0])
+        or (not is_exact and neighbours_agree(residuals, neighbours))
+    )

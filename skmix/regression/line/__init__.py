@@ -1,0 +1,1 @@
+"""The straight line: its estimator, its first fit and its priors."""

@@ -1,0 +1,167 @@
+"""The first fit of a line, by least trimmed squares (Rousseeuw & Van Driessen 2006)."""
+
+import math
+from typing import cast
+
+import numpy as np
+from scipy import special
+
+from ..._numerics._robust import MAD_TO_STD, row_quantiles, trimmed_std
+from ..._typing import Array, Generator
+from ..data._options import ModelOptions
+from ..data._preparation import Data, noise_units
+from ..data._rows import Rows, subsample
+from ..model._pilot import RESOLUTION, Pilot
+from ..model.parts._x_errors import SLOPES
+from ..starts._guesses import CORE, coverage
+from ._least_squares import LeastSquares
+from ._relation import LINE
+from ._space import EPSILON, find_directions, largest_offset
+
+_SEARCH_ROWS, _SEARCH_PER_COLUMN = 300, 15  # Enough to tell a good line from a bad one.
+# How many random subsets: five clean ones expected among 38% outliers, and a few for each start,
+# as far as these budgets of subsets, arithmetic and memory go.
+_CLEAN_SUBSETS, _CLEAN_SHARE, _SUBSETS_PER_START = 5, 0.62, 4
+_MOST_SUBSETS, _MOST_FLOPS, _MOST_CELLS = 250, 1e8, 2e6
+_HEAVY_SHARE = (
+    0.4  # Rows few enough to be fitted exactly must not weigh this much, and pass for half.
+)
+# Relative weights of far rows and, beside trusted ones, of all others; and how much more seldom a
+# far row is drawn.
+_FAR_WEIGHT, _UNTRUSTED_WEIGHT, _FAR_RARITY = 1e-3, 1e-4, 5.0
+# With more than a few terms and few rows to each, concentration stalls at once, so the best line
+# is found only by starting on it. The search is then this many times as long.
+_FEW_TERMS, _FEW_ROWS_PER_TERM, _THOROUGH = 3, 8, 20
+_TRUSTED_RATE = 0.01
+# Every fourth start covers this share, to find the lines that a minority follows. Its cutoff is
+# then about this share of what half the rows would need.
+_MINORITY_EVERY, _MINORITY, _MINORITY_CUTOFF = 4, 0.3, 0.6
+_CONCENTRATIONS, _PROMISING_PER_START = 3, 6  # One step tells the promising starts from the rest.
+_KEPT_WIDTHS, _KEPT_LEVEL, _MOST_REFITS = 3.0, 0.996, 8  # Normal rows lie within, bar a few.
+_SMALL_SAMPLE_ROWS, _MOST_HAT = 3, 10.0  # For the bias of a trimmed scale, and a far row's cutoff.
+_EXACT = 1e-10  # A standardised residual under this is rounding.
+# A rival must be this many times tighter, hold nearly half the rows, leave out this share of those
+# that the pilot spans, and gain enough a row to pay for naming them, and a little for the search.
+_TIGHTER, _NEARLY_HALF, _LEFT_OUT, _NAMING_COST, _SEARCH_COST = 4, 0.47, 0.2, 0.7, 4
+_SAMPLED_ENOUGH = 10  # With this many times the searched rows, their directions are tried first.
+
+
+def search_line(
+    centered: bool, data: Data, options: ModelOptions, n_starts: int, generator: Generator
+) -> tuple[Data, Pilot]:
+    rows, scaling = data.rows, data.standardiser.scaling
+    size = max(_SEARCH_ROWS, _SEARCH_PER_COLUMN * rows.X.shape[1])
+    sample = subsample(data.searched, size)
+    offsets = np.abs(scaling.x_center) / scaling.x_scale
+    offset = largest_offset(sample, scaling)
+    is_large = len(rows.y) > _SAMPLED_ENOUGH * len(sample.y)
+    space = find_directions(sample if is_large else rows, scaling, centered, offset)
+    if is_large and space.unseen.size:
+        space = find_directions(rows, scaling, centered, offset)
+    units = noise_units(sample, options.fit_scatter)
+    design = LINE.evaluate(sample.X, space.basis.T).T / units[:, None]
+    found, scale = _trimmed_lines(design, sample.y / units, sample, n_starts, generator)
+    lines = found @ space.basis.T
+    size = abs(scaling.y_center) / scaling.y_scale + np.abs(lines[0, SLOPES]) @ (offsets + 1)
+    space = space._replace(reach=float(np.abs(found[0]).max(initial=1)))
+    return data, Pilot(space, lines, scale, RESOLUTION + 4 * EPSILON * size)
+
+
+def _trimmed_lines(
+    design: Array, y: Array, rows: Rows, n_starts: int, generator: Generator
+) -> tuple[Array, float]:
+    """Return candidate coefficients, the most robust first, and its residuals' scale.
+
+    The scale is NaN if too few rows are left over to measure it.
+    """
+    (n_rows, size), weight, far = design.shape, rows.weight, cast(Array, rows.far)
+    if np.sort(weight)[-size - 1 :].sum() > _HEAVY_SHARE * weight.sum():
+        weight = np.ones(n_rows)
+    problem = LeastSquares(design, y, weight / weight.mean())
+    plain = problem.solve(np.ones((1, n_rows)), y)
+    if n_rows <= size + 1:
+        return plain, math.nan
+
+    fitted = [problem.least_absolute(np.where(far, _FAR_WEIGHT, 1.0)), plain]
+    if rows.outlier_prior is not None and (trusted := rows.outlier_prior < _TRUSTED_RATE).any():
+        fitted.append(problem.least_absolute(np.where(trusted, 1.0, _UNTRUSTED_WEIGHT)))
+    n_starts *= _THOROUGH if size > _FEW_TERMS and n_rows < _FEW_ROWS_PER_TERM * size else 1
+    needed = _CLEAN_SUBSETS / max(_CLEAN_SHARE**size, _CLEAN_SUBSETS / _MOST_SUBSETS)
+    affordable = min(_MOST_FLOPS / max(size, 1) ** 2, _MOST_CELLS) / n_rows
+    n_subsets = int(min(max(_SUBSETS_PER_START * n_starts, needed), affordable))
+    keys = (
+        generator.exponential(size=(n_subsets, n_rows)) * np.where(far, _FAR_RARITY, 1.0) / weight
+    )
+    last = max(size - 1, 0)
+    chosen = keys <= np.partition(keys, last, axis=1)[:, [last]]
+    lines = np.concatenate([0 * plain, *fitted, *([problem.solve(chosen, y)] if n_subsets else [])])
+
+    is_half, half = np.ones(len(lines), dtype=bool), coverage(0.5, size, n_rows)
+    is_half[1 + len(fitted) :: _MINORITY_EVERY] = False
+    for step in range(_CONCENTRATIONS):
+        residuals = problem.residuals(lines)
+        levels = np.where(is_half, half, coverage(_MINORITY, size, n_rows))
+        cutoffs = row_quantiles(np.abs(residuals), weight, levels)
+        if step == 1 and len(lines) > 2 * _SUBSETS_PER_START * n_starts:
+            relative = cutoffs.ravel() / np.where(is_half, 1.0, _MINORITY_CUTOFF)
+            kept = np.argsort(relative, kind="stable")[: _PROMISING_PER_START * n_starts]
+            lines, residuals = lines[kept], residuals[kept]
+            cutoffs, is_half = cutoffs[kept], is_half[kept]
+        lines = problem.refit(lines, residuals, cutoffs)
+
+    sizes = np.abs(problem.residuals(lines))
+    cutoffs = row_quantiles(sizes, weight, half)
+    best = np.argmin((np.minimum(sizes, cutoffs) ** 2) @ weight)
+    pilot, scale = _reweight(problem, lines[[best]], cutoffs[best].item())
+    pilot, scale = _prefer_tight_half(problem, lines, sizes, pilot, scale)
+
+    # Concentration discards half the rows; the unconcentrated starts keep rare categories.
+    wide = np.concatenate([*fitted, lines[is_half]])
+    for _ in range(2):
+        wide = problem.refit(wide, problem.residuals(wide), _KEPT_WIDTHS * scale)
+    return np.concatenate([pilot, wide, plain, lines[~is_half]]), scale
+
+
+def _reweight(problem: LeastSquares, line: Array, half_width: float) -> tuple[Array, float]:
+    """Take back each row that a t-test on its prediction error does not reject."""
+    n_rows, size = problem.design.shape
+    scale = MAD_TO_STD * half_width * (1 + (_SMALL_SAMPLE_ROWS + size) / (n_rows - size))
+    (residuals,) = problem.residuals(line)
+    kept = np.abs(residuals) <= half_width
+    for _ in range(_MOST_REFITS):
+        (gram,) = problem.gram(kept * problem.weight[None])
+        leverage = np.minimum(
+            (problem.design @ np.linalg.inv(gram) * problem.design).sum(axis=1), _MOST_HAT
+        )
+        factor = special.stdtrit(max(kept.sum() - size, 2), _KEPT_LEVEL)
+        cutoffs = np.maximum(
+            factor * scale * np.sqrt(1 + np.abs(leverage)), max(half_width, _EXACT)
+        )
+        previous, kept = kept, np.abs(residuals) <= cutoffs
+        line = problem.refit(line, residuals[None], cutoffs)
+        (residuals,) = problem.residuals(line)
+        scale = trimmed_std(residuals, problem.weight, kept, size)
+        if (kept == previous).all():
+            break
+    return line, scale
+
+
+def _prefer_tight_half(
+    problem: LeastSquares, lines: Array, sizes: Array, pilot: Array, scale: float
+) -> tuple[Array, float]:
+    """Replace a pilot that spans two populations by a line that half the rows follow closely."""
+    (n_rows, size), weight = problem.design.shape, problem.weight
+    cutoffs = row_quantiles(sizes, weight, coverage(CORE, size, n_rows))
+    line, core = lines[[cutoffs.argmin()]], float(cutoffs.min())
+    if not core < scale / _TIGHTER:
+        return pilot, scale
+    for _ in range(_MOST_REFITS):
+        residuals, cutoff = problem.residuals(line), max(_KEPT_WIDTHS * core, _EXACT)
+        kept, line = np.abs(residuals[0]) <= cutoff, problem.refit(line, residuals, cutoff)
+        core = trimmed_std(problem.residuals(line)[0], weight, kept, size)
+    share = np.average(kept, weights=weight)
+    spanned = np.average(np.abs(problem.residuals(pilot)[0]) < _KEPT_WIDTHS * scale, weights=weight)
+    gain = (kept.sum() - 2 * size) * math.log(scale / max(core, _EXACT))
+    pays = gain > _NAMING_COST * n_rows + _SEARCH_COST
+    is_better = share > _NEARLY_HALF and spanned > share + _LEFT_OUT and pays
+    return (line, core) if is_better else (pilot, scale)

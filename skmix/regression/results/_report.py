@@ -1,0 +1,28 @@
+"""The table of rows, worst first."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._inputs._containers import table_like
+from ..._typing import Array
+from ..data._rows import Rows
+from ._predictor import Predictor
+
+_COLUMNS = ("y", "expected", "low", "high", "probability", "score")
+
+
+def report_values(predictor: Predictor, rows: Rows, levels: Array) -> Array:
+    proba = predictor.shares(rows).either()
+    ends = predictor.prediction_interval(rows, levels, with_outliers=False).reshape(-1, 2)
+    score = predictor.outlier_score(rows, proba)
+    return np.column_stack([rows.y, predictor.mean(rows), ends, proba, score])
+
+
+def as_report(X: Any, values: Array) -> Any:
+    columns = dict(zip(_COLUMNS, values.T, strict=True))
+    n_unmasked = np.count_nonzero(~np.isnan(columns["score"]))
+    order = np.argsort(-columns["score"], kind="stable")[:n_unmasked]
+    return table_like(
+        X, {"row": order} | {name: each[order] for name, each in columns.items()}, order
+    )

@@ -1,0 +1,109 @@
+"""What a fit says of its own rows: each one's probability of being an outlier, and totals."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..._chunked._chunks import Chunks, Piece
+from ..._chunked._masks import lazy_mask
+from ..._typing import Array
+from ..data._chunked import ChunkedRows, add_up, read_piece
+from ..data._preparation import Standardiser
+from ..data._reading import Inputs
+from ..data._rows import Rows
+from ._predictor import Predictor
+
+
+class Totals(NamedTuple):
+    n_rows: int
+    n_flagged: int
+    weight: float
+    log_likelihood: float
+    n_gross: float
+    gross_powers: Array  # Of the gross errors' residuals: weighted sums of the first three.
+
+    def gross_moments(self) -> tuple[float, float]:
+        count, total, squares = self.gross_powers
+        if not count:
+            return 0.0, 0.0
+        return float(total / count), math.sqrt(max(squares / count - (total / count) ** 2, 0.0))
+
+
+class RowResults(NamedTuple):
+    """NumPy arrays, or after a lazy fit Dask collections."""
+
+    proba: Any
+    score: Any
+    flags: Any
+
+    @classmethod
+    def of(cls, columns: Any) -> "RowResults":
+        proba, score = columns.T
+        return cls(proba, score, is_flagged(proba))
+
+
+class Flagging(NamedTuple):
+    columns: Any  # Each row's probability and score, unless only the totals were asked for.
+    totals: Totals
+
+
+def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows) -> Flagging:
+    """``judged`` are the user's rows one for one, and ``fitted`` those of the likelihood."""
+    shares, weight = predictor.shares(judged), inputs.rows.weight
+    gross = np.flatnonzero(is_flagged(shares.gross) & (weight > 0))
+    powers = predictor.residuals(judged.take(gross)) ** np.arange(3)[:, None]
+    logs = predictor.log_densities(fitted, predictor.point).ravel()
+    either = shares.either()
+    totals = Totals(
+        len(either),
+        int(np.count_nonzero(is_flagged(either))),
+        float(weight.sum()),
+        float(logs @ fitted.weight),
+        float(weight @ shares.gross),
+        powers @ (weight[gross] * shares.gross[gross]),
+    )
+    return Flagging(inputs.unmask(_columns(predictor, judged, either)), totals)
+
+
+def judge_chunks(predictor: Predictor, source: ChunkedRows, totals_only: bool) -> Flagging:
+    work = partial(_judge_piece, predictor, cast(Standardiser, source.standardiser))
+    if totals_only:
+        return Flagging(None, source.chunks.reduce(partial(_totals_of, work), add_up))
+    columns, parts = source.chunks.collect(work, 2)
+    return Flagging(columns, add_up(parts))
+
+
+def _totals_of(work: Callable[[Piece], Flagging], piece: Piece) -> Totals:
+    return work(piece).totals
+
+
+def lazy_results(predictor: Predictor, chunks: Chunks) -> RowResults:
+    results = RowResults.of(chunks.lazily(partial(_columns_of_piece, predictor), np.empty((0, 2))))
+    flags = lazy_mask(chunks, partial(_flags_of_piece, predictor))
+    return results if flags is None else results._replace(flags=flags)
+
+
+def is_flagged(outlier_proba: Any) -> Any:
+    return outlier_proba > 0.5
+
+
+def _columns(predictor: Predictor, rows: Rows, proba: Array) -> Array:
+    return np.array([proba, predictor.outlier_score(rows, proba)]).T
+
+
+def _flags_of_piece(predictor: Predictor, piece: Piece) -> Array:
+    return RowResults.of(_columns_of_piece(predictor, piece)).flags
+
+
+def _columns_of_piece(predictor: Predictor, piece: Piece) -> Array:
+    inputs = read_piece(piece)
+    return inputs.unmask(_columns(predictor, inputs.rows, predictor.shares(inputs.rows).either()))
+
+
+def _judge_piece(predictor: Predictor, standardiser: Standardiser, piece: Piece) -> Flagging:
+    inputs = read_piece(piece)
+    judged = standardiser.apply(inputs.rows)
+    return judge_rows(predictor, inputs, judged, judged.weighted())

@@ -1,0 +1,118 @@
+"""Tables that the model does not quite fit: the posterior stands, and a check says so."""
+
+import numpy as np
+import pytest
+from helpers import UNCONVERGED, ignoring, regressor, slope_and_level
+from scipy import stats
+
+from skmix import FitWarning, OutlierRobustCurveRegressor
+
+
+def error_over_least_squares(model, X, y):
+    X, y = X[~model.outliers_], y[~model.outliers_]
+    _, (squares,), *_ = np.linalg.lstsq(np.column_stack([X, np.ones(len(y))]), y, rcond=None)
+    return np.sqrt(np.sum((y - model.predict(X)) ** 2) / squares)
+
+
+def demand(generator):
+    """Heating on most days, and cooling on a few hot ones."""
+    heat = 12 + generator.gamma(3, 3, 365)
+    return heat, generator.normal(260 - 2 * heat + 0.5 * np.maximum(heat - 22, 0) ** 2, 10)
+
+
+def growth(generator):
+    """Chicks hatch at one weight, and grow ever faster and further apart."""
+    days = np.tile(np.arange(0.0, 22, 2), 50)
+    rates = np.repeat(generator.normal(0.08, 0.015, 50), 11)
+    return days, generator.normal(41 * np.exp(rates * days), 1)
+
+
+@pytest.mark.parametrize("table", [demand, growth])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_noise_absorbs_no_bend_in_silence(table, seed):
+    x, y = table(np.random.default_rng(seed))
+    with pytest.warns(FitWarning) as caught:
+        model = regressor("em").fit(x[:, None], y)
+    text = " ".join(str(each.message) for each in caught)
+    assert "term seems to be missing" in text or "term that is missing" in text
+    if "least squares" in text:
+        assert f"{error_over_least_squares(model, x[:, None], y):.2f} times" in text
+
+
+def test_a_wrong_first_row_of_a_decay_is_flagged():
+    def decay(X, height, time):
+        return height * np.exp(-X[:, 0] / time)
+
+    X, flagged, covered = np.linspace(0, 10, 30)[:, None], [], []
+    for seed in range(20):
+        y = np.random.default_rng(seed).normal(decay(X, 5, 3), 0.1)
+        y[0] += 0.8
+        model = OutlierRobustCurveRegressor(decay, [4, 2], n_draws=400, random_state=0)
+        with ignoring(UNCONVERGED):
+            low, high = np.quantile(model.fit(X, y).posterior_["params"][..., 0], [0.05, 0.95])
+        flagged.append(model.outliers_[0])
+        covered.append(low < 5 < high)
+    assert sum(flagged) >= 17 and sum(covered) >= 15
+
+
+def test_a_short_calibration_may_have_a_varying_scatter():
+    x, flagged = np.repeat([1, 2, 5, 10, 50, 100, 500, 1000.0], 2), []
+    for seed in range(20):
+        y = (0.002 + 0.05 * x) * np.random.default_rng(seed).normal(1, 0.04, 16)
+        with ignoring(
+            "that of least squares", "modes of similar weight", "may just be the noisier"
+        ):
+            flagged.append(regressor().fit(x[:, None], y).outliers_.sum())
+    assert np.median(flagged) == 0 and np.mean(flagged) < 1
+
+
+def test_restating_a_default_prior_changes_nothing():
+    generator = np.random.default_rng(0)
+    X = generator.uniform(0.2, 10, (300, 1))
+    y = generator.normal(1 + 2 * X[:, 0], 0.3 * X[:, 0])
+    default = regressor().fit(X, y)
+    restated = regressor(priors={"outlier_fraction": stats.uniform(0, 0.5)}).fit(X, y)
+    assert restated.scatter_model_ == "varying" and restated.outliers_.mean() <= 0.02
+    np.testing.assert_allclose(restated.outlier_proba_, default.outlier_proba_, atol=0.01)
+
+
+def test_large_errors_do_not_hide_small_ones():
+    generator = np.random.default_rng(0)
+    X = generator.uniform(0, 11, (800, 1))
+    y = generator.normal(25 + 7 * X[:, 0], 2 + 0.7 * X[:, 0])
+    y[:16], y[16:32] = 10 * y[:16], y[16:32] / 10
+    model = regressor().fit(X, y)
+    assert model.outlier_proba_[:32].min() > 0.9 and model.outliers_[32:].mean() < 0.005
+
+
+def test_errors_below_a_floor_do_not_hide_it():
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(400, 2))
+    y = np.maximum(generator.normal(500 + X @ [600, 200], 20), 0)
+    y[:16] += generator.choice([-1, 1], 16) * generator.uniform(700, 1400, 16)
+    with pytest.warns(FitWarning) as caught:
+        regressor("em").fit(X, y)
+    assert any("piles up on a floor" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("kink", [0.3, 1, 3])
+def test_a_line_is_the_same_given_as_a_curve(kink):
+    X = np.linspace(0, 10, 100)[:, None]
+    y = np.random.default_rng(0).normal(X[:, 0] + kink * np.maximum(X[:, 0] - 8, 0), 0.1)
+    curve = OutlierRobustCurveRegressor(slope_and_level, [1, 0], backend="em", random_state=0)
+    with pytest.warns(FitWarning):
+        line, curve = regressor("em").fit(X, y), curve.fit(X, y)
+    assert np.count_nonzero(line.outliers_ != curve.outliers_) <= 1
+    np.testing.assert_allclose(line.predict(X), curve.predict(X), atol=0.01)
+
+
+def test_a_flagged_row_that_the_curve_could_reach_is_named():
+    def fast_and_slow(X, fast, slow):
+        return fast * np.exp(-3 * X[:, 0]) + slow * np.exp(-X[:, 0] / 5)
+
+    X = np.linspace(0, 10, 40)[:, None]
+    y = np.random.default_rng(0).normal(fast_and_slow(X, 2, 3), 0.02) + 0.35 * (X[:, 0] == 0)
+    model = OutlierRobustCurveRegressor(fast_and_slow, [1, 1], backend="em", random_state=0)
+    with pytest.warns(FitWarning, match=r"row at X=\[0.0\].*outlier_prior=0"):
+        assert model.fit(X, y).outliers_[0]
+    assert not model.fit(X, y + 50 * (X[:, 0] == 0)).cautions_
