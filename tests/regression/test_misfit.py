@@ -108,10 +108,10 @@ def test_a_line_is_the_same_given_as_a_curve(kink):
 
 def test_a_flagged_row_that_the_curve_could_reach_is_named():
     def fast_and_slow(X, fast, slow):
-        return fast * np.exp(-3 * X[:, 0]) + slow * np.exp(-X[:, 0] / 5)
+        return fast * np.exp(-6 * X[:, 0]) + slow * np.exp(-X[:, 0] / 5)
 
-    X = np.linspace(0, 10, 40)[:, None]
-    y = np.random.default_rng(0).normal(fast_and_slow(X, 2, 3), 0.02) + 0.35 * (X[:, 0] == 0)
+    X = np.linspace(0, 10, 80)[:, None]
+    y = np.random.default_rng(0).normal(fast_and_slow(X, 2, 3), 0.02) + 0.5 * (X[:, 0] == 0)
     model = OutlierRobustCurveRegressor(fast_and_slow, [1, 1], backend="em", random_state=0)
     with pytest.warns(FitWarning, match=r"row at X=\[0.0\].*outlier_prior=0"):
         assert model.fit(X, y).outliers_[0]

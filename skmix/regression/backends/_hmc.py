@@ -37,6 +37,9 @@ _STAY, _JUMP, _TRAJECTORY = range(3)
 _EVALUATIONS = 5  # In a usual sweep.
 _TRIED_STEPS, _TRIAL_SWEEPS, _GOOD_ACCEPTANCE = (1, 2, 3, 5, 8), 60, 0.75
 _JUMP_EVERY = 10  # Sweeps of rotation: a jump reaches tails that are heavier than the guide's.
+# Beside few outliers their mean has a narrow peak, but its mass is as wide as its prior. So steps
+# of that width are tried too: as often as jumps, or among rotations so many times as often.
+_WALKS = 4
 _TURN = 1.65  # Past a quarter, so that the next draw's opposite lean offsets the rejections.
 _DIVERGENT = 1000.0  # An error in a trajectory's energy, as in Stan.
 _SHORTENED = 0.2  # The share of rotations that are cut short, to leave such tails again.
@@ -89,17 +92,21 @@ def _run_sweeps(
     work, momentum, n_divergences = new_workspace(model, size), np.empty(size), 0
     gradient, trial, trial_gradient = np.empty(size), np.empty(size), np.empty(size)
     scores, change = np.empty(size), np.empty(size)
+    reach = model.tables.linear_priors[-1].width / model.mean_unit
     for sweep in range(len(kept) * thin):
         # All moves share one evaluation, since each call of a helper is compiled afresh.
         for move in range(_JUMP if sweep else _STAY, _TRAJECTORY + 1):
-            if move == _JUMP and guide.n_steps and generator.random() * _JUMP_EVERY > 1.0:
+            chance = generator.random() * (_JUMP_EVERY if guide.n_steps else 2.0)
+            if move == _JUMP and chance > _WALKS + 1.0:
                 continue
             for index in range(size):
                 trial[index], trial_gradient[index] = position[index], gradient[index]
                 scores[index] = 0.0
             root, step, n_steps, log_factor, trial_value = guide.root, 0.0, 1, 0.0, value
             half = 0.0
-            if move == _JUMP:
+            if move == _JUMP and chance > 1.0:
+                trial[model.places.outlier_mean] += reach * generator.standard_normal()
+            elif move == _JUMP:
                 log_factor = propose_jump(jumps, generator, trial)
             elif move == _TRAJECTORY:
                 share = start_trajectory(generator, momentum)
