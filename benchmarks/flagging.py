@@ -1,6 +1,6 @@
 """Finding errors that were planted in real tables, beside the peers that are installed.
 
-Run: python benchmarks/flagging.py FOLDER [first planting, 0] [names of methods; all by default]
+Run: python benchmarks/flagging.py FOLDER [plantings, 3] [names of methods; all by default]
 
 FOLDER holds CSV files with a header, numbers only and y last, and perhaps a first column "group".
 """
@@ -8,6 +8,7 @@ FOLDER holds CSV files with a header, numbers only and y last, and perhaps a fir
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from sklearn.metrics import average_precision_score, f1_score
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.preprocessing import scale
 
-from skmix import OutlierRobustRegressor
+from skmix import OutlierRobustAdditiveRegressor, OutlierRobustRegressor
 
 KINDS, N_PLANTINGS, SHARE = ("swap", "shift", "decimal"), 3, 0.04
 CUTOFF, SURE = 2.5, 0.9  # A peer flags rows beyond so many robust sd; and a probability.
@@ -40,6 +41,9 @@ class Table(NamedTuple):
         groups = pd.factorize(frame.pop("group"))[0] if "group" in frame else None
         numbers = frame.to_numpy(float)
         return cls(path.stem, numbers[:, :-1], numbers[:, -1], groups)
+
+    def with_codes(self) -> np.ndarray:
+        return self.X if self.groups is None else np.c_[self.X, self.groups]
 
     def with_indicators(self) -> np.ndarray:
         return self.X if self.groups is None else np.c_[self.X, pd.get_dummies(self.groups)]
@@ -76,6 +80,17 @@ def by_residuals(residuals: np.ndarray) -> Found:
 
 def linear(table: Table) -> Found:
     model = OutlierRobustRegressor(random_state=0).fit(table.X, table.y)
+    return Found(model.outlier_score_, model.outliers_, model.outlier_proba_)
+
+
+def fit_additive(table: Table) -> OutlierRobustAdditiveRegressor:
+    named = None if table.groups is None else [table.X.shape[1]]
+    model = OutlierRobustAdditiveRegressor(categorical_features=named, random_state=0)
+    return model.fit(table.with_codes(), table.y)
+
+
+def additive(table: Table) -> Found:
+    model = fit_additive(table)
     return Found(model.outlier_score_, model.outliers_, model.outlier_proba_)
 
 
@@ -116,21 +131,25 @@ LMROB = """
 fit <- suppressWarnings(lmrob(reformulate(columns, "y"), d, setting = "KS2014"))
 cat(resid(fit))
 """
-MGCV = """
+MGCV_TERMS = """
 sizes <- sapply(d[columns], function(x) length(unique(x)))
 k <- pmin(sizes - 1, max(3, min(10, nrow(d) %/% (3 * length(columns)))))
 terms <- ifelse(sizes > 4, sprintf("s(%s, k = %d)", columns, k), columns)
 d$group <- factor(d$group)
 if (nlevels(d$group) > 1) terms <- c(terms, 's(group, bs = "re")')
-fit <- suppressWarnings(bam(reformulate(terms, "y"), scat, d, discrete = TRUE))
-cat(d$y - fitted(fit))
+formula <- reformulate(terms, "y")
 """
+MGCV = MGCV_TERMS + "cat(d$y - fitted(suppressWarnings(bam(formula, scat, d, discrete = TRUE))))"
+
+
+def r_input(table: Table, *more: np.ndarray) -> np.ndarray:
+    groups = np.zeros(len(table.y)) if table.groups is None else table.groups
+    numbers = np.column_stack([scale(table.y), groups, scale(table.X), *more])
+    return np.append(numbers.shape[1], numbers)
 
 
 def in_r(package: str, script: str, table: Table) -> Found | None:
-    groups = np.zeros(len(table.y)) if table.groups is None else table.groups
-    numbers = np.column_stack([scale(table.y), groups, scale(table.X)])
-    residuals = run_r(package, READ + script, np.append(numbers.shape[1], numbers))
+    residuals = run_r(package, READ + script, r_input(table))
     return None if residuals is None else by_residuals(residuals)
 
 
@@ -143,18 +162,23 @@ def mgcv(table: Table) -> Found | None:
 
 
 Method = Callable[[Table], Found | None]
-GIVEN_GROUPS = (forest, cleanlab, mgcv)
+GIVEN_GROUPS = (additive, forest, cleanlab, mgcv)
 METHODS = (linear, huber, lmrob, boosting, *GIVEN_GROUPS)
 
 
-def study(method: Method, table: Table, first: int) -> list[dict]:
+def on_logarithm(method: Method, table: Table) -> Found | None:
+    """A y that is not positive is put just under the others, so that a peer keeps the scale."""
+    return method(table._replace(y=np.log(np.maximum(table.y, table.y[table.y > 0].min() / 2))))
+
+
+def study_scale(method: Method, table: Table, seeds: range) -> list[dict]:
     """A table's own outliers count as false flags, except among the sure ones."""
     records = []
     with warnings.catch_warnings(action="ignore"):
         if (untouched := method(table)) is None:
             return []
         for kind in KINDS:
-            for seed in range(first, first + N_PLANTINGS):
+            for seed in seeds:
                 spoilt, is_planted = plant(table, kind, seed)
                 found = method(spoilt)
                 is_sure = False if found.proba is None else found.proba > SURE
@@ -172,8 +196,22 @@ def study(method: Method, table: Table, first: int) -> list[dict]:
     return records
 
 
-def run(method: Method, tables: list[Table], first: int) -> pd.DataFrame:
-    parts = Parallel(-1)(delayed(study)(method, table, first) for table in tables)
+def study(method: Method, table: Table, seeds: range) -> list[dict]:
+    """On each table, a peer gets the better of y and its logarithm, by each measure."""
+    records = study_scale(method, table, seeds)
+    if method not in (linear, additive):
+        logged = study_scale(partial(on_logarithm, method), table, seeds)
+        for measure in ("precision", "F1"):
+            if sum(each[measure] for each in logged) > sum(each[measure] for each in records):
+                records = [
+                    own | {measure: other[measure]}
+                    for own, other in zip(records, logged, strict=True)
+                ]
+    return records
+
+
+def run(method: Method, tables: list[Table], seeds: range) -> pd.DataFrame:
+    parts = Parallel(-1)(delayed(study)(method, table, seeds) for table in tables)
     return pd.DataFrame([record for part in parts for record in part])
 
 
@@ -193,9 +231,9 @@ if __name__ == "__main__":
     print(describe_machine())
     folder, *others = sys.argv[1:]
     tables = [Table.read(path) for path in sorted(Path(folder).glob("*.csv"))]
-    first = next((int(each) for each in others if each.isdigit()), 0)
+    seeds = range(next((int(each) for each in others if each.isdigit()), N_PLANTINGS))
     methods = [each for each in METHODS if each.__name__ in others] or METHODS
     header = ["method", "given the groups", "average precision", *KINDS, "F1"]
     header += ["flagged in the untouched tables", "right when over 0.9"]
-    results = ((method, run(method, tables, first)) for method in methods)
+    results = ((method, run(method, tables, seeds)) for method in methods)
     print_table(header, (row(*each) for each in results if len(each[1])))

@@ -5,6 +5,7 @@ from ._precompile import precompile
 from ._warnings import FitWarning
 from .mixture._estimator import BayesianGaussianMixture1D
 from .regression._scorer import log_predictive_scorer
+from .regression.additive._estimator import OutlierRobustAdditiveRegressor
 from .regression.curve._estimator import OutlierRobustCurveRegressor
 from .regression.line._estimator import OutlierRobustRegressor
 
@@ -21,6 +22,7 @@ __all__ = [
     "EXPECTED_FAILED_CHECKS",
     "BayesianGaussianMixture1D",
     "FitWarning",
+    "OutlierRobustAdditiveRegressor",
     "OutlierRobustCurveRegressor",
     "OutlierRobustRegressor",
     "datasets",
@@ -33,6 +35,7 @@ __all__ = [
 for _public in (
     BayesianGaussianMixture1D,
     FitWarning,
+    OutlierRobustAdditiveRegressor,
     OutlierRobustCurveRegressor,
     OutlierRobustRegressor,
 ):

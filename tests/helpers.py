@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 from scipy import special, stats
 
-from skmix import BayesianGaussianMixture1D, OutlierRobustRegressor
+from skmix import BayesianGaussianMixture1D, OutlierRobustAdditiveRegressor, OutlierRobustRegressor
 from skmix.regression import _estimator, _fit
 
 DATA = Path(__file__).parent / "data"
@@ -31,6 +31,10 @@ def load(name):
 
 def regressor(backend="auto", **options):
     return OutlierRobustRegressor(**{"backend": backend, "random_state": 0, **options})
+
+
+def additive(backend="auto", **options):
+    return OutlierRobustAdditiveRegressor(**{"backend": backend, "random_state": 0, **options})
 
 
 def mixture(n_components=2, backend="em", **options):

@@ -23,7 +23,7 @@ class PublicNamesOnly(pickle.Unpickler):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_stored_estimators_predict_the_same(version):
     records = pickle.loads((DATA / f"format_{version}.pickle").read_bytes())
-    assert len({type(model) for model, _ in records}) == 3
+    assert len({type(model) for model, _ in records}) == 3 + (version > 2)
     for model, calls in records:
         for name, arguments, options, expected in calls:
             np.testing.assert_allclose(

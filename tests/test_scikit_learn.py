@@ -11,6 +11,7 @@ import sklearn
 from helpers import (
     MIXTURE_BACKENDS,
     REGRESSION_BACKENDS,
+    additive,
     contaminated,
     groups,
     mixture,
@@ -64,6 +65,10 @@ def test_check_regressor(backend, membership):
 def test_check_the_richest_regressor():
     options = {"scatter_model": "varying", "noise_shape": "flexible", **SHORT}
     run_checks(regressor("hmc", **options), EXPECTED_FAILED_CHECKS)
+
+
+def test_check_additive_regressor():
+    run_checks(additive(**SHORT), EXPECTED_FAILED_CHECKS)
 
 
 def test_check_curve_regressor():

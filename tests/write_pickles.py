@@ -9,6 +9,7 @@ import numpy as np
 from helpers import (
     DATA,
     UNCONVERGED,
+    additive,
     contaminated,
     groups,
     ignoring,
@@ -45,6 +46,19 @@ def cases():
             model,
             calls + [(name, (X, y), per_row) for name in JUDGES],
         )
+    table = np.column_stack([X, np.arange(30) % 3, np.where(np.arange(30) % 7, y % 1, np.nan)])
+    for scale, target, per_row in (
+        ("linear", y, {}),
+        ("log", np.exp(y / 3), {}),
+        ("log", np.exp(y / 3), {"y_err": 0.1}),
+    ):
+        model = additive(categorical_features=[1], target_scale=scale, fit_scatter=True, **short)
+        calls = [("predict", (table + 1, True), {}), ("predict_terms", (table,), {})]
+        calls += [
+            ("predict_interval", (table,), {}),
+            *((name, (table, target), {}) for name in JUDGES),
+        ]
+        yield model.fit(table, target, **per_row), calls
     for model, data in (
         (mixture(**short), np.hstack([values, -values])),
         (mixture(2, "metropolis", **short), values),

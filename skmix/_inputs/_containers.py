@@ -86,6 +86,15 @@ def read_values(
     return Values(data, mask, found, [names[source] for source in order])
 
 
+def list_columns(given: Any) -> tuple[list[Any], list[str] | None] | None:
+    """Return a table's columns as they are, and any names; or None if it is no table."""
+    if (labels := _column_labels(given)) is not None:
+        return [_column(given, *each) for each in enumerate(labels)], list(map(str, labels))
+    if isinstance(given, list | tuple) and not _holds_masks_or_units(given):
+        given = np.array(given, dtype=object)
+    return (list(given.T), None) if isinstance(given, np.ndarray) and given.ndim == 2 else None
+
+
 def is_pandas(given: Any) -> bool:
     return _has(given, "iat")  # An astropy table has iloc too.
 
@@ -171,7 +180,7 @@ def _read_array(name: str, given: Any, units: Units | None, is_difference: bool)
         mask = np.broadcast_to(mask, given.shape)
     else:
         mask = None
-    data, unit = _as_floats(name, _plain_values(given), mask), unit_of(given)
+    data, unit = _as_floats(name, plain_values(given), mask), unit_of(given)
     n_columns = data.shape[1] if data.ndim == 2 else 1
     if unit is None:
         return Values(data, mask, [None] * n_columns)
@@ -184,7 +193,7 @@ def _read_array(name: str, given: Any, units: Units | None, is_difference: bool)
     return Values(np.column_stack(converted).reshape(data.shape), mask, [*labels])
 
 
-def _plain_values(given: Any) -> Any:
+def plain_values(given: Any) -> Any:
     if _has(given, "num_chunks") and hasattr(given.type, "index_type"):
         return given.cast(
             given.type.value_type
@@ -265,7 +274,8 @@ def _refuse_text_and_dates(name: str, item: Any, index: int, shape: tuple[int, .
     if isinstance(item, str | bytes):
         raise ValueError(
             f"{where} holds text ({str(item)!r}), not numbers. Convert numeric strings with "
-            "pandas.to_numeric or astype(float), and categories with OneHotEncoder."
+            "pandas.to_numeric or astype(float). OutlierRobustAdditiveRegressor takes "
+            "categories in X as they come; the other estimators need OneHotEncoder."
         )
     times = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
     if isinstance(item, times) or type(item).__name__ in ("Period", "Time", "TimeDelta"):

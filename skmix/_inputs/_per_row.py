@@ -14,15 +14,18 @@ _NORMALISED_TOTAL, _NORMALISED_MEAN = 20, 0.25  # Weights under both were hardly
 _AREA_TOLERANCE = 0.02  # Uneven bins' centers give their widths only roughly.
 
 
-def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Values:
+def read_table(
+    estimator: Any, X: Any, *, reset: bool, units: Any = None, encode: Any = None
+) -> Values:
     """Read X as (n_rows, n_columns), converted to ``units``, and check its columns' names.
 
-    With None for the estimator, they have been checked already.
+    With None for the estimator, they have been checked already. ``encode(X, units)`` takes the
+    place of the reading of numbers, and may leave NaN.
     """
     X = unbox("X", X)
     if is_series(X):
         X = X.to_frame()
-    table = read_values("X", X, units)
+    table = read_values("X", X, units) if encode is None else encode(X, units)
     if table.data.ndim < 2:
         raise ValueError(
             f"X must be 2D, with one row a sample, but has shape {table.data.shape}. Reshape your "
@@ -38,7 +41,12 @@ def read_table(estimator: Any, X: Any, *, reset: bool, units: Any = None) -> Val
             estimator.n_features_in_ = X.shape[1]
     elif estimator is not None:
         validate_data(estimator, X if is_frame else table.data, reset=reset, skip_check_array=True)
-    require_finite("X", table)
+    require_finite(
+        "X",
+        table
+        if encode is None
+        else table._replace(data=np.where(np.isnan(table.data), 0, table.data)),
+    )
     names = table.names or getattr(estimator, "feature_names_in_", None)
     return table._replace(names=None if names is None else list(names))
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple, Protocol, Self
 
+import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
@@ -101,3 +102,8 @@ NORMAL_SHAPE = Normal()
 def log_normal(square: float, variance: float) -> float:
     """Return the normal log-density at an offset from the mean whose square is given."""
     return -0.5 * (vector_log(variance) + square / variance) - LOG_ROOT_TWO_PI
+
+
+def mean_beyond(z: Array, side: Array) -> Array:
+    """Return the mean of a standard normal that is below z, for a side of -1, or above it."""
+    return side * np.sqrt(2 / np.pi) / special.erfcx(side * z / np.sqrt(2))

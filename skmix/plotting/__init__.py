@@ -5,6 +5,7 @@ from ._mixture import MixtureDisplay
 from ._posterior import ComponentCountDisplay, CornerDisplay, TraceDisplay
 from ._regression import RegressionDisplay
 from ._residuals import ResidualDisplay
+from ._terms import TermDisplay
 
 __all__ = [
     "ComponentCountDisplay",
@@ -13,5 +14,6 @@ __all__ = [
     "MixtureDisplay",
     "RegressionDisplay",
     "ResidualDisplay",
+    "TermDisplay",
     "TraceDisplay",
 ]

@@ -8,7 +8,7 @@ from ..inference._chains import RunOptions
 from ..inference._parallel import Runner
 from ._fit import Form, refuse_early, search
 from .backends._choice import NOT_NORMAL, Settled
-from .data._chunked import ChunkedRows, survey
+from .data._chunked import ChunkedRows, Reader, read_piece, survey
 from .data._options import ModelOptions
 from .data._preparation import survey_size
 from .data._reading import Inputs, warn_of_column_y
@@ -33,12 +33,12 @@ def survey_unless_gathered(chunks: Chunks, backend: str, needs_width: bool) -> I
     return survey(chunks, size, needs_width)
 
 
-def with_row_results(fit: Fit, chunks: Chunks, lazy: bool) -> Fit:
+def with_row_results(fit: Fit, chunks: Chunks, lazy: bool, read: Reader = read_piece) -> Fit:
     """Make the results for each row lazy or absent, also where the rows were gathered."""
     if chunks.is_repeatable and not lazy:
         return fit
     result = fit.result._replace(rows=None, is_reshuffled=not chunks.is_repeatable)
-    per_row = lazy_results(result.predictor, chunks) if chunks.is_repeatable else None
+    per_row = lazy_results(result.predictor, chunks, read) if chunks.is_repeatable else None
     return fit._replace(result=result, per_row=per_row)
 
 

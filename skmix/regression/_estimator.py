@@ -50,6 +50,10 @@ class RobustRegressor(FittedRegression):
     def _relation_labels(self) -> list[str]:
         return self._result.parameter_names or self._column_names()
 
+    def _describe_relation(self) -> list[str]:
+        """Return any lines for the summary."""
+        return []
+
     def __getattr__(self, name: str) -> Any:
         if (
             name in ("outlier_proba_", "outlier_score_", "outliers_")
@@ -134,7 +138,10 @@ class RobustRegressor(FittedRegression):
 
     def _fit_rows(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
         others = {name: value for name, value in given.items() if name != "X"}
-        inputs = read_inputs(read_table(self, given["X"], reset=True), **others)
+        inputs = read_inputs(self._read_table(given["X"], reset=True), **others)
+        return self._fit_inputs(inputs, run, runner)
+
+    def _fit_inputs(self, inputs: Inputs, run: RunOptions, runner: Runner) -> Fit:
         return fit_regression(inputs, *self._request(inputs), run, runner)
 
     def _fit_chunks(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:

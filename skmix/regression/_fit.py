@@ -43,7 +43,7 @@ class Form(NamedTuple):
     missing_term: str  # What to do about one.
     centered: bool = True  # Whether X and y may be shifted.
     keep_x: bool = False  # Whether X stays in the user's units.
-    checks: tuple[Check, ...] = ()
+    checks: tuple[Check, ...] = CHECKS
     parameter_names: list[str] | None = None
     complete_survey: Callable[[Rows, ChunkedRows], Rows] | None = None  # Adds rows that it needs.
 
@@ -93,10 +93,21 @@ class Searched(NamedTuple):
         if is_trial and not jumps_were_enough(sample):
             run = run._replace(backend=self.choose_backend(posterior, "emcee"))
             sample = run_backend(posterior, modes, self.options.priors, run, runner)
+        fit = self.conclude(posterior, modes, sample, run, judge)
+        fit.result.cautions.extend([settled.caution] if settled.caution else [])
+        return fit
+
+    def conclude(
+        self,
+        posterior: Posterior,
+        modes: list[Mode],
+        sample: Sample,
+        run: RunOptions,
+        judge: Callable[[Predictor], Flagging],
+    ) -> Fit:
         fit = gather_fit(self.inputs, self.data, posterior, modes[0], sample, run, judge)
-        cautions = self._check(fit, modes, sample) + ([settled.caution] if settled.caution else [])
-        result = fit.result._replace(cautions=cautions, parameter_names=self.form.parameter_names)
-        return fit._replace(result=result)
+        cautions, names = self._check(fit, modes, sample), self.form.parameter_names
+        return fit._replace(result=fit.result._replace(cautions=cautions, parameter_names=names))
 
     def _check(self, fit: Fit, modes: list[Mode], sample: Sample) -> list[str]:
         positions = None if fit.backend == "em" else sample.positions
@@ -110,7 +121,7 @@ class Searched(NamedTuple):
             predictor,
             self.form.missing_term,
         )
-        return [caution for check in (*self.form.checks, *CHECKS) for caution in check(finished)]
+        return [caution for check in self.form.checks for caution in check(finished)]
 
 
 def refuse_early(rows: Rows, form: Form, options: ModelOptions, run: RunOptions) -> str:

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import BayesianEstimator
 from .._chunked._chunks import is_chunked
 from .._chunked._methods import by_chunks, summarise_chunks
+from .._inputs._containers import Values
 from .._inputs._options import check_between, check_choice
 from .._inputs._per_row import read_table, require_rows_to_score
 from .._typing import Array
@@ -35,11 +36,14 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
     _per_cell: ClassVar = ("X", "x_err", "xy_corr")
     _result: Result
 
+    def _read_table(self, X: Any, reset: bool, units: Any = None) -> Values:
+        return read_table(self, X, reset=reset, units=units)
+
     def _read(self, X: Any, y: Any = None, **per_row: Any) -> tuple[Inputs, Predictor]:
         """Read new rows in the units of the fit."""
         check_is_fitted(self)
         result = self._result
-        table = read_table(self, X, reset=False, units=result.x_units)
+        table = self._read_table(X, reset=False, units=result.x_units)
         if "y_err" in per_row:
             per_row.update(recall_errors(result.errors, per_row, table.data.shape))
         inputs = read_inputs(table, y, x_units=result.x_units, y_unit=result.y_unit, **per_row)

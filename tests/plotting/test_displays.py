@@ -8,7 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from astropy.table import Table
-from helpers import contaminated, groups, mixture, mixture_log_density, regressor
+from helpers import additive, contaminated, groups, mixture, mixture_log_density, regressor
 from scipy import stats
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
@@ -84,6 +84,30 @@ def test_the_inliers_band_and_the_residuals():
     np.testing.assert_allclose(display.scatter_.get_offsets()[:, 1], expected, rtol=0.03)
     levels = (np.arange(len(display.observed)) + 0.5) / len(display.observed)
     np.testing.assert_allclose(display.quantiles_.get_xdata(), stats.norm.ppf(levels), atol=1e-9)
+
+
+def test_terms_with_their_partial_residuals():
+    generator, days = np.random.default_rng(0), np.arange(200)
+    table = pd.DataFrame({NAME: generator.normal(size=200), "shop": np.tile(list("abcd"), 50)})
+    table["day"] = pd.to_datetime(days, unit="D")
+    truth = table[NAME] * (1 + days % 4) - days % 4 + np.sin(days / 20)
+    y = generator.normal(truth, 0.2) + 99 * (days == 0)
+    model = additive().fit(table, y)
+    display = plotting.TermDisplay.from_estimator(model, table, y)
+    display.figure_.canvas.draw()
+    assert [ax.get_title() for ax in display.ax_] == model.terms_
+    assert [len(lines) for lines in display.lines_] == [1, 1, 1, 4]
+    assert [label.get_text() for label in display.ax_[1].get_xticklabels()] == list("dcba")
+    partial = model.predict_terms(table) + (y - model.predict(table))[:, None]
+    np.testing.assert_allclose([each.residuals for each in display.panels.values()], partial.T)
+    grid, curve = display.lines_[0][0].get_data()
+    np.testing.assert_allclose(curve, model.predict_terms(table[:100].assign(**{NAME: grid}))[:, 0])
+    assert display.ax_[0].get_ylim()[1] < 30
+    assert plotting.ResidualDisplay.from_estimator(model, table, y).outlier_proba[0] > 0.99
+    line = additive().fit(X[:, :1], Y)
+    assert plotting.RegressionDisplay.from_estimator(line, X[:, :1], Y).line_ is not None
+    with pytest.raises(ValueError, match="selects no term"):
+        plotting.TermDisplay.from_estimator(model, table, y, terms=["week"])
 
 
 def test_frozen_estimators():

@@ -35,6 +35,7 @@ def test_the_noise_absorbs_no_bend_in_silence(table, seed):
         model = regressor("em").fit(x[:, None], y)
     text = " ".join(str(each.message) for each in caught)
     assert "term seems to be missing" in text or "term that is missing" in text
+    assert "OutlierRobustAdditiveRegressor" in text
     if "least squares" in text:
         assert f"{error_over_least_squares(model, x[:, None], y):.2f} times" in text
 

@@ -15,8 +15,8 @@ from helpers import (
 )
 from scipy import integrate, special, stats
 
+from skmix._numerics._normal import mean_beyond
 from skmix.inference._newton import numerical_derivatives
-from skmix.regression.checks._finished import mean_beyond
 from skmix.regression.model._curvature import model_derivatives
 from skmix.regression.model.parts._flexible import Flexible
 

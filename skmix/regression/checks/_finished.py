@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
+from ..._numerics._normal import mean_beyond
 from ..._typing import Array
 from ...inference._newton import Mode
 from ..data._options import NORMAL, ModelOptions
@@ -64,6 +64,10 @@ class Finished(NamedTuple):
         return self.posterior.rows
 
     @property
+    def trend(self) -> Array:
+        return self.pilot.space.relation.trend(self.rows.X, self.fitted)
+
+    @property
     def flagged(self) -> Array:
         return self.proba > 0.5
 
@@ -80,8 +84,3 @@ class Finished(NamedTuple):
 
 
 Check = Callable[[Finished], Iterator[str]]  # Yields its cautions.
-
-
-def mean_beyond(z: Array, side: Array) -> Array:
-    """Return the mean of a standard normal that is below z, for a side of -1, or above it."""
-    return side * np.sqrt(2 / np.pi) / special.erfcx(side * z / np.sqrt(2))

@@ -33,11 +33,12 @@ def piles(fit: Finished) -> Iterator[str]:
 
 def exact_fit(fit: Finished) -> Iterator[str]:
     y, flagged = fit.rows.y, fit.flagged
-    if not fit.is_exact or flagged.sum() < _FEWEST_FLAGGED:
+    is_flat = len(set(y[~flagged])) == 1
+    if not (fit.is_exact or is_flat) or flagged.sum() < _FEWEST_FLAGGED:
         return
     share = np.average(flagged, weights=fit.rows.weight)
     # One far value, however often it occurs, is a fill value.
-    if len(set(y[~flagged])) == 1 or (share > _MANY and len(set(y[flagged])) > 1):
+    if is_flat or (share > _MANY and len(set(y[flagged])) > 1):
         yield (
             f"The fit passes exactly through {1 - share:.0%} of the rows, so it flags all the "
             "others, however near they are. If those rows sit on a limit, mark them with censored. "
@@ -80,7 +81,7 @@ def gathered_flags(fit: Finished) -> Iterator[str]:
     flagged = fit.flagged & ~cast(Array, fit.rows.far)
     is_two_sided = min(np.count_nonzero(flagged & (side * fit.z > 0)) for side in (1, -1)) > 2
     if fit.posterior.likelihood.varying is None and is_two_sided and not flagged.all():
-        test = stats.ks_2samp(fit.fitted[flagged], fit.fitted[~flagged], method="asymp")
+        test = stats.ks_2samp(fit.trend[flagged], fit.trend[~flagged], method="asymp")
         if test.statistic > 0.5 and test.pvalue < FALSE_ALARMS:
             yield (
                 "The flagged rows gather at some fitted values, on both sides of the relation, so "

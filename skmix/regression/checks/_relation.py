@@ -35,7 +35,7 @@ def missing_term(fit: Finished) -> Iterator[str]:
     weight = weight * min(np.count_nonzero(weight) / weight.sum(), 1.0)
     z = fit.z.clip(-APART, APART)
     z, sides = z - np.average(z, weights=weight), np.sign(z) * fit.flagged
-    drivers = [fit.fitted, *fit.rows.X.T]
+    drivers = [fit.trend, *fit.pilot.space.relation.columns(fit.rows.X).T]
     for index, driver in enumerate(drivers, FITTED):
         order = stable_order(driver)
         name = "the fitted value" if index == FITTED else f"column {index} of X (counting from 0)"

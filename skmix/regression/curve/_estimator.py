@@ -11,6 +11,7 @@ from ..._inputs._per_row import require_finite
 from ..._inputs._priors import Measure
 from .._estimator import RobustRegressor
 from .._fit import Form
+from ..checks._list import CHECKS
 from ..data._reading import Inputs
 from ..model._relation import Relation
 from ._arguments import check_model, parameter_names, read_bounds
@@ -155,6 +156,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
                 partial(unfixed_parameters, names),
                 extrapolated_flag,
                 bend_within_errors,
+                *CHECKS,
             ),
             parameter_names=names,
         )

@@ -33,6 +33,12 @@ class Curve(NamedTuple):
     def block_factor(self) -> int:
         return 16  # A call of the user's model costs more than a miss of the cache.
 
+    def columns(self, X: Array) -> Array:
+        return X
+
+    def trend(self, X: Array, fitted: Array) -> Array:
+        return fitted
+
     def with_true_x(self, rows: Rows) -> Rows:
         X, populations = cast(Scaling, self.scaling).standard_x(rows.X), self.populations or []
         shift, covariance = locate_true_x(populations, X, cast(Array, rows.x_err))

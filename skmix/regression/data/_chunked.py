@@ -30,9 +30,12 @@ class ChunkedRows(NamedTuple):
         return self.chunks.reduce(on_piece, add_up)
 
 
-def read_piece(piece: Piece) -> Inputs:
+Reader = Callable[[Piece], Inputs]
+
+
+def read_piece(piece: Piece, encode: Any = None) -> Inputs:
     arguments = dict(piece.arguments)
-    table = read_table(None, arguments.pop("X"), reset=False)
+    table = read_table(None, arguments.pop("X"), reset=False, encode=encode)
     return read_inputs(table, **arguments, is_part=True)
 
 

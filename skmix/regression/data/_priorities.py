@@ -22,14 +22,18 @@ class Draw(NamedTuple):
     bar: float  # The lowest priority left out. A row's chance was its weight times this, or 1.
 
 
-def draw_priorities(places: Array, weight: Array) -> Array:
-    bits = places.astype(np.uint64) + np.uint64(1)
+def scramble(integers: Array) -> Array:
+    bits = integers.astype(np.uint64) + np.uint64(1)
     bits *= np.uint64(_STEP)
     for shift, multiplier in _ROUNDS:
         bits ^= bits >> np.uint64(shift)
         bits *= np.uint64(multiplier)
+    return bits
+
+
+def draw_priorities(places: Array, weight: Array) -> Array:
     with np.errstate(all="ignore"):
-        return (bits >> np.uint64(11)).view(np.int64) * 2.0**-53 / weight
+        return (scramble(places) >> np.uint64(11)).view(np.int64) * 2.0**-53 / weight
 
 
 def lowest(priorities: Array, count: int) -> Draw:

@@ -76,9 +76,11 @@ def merge_equal_rows(rows: Rows) -> Rows:
     if np.diff(rows.y[order]).all():
         return rows.take(order)
     fields = [field for field in rows._replace(weight=rows.y) if field is not None]
-    keys = np.nan_to_num(np.column_stack([f for f in fields if len(f) == n_rows]), nan=-1.0)
+    keys = np.nan_to_num(
+        np.column_stack([f for f in fields if len(f) == n_rows]), nan=-np.finfo(float).max
+    )
     order = np.lexsort([*keys.T, rows.y])
-    first = np.flatnonzero(np.append(True, np.diff(keys[order], axis=0).any(axis=1)))
+    first = np.flatnonzero(np.append(True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)))
     return rows.take(order[first])._replace(weight=np.add.reduceat(rows.weight[order], first))
 
 

@@ -228,7 +228,7 @@ class OutlierRobustRegressor(RobustRegressor):
             n_columns + 1,
             measures,
             ("gibbs", "hmc", "emcee"),
-            "Add one, such as a square or a spline, or transform y.",
+            "OutlierRobustAdditiveRegressor learns bends, pairs and a log scale.",
             centered,
             complete_survey=partial(with_unseen_rows, centered),
         )

@@ -27,6 +27,12 @@ class Line(NamedTuple):
         values += points[:, LEVEL, None]
         return values
 
+    def columns(self, X: Array) -> Array:
+        return X
+
+    def trend(self, X: Array, fitted: Array) -> Array:
+        return fitted
+
     def with_true_x(self, rows: Rows) -> Rows:
         return rows
 

@@ -1,7 +1,7 @@
 """The straight line: its identifiable directions, its priors and its units."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,16 +9,14 @@ from ..._numerics._blocks import blocks
 from ..._numerics._matrices import triangle
 from ..._typing import Array, Draws, Generator
 from ...inference._layout import Block
-from ...inference._newton import Mode
 from ...inference._priors import normal
 from ..data._options import Priors
 from ..data._rows import Rows
 from ..data._scaling import Scaling
-from ..model._curvature import model_derivatives
-from ..model._posterior import Posterior
-from ..model._relation import Climber, RelationPriors
+from ..model._linear_space import LinearSpace
+from ..model._relation import Relation, RelationPriors
 from ..model.parts._x_errors import SLOPES, guess_population, population_blocks
-from ._relation import LEVEL, LINE, Line
+from ._relation import LEVEL, LINE
 
 EPSILON = float(np.finfo(float).eps)
 _PRIOR_WIDTH = 10.0  # In robust standard deviations of y.
@@ -28,7 +26,8 @@ _BLOCK_TERMS = 8192  # Wide tables are factorised in blocks of four times as man
 _RANK_TOLERANCE, _ROUNDING_MARGIN, _NOTHING = 1e-11, 10, 1e-14
 
 
-class StraightSpace(NamedTuple):
+@dataclass
+class StraightSpace(LinearSpace):
     scaling: Scaling
     centered: bool
     x_mean: Array
@@ -37,7 +36,7 @@ class StraightSpace(NamedTuple):
     whitened_slopes: Array  # Functions of a line: its slope along each seen direction.
     n_rows: int
     reach: float = 1.0  # The first fit's largest coordinate, if that is more.
-    relation: Line = LINE
+    relation: Relation = LINE
 
     def _is_underdetermined(self, given: Priors | None) -> bool:
         return self.basis.shape[1] >= self.n_rows and "coef" not in (given or {})
@@ -64,9 +63,6 @@ class StraightSpace(NamedTuple):
             priors.append(weak)
         return RelationPriors(basis, np.eye(n_seen, basis.shape[1]), np.vstack(functions), priors)
 
-    def finished(self) -> Line:
-        return LINE
-
     def x_blocks(self) -> list[Block]:
         return population_blocks(self.scaling)
 
@@ -75,18 +71,6 @@ class StraightSpace(NamedTuple):
 
     def jacobian(self, X: Array, params: Array) -> Array:
         return LINE.evaluate(X, self.basis.T)
-
-    def climber(self, posterior: Posterior, start: Array) -> Climber:
-        return Climber(model_derivatives(posterior))
-
-    def chart(self, posterior: Posterior, mode: Mode) -> None:
-        return None
-
-    def in_order(self, points: Array) -> Array:
-        return points
-
-    def estimate(self, posterior: Posterior, mode: Mode, points: Array) -> Array:
-        return points.mean(axis=0, keepdims=True)
 
     def report(self, points: Array) -> Draws:
         coef = points[:, SLOPES] * (self.scaling.y_scale / self.scaling.x_scale)

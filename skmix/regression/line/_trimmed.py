@@ -63,7 +63,7 @@ def search_line(
     found, scale = _trimmed_lines(design, sample.y / units, sample, n_starts, generator)
     lines = found @ space.basis.T
     size = abs(scaling.y_center) / scaling.y_scale + np.abs(lines[0, SLOPES]) @ (offsets + 1)
-    space = space._replace(reach=float(np.abs(found[0]).max(initial=1)))
+    space.reach = float(np.abs(found[0]).max(initial=1))
     return data, Pilot(space, lines, scale, RESOLUTION + 4 * EPSILON * size)
 
 

@@ -52,7 +52,9 @@ class Likelihood(NamedTuple):
         if self.varying is None or rows.scatter_terms is not None:
             return rows
         (fitted,) = self.relation.evaluate(rows.X, self.varying.params[None])
-        return rows._replace(scatter_terms=self.varying.design(rows.X, fitted))
+        return rows._replace(
+            scatter_terms=self.varying.design(rows.X, self.relation.trend(rows.X, fitted))
+        )
 
     def relative_scatter(self, rows: Rows, values: Draws | None = None) -> Array:
         """Return an array that broadcasts to (n_points, n_rows); by default for the first fit."""

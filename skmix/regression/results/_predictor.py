@@ -15,6 +15,7 @@ from ...inference._averaging import Budget, log_mean_exp
 from ...inference._condensing import Condensed
 from ..data._preparation import Standardiser
 from ..data._rows import Rows
+from ..data._scaling import log_stretch, take_logarithms
 from ..model._density import Shares
 from ..model._likelihood import GROSS_SHARE, SHAPES, Likelihood
 from ._averages import (
@@ -34,6 +35,7 @@ _MOST_WIDTH = 512  # Blocks are no shorter than for this many draws, so that the
 _TIGHT_ROWS = 5_000  # After a fit of fewer, the smallest set seldom does for a density.
 _SUMS_WIDTH = 16  # Sums take the draws a few at a time.
 _SATURATED = 1e-6  # A probability this near 0 or 1 is too rough to rank rows by.
+_NOISE_NODES, _LARGEST_LOG = 64, 300.0  # For noise in the logarithm, whose square must be finite.
 _MOST_GROSS = 0.9  # The predictive density leaves the rest to the two components.
 
 
@@ -119,25 +121,57 @@ class Predictor(NamedTuple):
         )
 
     def _in_user_units(self, values: Array) -> Array:
-        return self.standardiser.scaling.y_center + self.standardiser.scaling.y_scale * values
+        values = self.standardiser.scaling.y_center + self.standardiser.scaling.y_scale * values
+        return np.exp(values.clip(max=_LARGEST_LOG)) if self.standardiser.smallest else values
+
+    def _log_noise(self, rows: Rows, summarise: Callable[..., Array]) -> Array:
+        """Summarise the factor by which noise in the logarithm multiplies y."""
+        z = self.noise_quantiles((np.arange(_NOISE_NODES) + 0.5) / _NOISE_NODES)
+        z *= self.standardiser.scaling.y_scale / z.std()
+
+        def compute(part: Rows) -> Array:
+            variance = self.likelihood.moments(
+                part._replace(y_err=np.zeros(1)), self.point
+            ).variance
+            factors = np.exp(np.minimum(z[:, None] * np.sqrt(variance), _LARGEST_LOG))
+            return np.broadcast_to(summarise(factors, axis=0), len(part.y))
+
+        return self._by_block(rows, _NOISE_NODES, compute, False)
+
+    def _of_exponential(
+        self, rows: Rows, of_relation: Callable[..., Array], of_noise: Callable[..., Array]
+    ) -> Array:
+        points = self.likelihood.relation.for_std(self.draws["relation"])
+        own = self._of_relation(
+            rows, points, lambda each: of_relation(self._in_user_units(each), axis=0)
+        )
+        return own * self._log_noise(rows, of_noise)
 
     def mean(self, rows: Rows) -> Array:
+        if self.standardiser.smallest:
+            return self._of_exponential(rows, np.mean, np.mean)
         points = self.point["relation"]
         if not self.is_mode:
             points = self.likelihood.relation.for_mean(self.draws["relation"], points)
         return self._in_user_units(self._of_relation(rows, points, partial(np.mean, axis=0)))
 
     def std(self, rows: Rows) -> Array:
+        if self.standardiser.smallest:
+            return self._of_exponential(rows, np.std, np.mean)
         points = self.likelihood.relation.for_std(thinned(self.draws["relation"], _MOST_FOR_BANDS))
         stds = self._of_relation(rows, points, partial(np.std, axis=0))
         return self.standardiser.scaling.y_scale * stds
 
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
         points = thinned(self.draws["relation"], _MOST_FOR_BANDS)
-        ends = self._of_relation(rows, points, partial(column_quantiles, levels))
-        return self._in_user_units(ends)
+        ends = self._in_user_units(
+            self._of_relation(rows, points, partial(column_quantiles, levels))
+        )
+        return (ends.T * self._log_noise(rows, np.mean)).T if self.standardiser.smallest else ends
 
     def scatter(self, rows: Rows) -> Array:
+        if self.standardiser.smallest:
+            return self._of_exponential(rows, np.mean, np.std)
         likelihood, own = self.likelihood, np.full(len(rows.y), self.point["scatter"])
 
         def full(part: Rows, draws: Draws) -> Array:
@@ -220,7 +254,9 @@ class Predictor(NamedTuple):
         return min(GROSS_SHARE + self.gross_fraction, _MOST_GROSS)
 
     def _in_user_density(self, rows: Rows, logs: Array) -> Array:
-        return logs - rows.is_measured() * np.log(self.standardiser.scaling.y_scale)
+        smallest, unit = self.standardiser.smallest, self.standardiser.scaling.y_scale
+        is_measured = take_logarithms(rows, smallest).is_measured()
+        return logs - is_measured * np.log(unit) - (log_stretch(rows, smallest) if smallest else 0)
 
     def log_densities(self, rows: Rows, draws: Draws) -> Array:
         """Return log p(y | X), of shape (n_draws, n_rows)."""

@@ -34,7 +34,7 @@ def summarise(estimator: Any) -> Summary:
         f"{type(estimator).__name__} ({estimator.backend_}): "
         f"{estimator._result.n_flagged} of {estimator._result.n_rows} rows flagged as outliers"
     )
-    notes = [_describe_model(estimator, drivers)]
+    notes = [*estimator._describe_relation(), _describe_model(estimator, drivers)]
     notes += [] if estimator.converged_ else ["The fit has not converged."]
     if count := getattr(estimator, "n_divergences_", 0):
         notes.append(f"{count:,} of the sampler's trajectories diverged.")
@@ -72,7 +72,10 @@ def export(estimator: Any) -> Any:
     dims = {"coef": ["feature"], "params": ["parameter"], "y": ["row"], "x_mean": ["feature"]}
     dims["x_covariance"] = ["feature", "other_feature"]
     coords = {"feature": names, "other_feature": names, "parameter": estimator._relation_labels()}
-    varying = {name: draws for name, draws in estimator.posterior_.items() if np.ptp(draws) > 0}
+    if coords["parameter"] != names:
+        dims["coef"] = ["parameter"]
+    draws = estimator.posterior_.items()
+    varying = {name: each for name, each in draws if each.size and np.ptp(each) > 0}
     if result.rows is None:
         return export_to_arviz(varying, dims, coords, None, None)
     counted, predictor = result.rows.weight > 0, result.predictor

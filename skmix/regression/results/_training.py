@@ -10,7 +10,7 @@ import numpy as np
 from ..._chunked._chunks import Chunks, Piece
 from ..._chunked._masks import lazy_mask
 from ..._typing import Array
-from ..data._chunked import ChunkedRows, add_up, read_piece
+from ..data._chunked import ChunkedRows, Reader, add_up, read_piece
 from ..data._preparation import Standardiser
 from ..data._reading import Inputs
 from ..data._rows import Rows
@@ -80,9 +80,10 @@ def _totals_of(work: Callable[[Piece], Flagging], piece: Piece) -> Totals:
     return work(piece).totals
 
 
-def lazy_results(predictor: Predictor, chunks: Chunks) -> RowResults:
-    results = RowResults.of(chunks.lazily(partial(_columns_of_piece, predictor), np.empty((0, 2))))
-    flags = lazy_mask(chunks, partial(_flags_of_piece, predictor))
+def lazy_results(predictor: Predictor, chunks: Chunks, read: Reader) -> RowResults:
+    work = partial(_columns_of_piece, predictor, read)
+    results = RowResults.of(chunks.lazily(work, np.empty((0, 2))))
+    flags = lazy_mask(chunks, partial(_flags_of_piece, work))
     return results if flags is None else results._replace(flags=flags)
 
 
@@ -94,12 +95,12 @@ def _columns(predictor: Predictor, rows: Rows, proba: Array) -> Array:
     return np.array([proba, predictor.outlier_score(rows, proba)]).T
 
 
-def _flags_of_piece(predictor: Predictor, piece: Piece) -> Array:
-    return RowResults.of(_columns_of_piece(predictor, piece)).flags
+def _flags_of_piece(work: Callable[[Piece], Array], piece: Piece) -> Array:
+    return RowResults.of(work(piece)).flags
 
 
-def _columns_of_piece(predictor: Predictor, piece: Piece) -> Array:
-    inputs = read_piece(piece)
+def _columns_of_piece(predictor: Predictor, read: Reader, piece: Piece) -> Array:
+    inputs = read(piece)
     return inputs.unmask(_columns(predictor, inputs.rows, predictor.shares(inputs.rows).either()))
 
 

@@ -30,6 +30,10 @@ class Setting(NamedTuple):
     options: ModelOptions
     rows: Rows  # That judge them.
 
+    @property
+    def columns(self) -> Array:
+        return self.pilot.space.relation.columns(self.rows.X)
+
 
 class Proposal(NamedTuple):
     """A model, the residuals that scale its priors, and where to start."""
@@ -66,6 +70,10 @@ class Candidate(NamedTuple):
     def likelihood(self) -> Likelihood:
         return self.posterior.likelihood
 
+    @property
+    def trend(self) -> Array:
+        return self.likelihood.relation.trend(self.posterior.rows.X, self.fitted)
+
     def with_parts(self, guess: Draws, **parts: object) -> Proposal:
         """Propose the model that differs from this one in ``parts``."""
         return Proposal(self.likelihood._replace(**parts), self.noise, self.values | guess)  # type: ignore[arg-type]
@@ -79,7 +87,7 @@ def log_prior_odds(likelihood: Likelihood, setting: Setting) -> float:
         likelihood.outlier_shape != setting.options.outlier_shapes[0],
     ]
     terms = [] if likelihood.varying is None else likelihood.varying.terms
-    return log_term_prior(terms, setting.rows.X.shape[1]).sum() - DEPARTURE_COST * sum(departures)
+    return log_term_prior(terms, setting.columns.shape[1]).sum() - DEPARTURE_COST * sum(departures)
 
 
 def fit_candidate(setting: Setting, proposal: Proposal) -> Candidate:

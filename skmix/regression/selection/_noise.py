@@ -44,7 +44,8 @@ def other_shapes(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
 
 
 def _flags_many(fit: Candidate) -> bool:
-    return np.average(fit.shares.outlier > 0.5, weights=fit.posterior.rows.weight) > _MANY_FLAGGED
+    share = np.average(fit.shares.outlier > 0.5, weights=fit.posterior.rows.weight)
+    return bool(share > _MANY_FLAGGED)
 
 
 def _shape_gain(fit: Candidate) -> float:
@@ -64,7 +65,7 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
         return
     rows, shares, current = setting.rows, fit.shares, fit.likelihood.varying
     # A fill value in X would stretch the terms' ranges, until one of them singled it out.
-    listed = list_terms(rows.X, fit.fitted, rows.weight * (shares.gross < 0.5))
+    listed = list_terms(setting.columns, fit.trend, rows.weight * (shares.gross < 0.5))
     weight = rows.weight * rows.is_measured()
     found = [_regress_sizes(setting, fit, listed, weight * (1 - shares.either()), APART)]
     if _flags_many(fit):
@@ -76,7 +77,7 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
         if varying is not None and varying.forms() not in seen:
             seen.append(varying.forms())
             is_even = current is None or fit.likelihood.has_even_outliers
-            (relative,) = varying.relative(varying.design(rows.X, fit.fitted), varying.coef[None])
+            (relative,) = varying.relative(varying.design(rows.X, fit.trend), varying.coef[None])
             residuals = fit.residuals if is_even else fit.residuals / relative
             noise = fit.noise._replace(width=width, residuals=residuals)
             yield _propose(setting, fit, noise, varying=varying, has_even_outliers=is_even)
@@ -86,9 +87,9 @@ def count_scatter(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
     """If y is on a grid, its variance may be the fitted value, counted from the lowest."""
     rows, step = setting.rows, setting.data.ties.step
     if step and setting.options.varying is not False and not fit.noise.piles:
-        term = count_term(rows.y.min(), step, fit.fitted.max())
+        term = count_term(rows.y.min(), step, fit.trend.max())
         varying = VaryingScatter(fit.values["relation"][0], [term], np.ones(1), 0.0)
-        design = varying.design(rows.X, fit.fitted)
+        design = varying.design(rows.X, fit.trend)
         width = math.sqrt(np.average(np.exp(2 * design[:, 0]), weights=rows.weight))
         varying, noise = varying.centered(design, rows.weight), fit.noise._replace(width=width)
         yield _propose(setting, fit, noise, varying=varying, has_even_outliers=True)
@@ -104,7 +105,7 @@ def _regress_sizes(
     if not (listed.terms and weight.sum() > 1):
         return None, 0.0
     least, rows = max(fit.noise.least, setting.pilot.resolution), setting.rows
-    costs = math.log(weight.sum()) - 2 * log_term_prior(listed.terms, rows.X.shape[1])
+    costs = math.log(weight.sum()) - 2 * log_term_prior(listed.terms, setting.columns.shape[1])
     std, root = fit.std, np.sqrt(weight)
     for _ in range(_SCORING_STEPS):
         sizes = np.hypot(fit.residuals, np.hypot(_SMALLEST_SIZE * std, least)) / std
