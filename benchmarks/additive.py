@@ -59,7 +59,7 @@ OTHERS = [  # Package, table and y.
     ("MASS", "cats", "Hwt"),
     ("datasets", "quakes", "stations"),
     ("modeldata", "Sacramento", "price"),
-    ("datasets", "CO2", "uptake"),
+    ("datasets", "Theoph", "conc"),
 ]
 
 

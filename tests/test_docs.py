@@ -30,7 +30,9 @@ def test_readme():
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
-@pytest.mark.filterwarnings("ignore:The residuals bend")  # A search tries too low a degree.
+@pytest.mark.filterwarnings(
+    "ignore:.*(residuals bend|that of least squares)"
+)  # A search tries too low a degree.
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_manual(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -37,9 +37,8 @@ class Sites(NamedTuple):
     def left_out(self, total: Array, variance: Array, weight: Array) -> tuple[Array, Array]:
         """Take one copy of each row out of its own normal posterior."""
         leverage = np.minimum(variance * self.precision * np.minimum(weight, 1), _MOST_LEVERAGE)
-        return total - (self.response - total) * leverage / (1 - leverage), variance / (
-            1 - leverage
-        )
+        rest = 1 - leverage
+        return total - (self.response - total) * leverage / rest, variance / rest
 
 
 class State:
