@@ -181,7 +181,7 @@ def test_the_usual_suspects_of_stackloss_rank_first():
 
 
 def test_a_table_that_needs_logarithms_warns():
-    with pytest.warns(FitWarning, match="transform y"):
+    with pytest.warns(FitWarning, match="a log scale"):
         fit_table("mammals", backend="em")
 
 

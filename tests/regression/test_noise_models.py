@@ -95,7 +95,8 @@ def test_the_gradient_matches_finite_differences(kind, outlier_model, outlier_sh
     X, y = awkward(120, outlier_model == "background")
     X[:3] += 40
     model = regressor("em", outlier_model=outlier_model, **RICHEST)
-    posterior, mode = posterior_and_mode(model, X, y, **per_row(kind, y))
+    with ignoring("that of least squares"):  # The three far rows may pass for noisy ones.
+        posterior, mode = posterior_and_mode(model, X, y, **per_row(kind, y))
     position = mode.position + np.random.default_rng(0).normal(0, 0.1, len(mode.position))
     position[posterior.layout.slices["scatter"]] += 1  # So that the outliers are not apart.
     ours = model_derivatives(posterior)(position)

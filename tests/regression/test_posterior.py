@@ -75,7 +75,7 @@ def test_simulation_based_calibration(backend, outlier_model, extra, n_sets):
         if extra == "censored":  # Half the rows are seen only within a window.
             seen = np.where(np.arange(20) < 10, np.clip(y, 0, 2), y)
             y, per_row["censored"] = seen, np.sign(y - seen)
-        with ignoring(UNCONVERGED, "not clearly apart", "that of least squares"):
+        with ignoring(UNCONVERGED, "not clearly apart", "that of least squares", "rows gather"):
             model.fit(x[:, None], y, **per_row)
         ranks.append({name: np.mean(model.posterior_[name] < truth[name]) for name in truth})
     assert_calibrated(ranks)

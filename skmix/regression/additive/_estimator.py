@@ -19,7 +19,7 @@ from ...inference._parallel import Runner
 from .._chunked_fit import with_row_results
 from .._estimator import RobustRegressor
 from ..data._chunked import read_piece
-from ..data._options import NUISANCE_NAMES, read_model_options
+from ..data._options import COUNTS, NUISANCE_NAMES, read_model_options
 from ..data._reading import Inputs, read_inputs
 from ..model._relation import Relation
 from ..results._gathering import Fit
@@ -223,6 +223,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
             )
         is_log = None if self.target_scale == "auto" else self.target_scale == "log"
         is_relative = not (inputs.rows.y_err.any() or set(self.priors or ()) - {"outlier_fraction"})
+        is_relative &= self.noise_shape != COUNTS
         return Request(
             n_levels, linear, _read_pairs(self.interactions, find), is_log, may_group, is_relative
         )

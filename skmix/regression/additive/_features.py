@@ -5,10 +5,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import interpolate, stats
 
+from ..._numerics._blocks import thinned
 from ..._typing import Array
 
 _KNOTS = 7  # Quantiles that space the bends. More would follow the luck of the sample.
 _MARGIN = 0.1  # Of the cosines' span, left free at each end, where they all lie flat.
+_AVERAGED_ROWS = 5_000  # Enough to center the bends.
 _DECILES_TO_STD = 1 / 2.563
 _SKEWED = 2.0  # One outer decile is this many times as far from the median as the other.
 _NEAREST_ORIGIN = 0.02  # Of a logarithm: this share of the median's distance from that end.
@@ -74,7 +76,7 @@ class Feature(NamedTuple):
         evenly = [(each - each[0]) / np.ptp(each) for each in (ranks, self.line(knots))]
         places = _MARGIN + (1 - 2 * _MARGIN) * np.mean(evenly, axis=0)
         feature = self._replace(knots=knots, places=places, bend_means=np.zeros(count))
-        return feature._replace(bend_means=feature.bends(x).mean(axis=0))
+        return feature._replace(bend_means=feature.bends(thinned(np.sort(x), _AVERAGED_ROWS)).mean(axis=0))
 
     def line(self, x: Array) -> Array:
         """Return the standardised column, which is 0 where it is missing."""

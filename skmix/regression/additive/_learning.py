@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._numerics._blocks import thinned
 from ...inference._chains import RunOptions
-from ..data._options import NORMAL, ModelOptions
+from ..data._options import FLEXIBLE, NORMAL, ModelOptions
 from ..data._priorities import draw_priorities, lowest
 from ..data._rows import Rows, merge_equal_rows
 from ..data._scaling import log_stretch
@@ -34,7 +34,7 @@ def learn(given: Rows, request: Request, options: ModelOptions, run: RunOptions)
     if sample is not rows:
         return Model.of(starts[best].extended(rows, request), options, run).settled(run.max_iter)
     found = [models[best].settled(run.max_iter)]
-    if options.shape is None and found[0].posterior.likelihood.shape != NORMAL:
+    if options.shape is None and found[0].posterior.likelihood.shape == FLEXIBLE:
         # In the start, outliers still blur their neighbours' fits, which can pass for a long tail.
         rival = Model.of(starts[best], options._replace(shape=NORMAL), run)
         found.append(rival.settled(run.max_iter))

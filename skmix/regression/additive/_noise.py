@@ -37,6 +37,7 @@ class Model(NamedTuple):
     posterior: Posterior
     mode: Mode
     n_pairs: int
+    count_step: float
     n_passes: int = 0
     converged: bool = False
 
@@ -46,8 +47,8 @@ class Model(NamedTuple):
         data = prepare(_judged_rows(state, drivers), True, True, options)
         data, pilot = first_fit(state.link.is_log, data, options, 1, None)
         choice = choose_model(data, pilot, options, run._replace(tol=ROUGH_TOL), Runner())
-        mode = choice.modes[0]
-        return cls(state, drivers, data.standardiser, choice.posterior, mode, start.n_pairs)
+        noise = data.standardiser, choice.posterior, choice.modes[0]
+        return cls(state, drivers, *noise, start.n_pairs, data.ties.count_step)
 
     def judged_rows(self) -> Rows:
         return _judged_rows(self.state, self.drivers)
@@ -58,9 +59,7 @@ class Model(NamedTuple):
     def log_evidence(self, weight: Array) -> float:
         """Return that of the rows so weighted, each given the others, in the state's units of y."""
         whole, point = self._on_all_rows(), self.posterior.layout.values(self.mode.position[None])
-        (logs,) = whole.likelihood.log_density(
-            whole.rows, whole.likelihood.observed(whole.rows), point
-        )
+        (logs,) = whole.likelihood.log_density_on_grid(whole.rows, point, self.count_step)
         logs -= whole.rows.is_measured() * np.log(self.standardiser.scaling.y_scale)
         cost = self.posterior.log_likelihood(point).item() - whole.layout.log_evidence(self.mode)
         return float(logs @ weight - cost)

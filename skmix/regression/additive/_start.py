@@ -7,6 +7,7 @@ from ..._numerics._robust import weighted_median
 from ..._typing import Array
 from ..data._rows import Rows
 from ..data._scaling import take_logarithms
+from ..data._ties import find_ties
 from ._link import Link
 from ._marginal import RESOLUTION
 from ._passes import Sites, State
@@ -23,6 +24,7 @@ _MOST_ZEROS = 0.03  # With more, y is a count, whose noise is not that of a loga
 _ROWS_PER_SCALE = 15  # With fewer, needless bends are dropped from the first.
 _WIDENING = 10.0  # At a mean leverage of 0.3, the weight is then the usual one of 95% efficiency.
 _FIRST_OF_PAIR = 0.03
+_FEWEST_COUNTS = 0.5  # The least variance of a count: a 1 among zeros is then no outlier.
 SHARE = 0.8  # Of the way to its new site that a row goes, or two rows could swap for ever.
 
 
@@ -33,6 +35,8 @@ class Start:
         self.state, self.n_pairs = state, 0
         self._errors = (state.rows.y_err / state.link.unit) ** 2
         self._scale = np.ones(len(state.y))
+        # Many zeros would pass for an exact fit, so counts have at least their own noise.
+        self._step = find_ties(state.rows, 0.0).zeros_step / state.link.unit
 
     @classmethod
     def of(cls, rows: Rows, request: Request, multiplies: bool) -> "Start":
@@ -76,15 +80,16 @@ class Start:
         state.restart(main_terms(rows.X, request, link.multiplies))
         state.add(pairs, _FIRST_OF_PAIR)
         start = Start(state)
-        start.step(is_even=True)
-        start.step(prune=True)
+        start.step(is_even=True, prune=True)
         start.n_pairs = self.n_pairs
         return start
 
     @property
     def variance(self) -> Array:
         """Of each row, as an inlier."""
-        return (_CAUCHY_TO_STD * self._scale) ** 2 + self._errors + self.state.mean_variance
+        link, own = self.state.link, (_CAUCHY_TO_STD * self._scale) ** 2
+        level = np.maximum(self.state.mean + link.center / link.unit, _FEWEST_COUNTS * self._step)
+        return np.maximum(own, self._step * level) + self._errors + self.state.mean_variance
 
     def step(self, is_even: bool = False, prune: bool = False) -> None:
         state = self.state

@@ -92,7 +92,8 @@ def unweighted_fit(fit: Finished) -> Iterator[str]:
     # The difference has the variance of least squares, less that of the weighted fit.
     of_weighted = np.sum(linalg.svdvals(basis / std[:, None]) ** -2.0)
     expected = np.sum(basis**2, axis=1) @ std**2 - of_weighted
-    if excess > _BEYOND_CHANCE * expected or total > _FAR_WORSE**2 * left:
+    is_clear = excess > _BEYOND_CHANCE * expected or total > _FAR_WORSE**2 * left
+    if is_clear and excess > np.min(std) ** 2:  # Less is within the fit's own error.
         yield (
             f"On the rows that are not flagged, the fit's root mean square error is "
             f"{math.sqrt(total / left):.2f} times that of least squares, so the noise may be "

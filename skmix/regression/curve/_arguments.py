@@ -34,8 +34,8 @@ def parameter_names(model: Callable[..., Any], count: int) -> list[str]:
     return [names.get(number, number) for number in numbered]
 
 
-def read_bounds(given: Any, p0: Array, units: Units, names: list[str]) -> Array | None:
-    """Return an array of shape (2, n_parameters), or None if every bound is infinite."""
+def read_bounds(given: Any, p0: Array, units: Units, names: list[str]) -> Array:
+    """Return an array of shape (2, n_parameters)."""
     pair = (given.lb, given.ub) if hasattr(given, "lb") else given
     fix = f"Pass (lower, upper), each one number or {len(p0)}, with numpy.inf for no bound."
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
@@ -48,30 +48,36 @@ def read_bounds(given: Any, p0: Array, units: Units, names: list[str]) -> Array 
         for index, (item, unit) in enumerate(zip(items * len(p0), units, strict=False)):
             bounds[side, index] = read_values("bounds", item, None if unit is None else [unit]).data
     for name, guess, low, high in zip(names, p0, *bounds, strict=True):
-        if not low < high:
-            raise ValueError(
-                f"bounds leave parameter {name} no room, from {low} to {high}. {fix} To fix a "
-                "parameter, write its value into the model."
-            )
+        if not low <= high:
+            raise ValueError(f"bounds leave parameter {name} no room, from {low} to {high}. {fix}")
         if not low <= guess <= high:
             raise ValueError(
                 f"p0 has {guess} for parameter {name}, outside its bounds of {low} to {high}. "
                 "Move the guess inside."
             )
-    return None if np.isinf(bounds).all() else bounds
+    if (bounds[0] == bounds[1]).all():
+        raise ValueError("bounds fix every parameter, which leaves no curve to fit. Free one.")
+    return bounds
+
+
+def bounded_curve(model: Callable[..., Any], y_unit: str | None, bounds: Array) -> Curve:
+    """Return the curve of the parameters that equal bounds do not fix."""
+    (low, high), own = bounds, bounds[:, bounds[0] < bounds[1]]
+    fixed = None if (low < high).all() else np.where(low < high, np.nan, low)
+    return Curve(model, 0.0, 1.0, y_unit, None if np.isinf(own).all() else own, fixed=fixed)
 
 
 def check_model(curve: Curve, X: Array, p0: Array) -> None:
     """Require one finite value a row at p0, whatever the other rows."""
-    few = thinned(X, _PROBED_ROWS).copy()
+    few, (whole,) = thinned(X, _PROBED_ROWS).copy(), curve.arguments(p0[None])
     try:
         (values,) = curve.evaluate(few, p0[None])
     except Exception as error:
-        raise ValueError(_explain(curve.model, few, p0, error)) from error
+        raise ValueError(_explain(curve.model, few, whole, error)) from error
     (is_finite,) = np.isfinite(curve._replace(is_searching=True).evaluate(X, p0[None]))
     if not is_finite.all():
         raise ValueError(
-            f"model returned NaN or infinity at p0={p0.tolist()}, for example at "
+            f"model returned NaN or infinity at p0={whole.tolist()}, for example at "
             f"X={X[np.argmin(is_finite)].tolist()}. Choose a p0 at which the "
             "model is finite on every row."
         )

@@ -6,25 +6,20 @@ from typing import cast
 
 import numpy as np
 
-from ..._numerics._robust import MAD_TO_STD
 from ..._typing import Array
 from ..checks._finished import Finished
-from ._descent import Target
+from ._descent import Target, descend_holding
 from ._local_line import find_local_line
 from ._quality import explains_little
 from ._ridge import Ridge
 from ._space import CurveSpace
-from ._tangent import find_slopes
 
 _SPARE_ROWS = 5  # On fewer, even a good curve hardly beats a constant.
 _LEAST_WIDTH = 0.5  # Of the noise, or a constant would win by fitting equal rows exactly.
-_NO_EFFECT = 1e-2  # A chi-squared, from changing a parameter by its own size.
-# A parameter is not fixed if its sd is this share of its prior's scale, or so many times its size.
-_UNFIXED, _LOOSE = 0.3, 2.0
-# Or if its draws reach that share of its value, and their sd is so many times their robust one (the
-# exponential has 1.4) or that at the mode.
-_LONG_TAIL, _PLATEAU = 2.0, 3.0
-_SEEN = 0.03  # Of the sd at the mode: draws that spread less overrule it.
+_NO_EFFECT = 1e-2  # A chi-squared, from changing a parameter alone as far as its draws go.
+_UNFIXED = 1.0  # The width of a 90% interval, in its prior's scale. One that the data set has 0.55.
+# So far beyond the furthest draw, a normal's chi-squared is 20. One under this is inside 99%.
+_BEYOND, _AS_WELL = 0.25, 6.6
 _BENT_SHARE, _BENT_ROWS = 0.2, 0.1  # Of a row's variance from the bend, in this share of the rows.
 _EXTRAPOLATED = 2.0  # The curve's variance at a row that it was fitted without, over the row's own.
 _ADVICE = "Try another p0: plot model(X, *p0) over the data to find one."
@@ -44,38 +39,31 @@ def lost_curve(fit: Finished) -> Iterator[str]:
         )
 
 
-def unfixed_parameters(names: list[str], fit: Finished) -> Iterator[str]:
+def unfixed_parameters(names: Array, fit: Finished) -> Iterator[str]:
+    """Name each one that fits as well beyond all its draws, or that spreads as its prior does."""
     if "params" in (fit.options.priors or {}):  # They may be meant to fix what the data do not.
         return
-    posterior, ridge = fit.posterior, Ridge.at(fit.posterior, fit.modes[0].position)
+    space, points = cast(CurveSpace, fit.pilot.space), fit.predictor.draws["relation"]
+    ridge = Ridge.at(fit.posterior, fit.modes[0].position)._replace(prior_precision=0 * space.p0)
 
     def listed(chosen: Array) -> str:
-        return f"parameter{'s' * bool(chosen.sum() > 1)} {', '.join(np.array(names)[chosen])}"
+        return f"parameter{'s' * bool(chosen.sum() > 1)} {', '.join(names[chosen])}"
 
-    widths = (
-        cast(CurveSpace, fit.pilot.space).default_widths(posterior.likelihood.noise) / ridge.scales
-    )
-    ridge = ridge._replace(prior_precision=0 * widths)
-    changes = np.diag(np.maximum(np.abs(ridge.params), ridge.scales)) / 2
-    is_idle = (
-        np.maximum(*(ridge.misfit(ridge.params + side * changes) for side in (-1, 1))) < _NO_EFFECT
-    )
-    ends = [ridge.curve.inside(ridge.params + side * changes).diagonal() for side in (-1, 1)]
-    is_idle &= np.ptp(ends, axis=0) > changes.diagonal() / 2  # Tight bounds are the user's wish.
-    if is_idle.any():
+    low, middle, high = np.quantile(points, [0.05, 0.5, 0.95], axis=0)
+    is_loose = high - low > _UNFIXED * space.default_widths(fit.posterior.likelihood.noise)
+    is_held = np.tile(np.eye(len(names), dtype=bool), (2, 1))
+    ends = points[np.append(points.argmin(axis=0), points.argmax(axis=0))]
+    beyond = ends + _BEYOND * (ends - middle) * is_held
+    is_open = (ridge.curve.inside(beyond) == beyond).all(axis=1)  # A bound is the user's wish.
+    starts = np.vstack([beyond, np.where(is_held, beyond, space.p0)])
+    fits = _profile(fit, ridge, starts, np.tile(is_held, (2, 1))).reshape(2, -1) < _AS_WELL
+    is_loose |= (fits.any(axis=0) & is_open).reshape(2, -1).any(axis=0)
+    alone = ridge.misfit(np.where(is_held, ends, ridge.params)).reshape(2, -1)
+    if (is_idle := is_loose & (alone.max(axis=0) < _NO_EFFECT)).any():
         yield (
             f"At the fit, {listed(is_idle)} can change with no effect on the curve. {_ADVICE} "
             "Otherwise take what is not needed out of the model and p0."
         )
-    information = ridge._replace(prior_precision=widths**-2).information(ridge.params)
-    stds, points = np.sqrt(np.linalg.inv(information).diagonal()), fit.predictor.draws["relation"]
-    is_loose = (stds > _UNFIXED * widths) | (stds > _LOOSE * _sizes(ridge))
-    middle = np.median(points, axis=0)
-    offsets = (points - middle) / ridge.scales
-    spread, core = offsets.std(axis=0), MAD_TO_STD * np.median(np.abs(offsets), axis=0)
-    is_loose &= spread > _SEEN * stds  # A step has no slope, yet the data fix its place.
-    is_long = (spread > _LONG_TAIL * core) | (spread > _PLATEAU * stds)
-    is_loose |= is_long & (spread * ridge.scales > _UNFIXED * np.abs(middle))
     if (is_loose := is_loose & ~is_idle).any():
         yield (
             f"The data do not fix {listed(is_loose)}: very different values draw nearly the same "
@@ -84,12 +72,20 @@ def unfixed_parameters(names: list[str], fit: Finished) -> Iterator[str]:
         )
 
 
-def _sizes(ridge: Ridge) -> Array:
-    """Return, in scales, each parameter or the change that alone moves the curve by its range."""
-    slopes = find_slopes(ridge.curve, ridge.X, ridge.params[None], ridge.scales)
-    with np.errstate(divide="ignore"):
-        reach = max(np.ptp(slopes.values), 1.0) / np.abs(slopes.jacobians[0]).max(axis=1)
-    return np.maximum(np.abs(ridge.params), reach) / ridge.scales
+def _profile(fit: Finished, ridge: Ridge, starts: Array, is_held: Array) -> Array:
+    """Refit what each start does not hold, and return how much worse it is, as a chi-squared."""
+    rows, posterior, ones = fit.rows, fit.posterior, np.ones(len(ridge.X))
+    if fit.data.sample is not fit.data.rows:  # The sample's own noise would hide the difference.
+        precision = ridge.precision * fit.data.rows.weight.sum() / rows.weight.sum()
+        target = Target(ridge.curve, ridge.X, ridge.values, precision, ones, 1.0)
+        return ridge._replace(precision=precision).misfit(descend_holding(target, starts, is_held))
+    y = fit.fitted + fit.z * fit.std
+    target = Target(ridge.curve, rows.X, y, rows.weight * (1 - fit.proba), fit.std, 1.0)
+    points = np.vstack([ridge.params, descend_holding(target, starts, is_held)])
+    values = posterior.layout.values(np.tile(fit.modes[0].position, (len(points), 1)))
+    with np.errstate(all="ignore"):
+        best, *others = posterior.log_likelihood(values | {"relation": points})
+    return 2 * (best - np.array(others))
 
 
 def extrapolated_flag(fit: Finished) -> Iterator[str]:

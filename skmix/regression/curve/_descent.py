@@ -63,6 +63,12 @@ def _loss(scaled: Array, power: float) -> Array:
     return np.log1p(squares) if power == CAUCHY else 2 * np.sqrt(1 + squares)
 
 
+def descend_holding(target: Target, points: Array, is_held: Array) -> Array:
+    """Fit by least squares all but the parameters that each point holds."""
+    counts = np.tile(target.weight, (len(points), 1))
+    return _walk(target, points, 0, _FIRST_WALK, counts, is_held=is_held)[0]
+
+
 def descend(
     target: Target, points: Array, power: float, most_steps: int, kept: Array | None = None
 ) -> Array:
@@ -94,6 +100,7 @@ def _walk(
     most_steps: int,
     counts: Array,
     leaps: Array | None = None,
+    is_held: Array | None = None,
 ) -> tuple[Array, Array]:
     """Return the points, and the indices of those that have not settled."""
     curve, X, size = target.curve, target.X, points.shape[1]
@@ -104,16 +111,16 @@ def _walk(
         own, count = points[active], counts[active]
         with np.errstate(all="ignore"):
             slopes = find_slopes(curve, X, own, scales[active])
-            scales[active] = natural_scales(own, slopes)
+            scales[active] = natural_scales(curve, own, slopes)
             residuals = target.from_values(slopes.values)
             widths = target.widths(residuals, size)
             scaled, design = residuals / widths, slopes.jacobians / (target.units * widths)[:, None]
             weights = count * (1 + scaled**2) ** -power
             weights *= (np.abs(scaled) < _FILL_DISTANCE) | (power == 0)
             dampings = damping[active, None] * _DAMPINGS
-            solver = _Solver.of(
-                design, weights, dampings, _is_free(curve, own, design, weights * scaled)
-            )
+            is_free = _is_free(curve, own, design, weights * scaled)
+            is_free &= is_held is None or ~is_held[active]
+            solver = _Solver.of(design, weights, dampings, is_free)
             if leaps is not None:
                 full = solver._replace(dampings=0 * dampings[:, :1]).solve(scaled[:, None])[:, 0]
                 length = np.abs(full / (np.abs(own) + scales)).max(axis=1, keepdims=True)
@@ -142,8 +149,8 @@ def _walk(
         )
         damping[active] = np.maximum(won, _LEAST_DAMPING)
         # A small gain under heavy damping says only that the step was short.
-        is_held = (won > 10 * solver.values.min(axis=1)) & (dampings[:, 0] > _LEAST_DAMPING)
-        goes_on = np.where(is_better, (gains > _SETTLED) | is_held, won < _MOST_DAMPING)
+        is_damped = (won > 10 * solver.values.min(axis=1)) & (dampings[:, 0] > _LEAST_DAMPING)
+        goes_on = np.where(is_better, (gains > _SETTLED) | is_damped, won < _MOST_DAMPING)
         active = active[goes_on & (solver.promise(scaled) > _SETTLED)]
         if not len(active):
             break

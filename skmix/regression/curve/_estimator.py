@@ -14,7 +14,7 @@ from .._fit import Form
 from ..checks._list import CHECKS
 from ..data._reading import Inputs
 from ..model._relation import Relation
-from ._arguments import check_model, parameter_names, read_bounds
+from ._arguments import bounded_curve, check_model, parameter_names, read_bounds
 from ._checks import bend_within_errors, extrapolated_flag, lost_curve, unfixed_parameters
 from ._relation import Curve
 from ._search import search_curve
@@ -35,7 +35,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         A rough guess, at which the model is finite.
     bounds : pair of array-like or scipy.optimize.Bounds, default=(-inf, inf)
         Lower and upper bounds, each one number or one a parameter. They cut the priors, and the
-        model is never called outside them.
+        model is never called outside them. Equal bounds fix a parameter.
     backend : {"auto", "metropolis", "emcee", "em"}, default="auto"
         ``"auto"`` takes ``"em"`` from 2,000 rows if its normal approximation holds. Otherwise it
         tries ``"metropolis"``, and takes ``"emcee"`` if that mixes badly.
@@ -140,9 +140,8 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         p0, units = np.array([each.data for each in guesses]), [each.units[0] for each in guesses]
         require_finite("p0", Values(p0, None, units))
         names = parameter_names(self.model, len(p0))
-        curve = Curve(
-            self.model, 0.0, 1.0, inputs.y_unit[0], read_bounds(self.bounds, p0, units, names)
-        )
+        low, high = bounds = read_bounds(self.bounds, p0, units, names)
+        curve, p0 = bounded_curve(self.model, inputs.y_unit[0], bounds), p0[low < high]
         check_model(curve, inputs.rows.X[inputs.rows.weight > 0], p0)
         return Form(
             partial(search_curve, curve, p0),
@@ -153,7 +152,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
             keep_x=True,
             checks=(
                 lost_curve,
-                partial(unfixed_parameters, names),
+                partial(unfixed_parameters, np.array(names)[low < high]),
                 extrapolated_flag,
                 bend_within_errors,
                 *CHECKS,

@@ -28,6 +28,10 @@ class Curve(NamedTuple):
     is_searching: bool = False  # Whether arithmetic that fails in the model counts as NaN.
     scaling: Scaling | None = None  # For x_err: X stays in the user's units,
     populations: list[Population] | None = None  # and the true X has about these.
+    fixed: Array | None = None  # The model's parameters, with NaN for those that a point has.
+    origin: Array | None = None  # From which the model measures X, if that is not the user's.
+    wrapping: Array | None = None  # (2, n_parameters): a bounded phase's low end, and its period.
+    least_scales: Array | float = 0.0  # A parameter near zero is no smaller in kind.
 
     @property
     def block_factor(self) -> int:
@@ -59,9 +63,18 @@ class Curve(NamedTuple):
     def inside(self, points: Array) -> Array:
         return points if self.bounds is None else points.clip(*self.bounds)
 
+    def arguments(self, points: Array) -> Array:
+        """Return the parameters as the model takes them."""
+        points = points if self.wrapping is None else wrap(points, *self.wrapping)
+        if self.fixed is None:
+            return points
+        every = np.tile(self.fixed, (len(points), 1))
+        every[:, np.isnan(self.fixed)] = points
+        return every
+
     def evaluate(self, X: Array, points: Array) -> Array:
-        points = self.inside(points)
-        X = X.view()
+        points = self.arguments(self.inside(points))
+        X = X.view() if self.origin is None else X - self.origin
         X.flags.writeable = False
         with np.errstate(all="ignore"):
             values = self._broadcast(X, points) if len(points) > _FEW_POINTS else None
@@ -104,3 +117,9 @@ class Curve(NamedTuple):
                 if (is_same | ~(np.isfinite(values[[0, -1]]) | np.isfinite(ends))).all():
                     return values
         return None
+
+
+def wrap(points: Array, low: Array, periods: Array) -> Array:
+    """Move each parameter that has a period by whole ones, to the first value from ``low`` on."""
+    with np.errstate(all="ignore"):
+        return np.where(periods > 0, low + (points - low) % periods, points)

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import optimize
@@ -16,15 +16,16 @@ from ..data._scaling import ROUNDING
 from ..data._ties import find_ties
 from ..model._pilot import RESOLUTION, ROUNDING_MARGIN, Pilot
 from ._descent import CAUCHY, SOFT, Target, descend
+from ._origin import Origin, move_origin
 from ._population import fit_populations
 from ._quality import explains_little, find_neighbours, neighbours_agree, rank_points
-from ._relation import Curve
+from ._relation import Curve, wrap
 from ._space import CurveSpace
-from ._structure import find_linear, find_symmetries, put_in_order
+from ._structure import find_periods, find_symmetries, put_in_order, read_guess
 from ._tangent import central_slopes, find_slopes, measure_scales
-from ._trials import SPREADS, Guess, draw_starts, draw_trials, solve_linear
+from ._trials import SPREADS, Guess, draw_starts, solve_linear
 
-_PROBES = 8  # Points about which the parameters are tested for linearity, at each spread.
+_LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
 _ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
 _SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
 _OTHER_SIGN = 10.0  # Added to the log of a distance from the guess: signs are guessed best.
@@ -45,6 +46,49 @@ def search_curve(
     curve = curve._replace(y_center=scaling.y_center, y_scale=scaling.y_scale, is_searching=True)
     resolution = RESOLUTION + ROUNDING * abs(scaling.y_center) / scaling.y_scale
 
+    rows = data.searched
+    target = Target(curve, rows.X, rows.y, rows.weight, np.ones(len(rows.y)), resolution)
+    periods, moved = np.zeros(len(p0)), None
+    if "params" not in (options.priors or {}):  # A user's prior is for the parameters as they are.
+        periods = find_periods(curve, rows.X, p0)
+        target = target._replace(curve=_without_phase_bounds(curve, periods))
+        moved = move_origin(target, p0, periods, generator)
+    if moved is not None:
+        near = target.curve._replace(origin=moved.origin.curve.origin)
+        found = _search(near, moved.p0, periods, resolution, data, options, n_starts, generator)
+        if moved.origin.holds_at(found[1].points[:1], rows.X):
+            return _from_origin(*found, moved.origin, p0)
+    return _search(target.curve, p0, periods, resolution, data, options, n_starts, generator)
+
+
+def _without_phase_bounds(curve: Curve, periods: Array) -> Curve:
+    """Bounds that hold a whole turn only say which of the equal phases to use."""
+    if curve.bounds is None or not periods.any():
+        return curve
+    (low, high), bounds = curve.bounds, np.where(periods, [[-np.inf], [np.inf]], curve.bounds)
+    low = np.where(np.isfinite(low), low, high - periods)
+    return curve._replace(bounds=bounds, wrapping=np.array([low, periods * np.isfinite(low)]))
+
+
+def _from_origin(data: Data, pilot: Pilot, origin: Origin, p0: Array) -> tuple[Data, Pilot]:
+    space = cast(CurveSpace, pilot.space)
+    (found,) = wrap(origin.restore(pilot.points[:1]), p0 - space.periods / 2, space.periods)
+    return data, pilot._replace(space=space._replace(origin=origin, restored=found))
+
+
+def _search(
+    curve: Curve,
+    p0: Array,
+    periods: Array,
+    resolution: float,
+    data: Data,
+    options: ModelOptions,
+    n_starts: int,
+    generator: Generator,
+) -> tuple[Data, Pilot]:
+    scaling, guess = data.standardiser.scaling, read_guess(curve, data.searched.X, p0, generator)
+    curve = curve._replace(least_scales=_LEAST_SCALE * guess.scales)
+
     def target_of(rows: Rows) -> Target:
         units = noise_units(rows, options.fit_scatter)
         return Target(curve, rows.X, rows.y, rows.weight, units, resolution)
@@ -58,17 +102,18 @@ def search_curve(
         is_key = _carry_parameters(curve, credible.X, np.array([p0, plain]))
         is_key[_largest(np.abs(whole.residuals(plain[None])[0]), len(p0))] = True
         searched = subsample(credible._replace(is_key=is_key), len(data.sample.y))
-    least_width = max(resolution, _LEAST_STEPS * (data.ties.step or find_ties(searched).step))
+    step = data.ties.step or find_ties(searched, scaling.y_zero).step
+    least_width = max(resolution, _LEAST_STEPS * step, data.ties.zeros_step)
     target = target_of(searched)._replace(least_width=least_width)
-    found = _widening_search(target, p0, plain, n_starts, generator)
+    found = _widening_search(target, guess, plain, n_starts, generator)
     if is_sampled:
         is_key = _carry_parameters(curve, data.rows.X, found.points[:1])
         data = with_key_rows(data, is_key)
 
     X, best = (data.sample if is_sampled else searched).X, found.points[:1]
     (scales,) = measure_scales(curve, X, best)
-    symmetries = find_symmetries(curve, X, best[0], scales, p0, found.is_linear, generator)
-    points = put_in_order(found.points, symmetries)
+    symmetries = find_symmetries(curve, X, best[0], scales, guess, periods, generator)
+    points = wrap(put_in_order(found.points, symmetries), p0 - periods / 2, periods)
     if "params" in (options.priors or {}):  # The prior may prefer another order than p0 does.
         points, symmetries = np.vstack([points, found.points]), []
     (scales,) = measure_scales(curve, X, points[:1])
@@ -82,7 +127,7 @@ def search_curve(
         populations = fit_populations(X, sample.x_err, sample.weight, generator)
         curve = curve._replace(scaling=scaling, populations=populations)
     space = CurveSpace(
-        curve, p0, points[0], slopes.jacobians.T, scales, found.is_linear, symmetries
+        curve, p0, points[0], slopes.jacobians.T, scales, guess.is_linear, symmetries, periods
     )
     return data, Pilot(space, points, width, resolution)
 
@@ -132,17 +177,12 @@ class _Found(NamedTuple):
     points: Array  # Distinct ones, the best first.
     width: float
     kept: Array  # The best point's inliers.
-    is_linear: Array
 
 
 def _widening_search(
-    target: Target, p0: Array, plain: Array, n_starts: int, generator: Generator
+    target: Target, guess: Guess, plain: Array, n_starts: int, generator: Generator
 ) -> _Found:
-    curve, X = target.curve, target.X
-    guess = Guess(p0, measure_scales(curve, X, p0[None])[0], np.zeros(len(p0), dtype=bool))
-    probes = np.vstack([draw_trials(guess, X, each, True, _PROBES, generator) for each in SPREADS])
-    changes = generator.uniform(0.3, 1, probes.shape) * (np.abs(probes) + guess.scales)
-    guess = guess._replace(is_linear=find_linear(curve, X, probes, changes))
+    X, p0 = target.X, guess.p0
     points, neighbours = np.array([plain]), find_neighbours(X)
     starts = np.vstack([plain, p0, solve_linear(target, p0[None], guess.is_linear)[0]])
     for index in range(len(SPREADS)):
@@ -195,7 +235,7 @@ def _sift(target: Target, points: Array, guess: Guess) -> _Found:
         is_same = gaps <= _SAME_CURVE * widths[first]
         same = waiting[is_same & (costs[waiting] <= costs[first] + _SAME_COST)]
         chosen, waiting = [*chosen, same[distances[same].argmin()]], waiting[~is_same]
-    return _Found(points[chosen], float(widths[chosen[0]]), inliers[chosen[0]], guess.is_linear)
+    return _Found(points[chosen], float(widths[chosen[0]]), inliers[chosen[0]])
 
 
 def _is_poor(target: Target, found: _Found, neighbours: Array) -> bool:

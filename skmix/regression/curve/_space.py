@@ -1,7 +1,8 @@
 """A curve's parameters: their natural scales, and their priors."""
 
 import math
-from typing import NamedTuple
+from itertools import compress, repeat
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from ..model._posterior import Posterior
 from ..model._relation import Climber, RelationPriors
 from ._chart import Chart, choose_chart
 from ._climb import CurveClimber
+from ._origin import Origin
 from ._population import N_BOOTSTRAPS
-from ._relation import Curve
+from ._relation import Curve, wrap
 from ._ridge import Ridge
 from ._structure import Symmetry, put_in_order
 from ._tangent import central_slopes
@@ -30,7 +32,7 @@ _SETTLING_STEPS = 8  # From the nearest draw, which is close already.
 
 
 class CurveSpace(NamedTuple):
-    """A point is the model's parameters, in the user's units."""
+    """A point is the model's free parameters, in the user's units."""
 
     relation: Curve
     p0: Array
@@ -39,12 +41,16 @@ class CurveSpace(NamedTuple):
     scales: Array
     is_linear: Array  # The parameters that enter linearly.
     symmetries: list[Symmetry]
+    periods: Array  # Of the phases, and otherwise 0.
+    origin: Origin | None = None  # If X has a new one, a point is for that,
+    restored: Array | None = None  # and this is the first fit for the user's.
 
     def _root(self) -> Array:
         return triangle(self.slopes * self.scales / math.sqrt(len(self.slopes)))
 
     def default_widths(self, noise: float) -> Array:
-        inverse = np.linalg.pinv(self._root(), _RANK_TOLERANCE)
+        # Only a linear parameter's error holds at any distance. Another's may be that of a plateau.
+        inverse = np.linalg.pinv(self._root() * self.is_linear, _RANK_TOLERANCE)
         errors = self.scales * np.linalg.norm(inverse, axis=1) * noise / math.sqrt(len(self.slopes))
         sizes = [self.p0, self.found - self.p0, _STANDARD_ERRORS * errors, self.scales]
         return _PRIOR_WIDTH * np.abs(sizes).max(axis=0)
@@ -59,7 +65,9 @@ class CurveSpace(NamedTuple):
             root = np.vstack([root, _RIDGE * identity])
             priors = [Prior(FLAT, center=each.center, width=each.width) for each in priors]
             priors *= self.relation.bounds is not None
-        priors = (given or {}).get("params", priors)
+        if given and "params" in given:
+            fixed = self.relation.fixed
+            priors = [*compress(given["params"], repeat(True) if fixed is None else np.isnan(fixed))]
         if self.relation.bounds is not None:
             priors = [_bounded(*each) for each in zip(priors, *self.relation.bounds, strict=True)]
         return RelationPriors(np.diag(self.scales), root, identity[: len(priors)], priors)
@@ -86,7 +94,12 @@ class CurveSpace(NamedTuple):
         return choose_chart(posterior, mode, self.is_linear)
 
     def in_order(self, points: Array) -> Array:
-        return put_in_order(points, self.symmetries)
+        ordered = put_in_order(points, self.symmetries)
+        return self._near(self.found, ordered)
+
+    def _near(self, center: Array, points: Array) -> Array:
+        is_far = np.abs(points - center) > self.periods / 2
+        return np.where(is_far, wrap(points, center - self.periods / 2, self.periods), points)
 
     def widen(self, points: Array, given: Priors | None, generator: Generator) -> Array:
         return self.in_order(points)
@@ -103,7 +116,9 @@ class CurveSpace(NamedTuple):
         return ridge.settle(nearest, np.arange(points.shape[1]), _SETTLING_STEPS)[0]
 
     def report(self, points: Array) -> Draws:
-        return {"params": points}
+        if self.origin is not None:
+            points = self._near(cast(Array, self.restored), self.origin.restore(points))
+        return {"params": self.relation.arguments(points)}
 
 
 def _bounded(prior: Prior, low: float, high: float) -> Prior:

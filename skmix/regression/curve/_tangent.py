@@ -44,13 +44,14 @@ def find_slopes(
     return Slopes(values[:, -1], jacobians)
 
 
-def first_scales(points: Array) -> Array:
-    return np.where(points == 0, 1.0, np.abs(points))
+def first_scales(curve: Curve, points: Array) -> Array:
+    sizes = np.maximum(np.abs(points), curve.least_scales)
+    return np.where(sizes == 0, 1.0, sizes)
 
 
-def natural_scales(points: Array, slopes: Slopes) -> Array:
+def natural_scales(curve: Curve, points: Array, slopes: Slopes) -> Array:
     """Return the change in each parameter that would move some row by the curve's whole range."""
-    fallback, size = first_scales(points), np.abs(slopes.jacobians).max(axis=2)
+    fallback, size = first_scales(curve, points), np.abs(slopes.jacobians).max(axis=2)
     with np.errstate(all="ignore"):
         scales = np.fmax(np.ptp(slopes.values, axis=1, keepdims=True), 1.0) / size
     scales = np.where(np.isfinite(scales), scales, fallback)
@@ -58,9 +59,9 @@ def natural_scales(points: Array, slopes: Slopes) -> Array:
 
 
 def measure_scales(curve: Curve, X: Array, points: Array) -> Array:
-    scales = first_scales(points)
+    scales = first_scales(curve, points)
     for _ in range(_RESCALINGS):
-        scales = natural_scales(points, find_slopes(curve, X, points, scales))
+        scales = natural_scales(curve, points, find_slopes(curve, X, points, scales))
     return scales
 
 

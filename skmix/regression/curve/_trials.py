@@ -53,7 +53,7 @@ def solve_linear(target: Target, points: Array, is_linear: Array) -> tuple[Array
             # From the least amplitudes, or a wild term would leave the others no digits.
             own = target.curve.inside(np.where(is_linear, 0.0, points[block]))
             slopes = find_slopes(
-                target.curve, target.X, own, first_scales(points[block]), moved, 1.0
+                target.curve, target.X, own, first_scales(target.curve, points[block]), moved, 1.0
             )
             with np.errstate(all="ignore"):
                 rest = target.from_values(slopes.values)

@@ -14,7 +14,7 @@ from ._rows import Rows
 
 NUISANCE_NAMES = ("scatter", "outlier_fraction", "outlier_mean", "outlier_std")
 
-FLEXIBLE = "flexible"
+FLEXIBLE, COUNTS = "flexible", "counts"
 STUDENT, NORMAL, TWO_NORMALS, THREE_NORMALS = "student", "normal", "two normals", "three normals"
 
 Priors = dict[str, list[Prior]]  # The user's, in the data's units.
@@ -35,7 +35,7 @@ class ModelOptions(NamedTuple):
 
 def check_model_options(estimator: Any, relation_names: Sequence[str]) -> None:
     check_choice("scatter_model", estimator.scatter_model, ("auto", "constant", "varying"))
-    check_choice("noise_shape", estimator.noise_shape, ("auto", "normal", "flexible"))
+    check_choice("noise_shape", estimator.noise_shape, ("auto", "normal", FLEXIBLE, COUNTS))
     check_choice("outlier_model", estimator.outlier_model, ("auto", "residual", "background"))
     check_choice("fit_scatter", estimator.fit_scatter, ("auto", True, False))
     check_choice("guard_leverage", estimator.guard_leverage, (True, False))
@@ -60,13 +60,14 @@ def read_model_options(
             "Include measured rows, with censored=0."
         )
     fit_scatter = estimator.fit_scatter
-    is_rich = estimator.scatter_model == "varying" or estimator.noise_shape == "flexible"
+    is_rich = estimator.scatter_model == "varying" or estimator.noise_shape in (FLEXIBLE, COUNTS)
     if fit_scatter == "auto":
         fit_scatter = is_rich or not ((rows.y_err > 0) | ~counted).all()
     if is_rich and not fit_scatter:
         raise ValueError(
-            'scatter_model="varying" and noise_shape="flexible" describe a fitted scatter, but '
-            'fit_scatter=False. Set fit_scatter=True, or leave both at "auto".'
+            f'scatter_model="{estimator.scatter_model}" and noise_shape="{estimator.noise_shape}" '
+            'describe a fitted scatter, but fit_scatter=False. Set fit_scatter=True, or leave both '
+            'at "auto".'
         )
     if not fit_scatter:
         require_width(rows, counted)

@@ -56,7 +56,7 @@ def prepare(given: Rows, keep_x: bool, centered: bool, options: ModelOptions) ->
     standardiser = Standardiser(measure_scaling(sample, centered), guard, keep_x)
     standard = standardiser.apply(rows)
     sample = standard if sample is rows else standardiser.apply(sample)
-    ties = find_ties(sample)
+    ties = find_ties(sample, standardiser.scaling.y_zero)
     return Data(standardiser, standard, sample, credible_rows(sample, ties), ties, rows is given)
 
 
@@ -64,7 +64,8 @@ def with_key_rows(data: Data, is_key: Array) -> Data:
     """Draw the sample of a curve's many rows again, so that it holds these."""
     rows = data.rows._replace(is_key=is_key)
     sample = subsample(rows, _sample_size(rows))
-    return data._replace(rows=rows, sample=sample, ties=find_ties(sample))
+    ties = find_ties(sample, data.standardiser.scaling.y_zero)
+    return data._replace(rows=rows, sample=sample, ties=ties)
 
 
 def _sample_size(rows: Rows) -> int:

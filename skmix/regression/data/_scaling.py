@@ -26,6 +26,10 @@ class Scaling(NamedTuple):
     y_center: float
     y_scale: float
 
+    @property
+    def y_zero(self) -> float:
+        return -self.y_center / self.y_scale
+
     def standardise(self, rows: Rows, *, keep_x: bool) -> Rows:
         """Change units. A curve's model needs X as the user gave it: ``keep_x``."""
         with np.errstate(over="ignore"):

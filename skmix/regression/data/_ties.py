@@ -1,4 +1,4 @@
-"""Values that y takes again and again: a grid, or a pile on a floor or ceiling."""
+"""Values that y takes again and again: a grid, counts, or a pile on a floor or ceiling."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,14 @@ import numpy as np
 from ..._numerics._robust import MAD_TO_STD, weighted_median
 from ..._typing import Array
 from ._rows import Rows
+from ._scaling import ROUNDING
 
 # A pile holds at least so many rows and this share, and so many times the rows at the next value,
 # which the zeros of a count seldom do; and as many times the errors that lie beyond it.
 _FEWEST_ROWS, _LEAST_SHARE, _TIMES_NEXT = 5, 0.04, 5
 _GRID_REPEATS = 2  # On a grid, a value occurs this often on average.
 _WHOLE, _WHOLE_SHARE = 1e-6, 0.7  # Or this share of the gaps are whole steps.
+_MANY_ZEROS = 0.2  # A robust fit may rest on a third of the rows.
 
 
 class Pile(NamedTuple):
@@ -24,12 +26,36 @@ class Pile(NamedTuple):
 class Ties(NamedTuple):
     piles: list[Pile]
     step: float  # Of the grid, or 0.
+    count_step: float = 0.0  # One count, if y could be counts.
+    zeros_step: float = 0.0  # The same, if so many are zero that they would pass for an exact fit.
 
     def on_piles(self, rows: Rows) -> Array:
         return np.isin(rows.y, [pile.value for pile in self.piles])
 
 
-def find_ties(rows: Rows) -> Ties:
+def find_ties(rows: Rows, zero: float) -> Ties:
+    """``zero`` is the user's, standardised."""
+    step = 0.0 if rows.censored is not None else _count_step(rows.y - zero, abs(zero))
+    n_zeros = np.count_nonzero(np.abs(rows.y - zero) < _WHOLE * step)
+    has_zeros = n_zeros >= max(_FEWEST_ROWS, _MANY_ZEROS * len(rows.y))
+    return _find_repeats(rows)._replace(count_step=step, zeros_step=step * has_zeros)
+
+
+def _count_step(y: Array, offset: float) -> float:
+    """Return a gap between values of which most are whole multiples, or 0. Errors need not be."""
+    positive = y[y > ROUNDING * offset]
+    gaps = np.diff(np.unique(positive), prepend=0.0)
+    if not len(gaps) or np.mean(y < -ROUNDING * offset) > 1 - _WHOLE_SHARE:
+        return 0.0
+    for step in np.quantile(gaps, [0, 0.25, 0.5], method="lower"):
+        counts = positive.clip(max=step / _WHOLE) / step
+        is_whole = (np.abs(counts - counts.round()) < _WHOLE) & (counts < 0.5 / _WHOLE)
+        if np.count_nonzero(is_whole) > max(_WHOLE_SHARE * len(positive), 1):
+            return float(step)
+    return 0.0
+
+
+def _find_repeats(rows: Rows) -> Ties:
     measured = rows.without_limits()
     values, index, repeats = np.unique(measured.y, return_inverse=True, return_counts=True)
     # Ties count rows that differ in X; one heavy row is no pile.

@@ -13,13 +13,14 @@ from ..._numerics._compile import allocator, helper, kernel
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Shape
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
+from .parts._counts import Counts, log_count
 from .parts._outlier_shape import OutlierShape, outlier_shape_at
 
 _IMPOSSIBLE = -1e300  # The log-density of a component whose rate is 0.
 
 
 class Observed(NamedTuple):
-    """Rows as kernels take them. All but ``limits`` have one value a row."""
+    """Rows as kernels take them. The arrays up to ``side`` have one value a row."""
 
     y: Array
     weight: Array
@@ -28,6 +29,8 @@ class Observed(NamedTuple):
     far: Array
     side: Array  # Of a limit, -1 or 1.
     limits: Array  # Their indices.
+    counts: Counts
+    log_factorials: Array  # Empty unless y is a count.
 
 
 class Baseline(NamedTuple):
@@ -154,6 +157,19 @@ def fill_terms(
 
 
 @helper
+def fill_counts(rows: Observed, baseline: Baseline, noise: Noise, terms: Terms) -> None:
+    """Give counts their own inliers' term: a probability, spread over one step."""
+    for row in range(len(rows.log_factorials)):
+        variance = 1.0 / (terms.narrow[row] * terms.narrow[row])
+        value, _, _ = log_count(rows.counts, rows.y[row], baseline.mean[row], variance)
+        value, old = value - rows.log_factorials[row], terms.shift[row]
+        shift = value if rows.floor[row] == 0.0 and value > old else old
+        share = (1.0 - row_rate(rows, row, noise)) / rows.counts.step
+        terms.inlier[row], terms.shift[row] = share * vector_exp(value - shift), shift
+        terms.outlier[row] *= vector_exp(old - shift)
+
+
+@helper
 def fill_limits(
     shape: Shape,
     other: OutlierShape,
@@ -228,6 +244,7 @@ def evaluate_rows(
         own_shape = shape.given(shapes[point])
         other = outlier_shape_at(is_student, own_noise.outlier_split, own_noise.outlier_middle)
         fill_terms(own_shape, other, rows, own_baseline, own_noise, terms)
+        fill_counts(rows, own_baseline, own_noise, terms)
         fill_limits(own_shape, other, rows, own_baseline, own_noise, terms)
         for row in range(log_densities.shape[1]):
             log_densities[point, row] = row_log_density(rows, row, terms)

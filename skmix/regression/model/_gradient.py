@@ -13,6 +13,7 @@ from ._density import (
     Noise,
     Observed,
     Terms,
+    fill_counts,
     fill_limits,
     fill_terms,
     new_terms,
@@ -23,6 +24,7 @@ from ._density import (
 )
 from ._packing import LinearModel
 from .parts._apart import compiled_log_apart
+from .parts._counts import compiled_expected_count, log_count
 from .parts._outlier_shape import outlier_shape_at
 from .parts._x_errors import Gains, Solved, add_gains_gradient, fill_gains, new_solved
 
@@ -110,6 +112,9 @@ def _fill_moments(model: LinearModel, position: Array, noise: Noise, work: Works
                 gains.variance[row] if follows else gains.unrelated_variance[row]
             )
             total += model.rows.weight[row] * gains.log_x_density[row]
+    zero, step, _ = model.rows.counts
+    for row in range(len(model.rows.log_factorials)):
+        moments.variance[row] += step**2 * compiled_expected_count((moments.mean[row] - zero) / step)
     return total
 
 
@@ -136,6 +141,7 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
     shape = model.shape.given(parameters)
     split = outlier_shape_at(model.is_student, rates.outlier_split, rates.outlier_middle)
     fill_terms(shape, split, rows, moments, rates, terms)
+    fill_counts(rows, moments, rates, terms)
     fill_limits(shape, split, rows, moments, rates, terms)
     total = near = far = by_split = by_middle = 0.0
     for row in range(len(rows.y)):
@@ -158,6 +164,12 @@ def _by_moments(model: LinearModel, rates: Noise, work: Workspace, gradient: Arr
             work.by_shape[index - 1, row] = inlier * slopes[index]
         by.mean[row] = -inlier * slope * narrow
         by.variance[row] = -0.5 * inlier * (slope * z + 1.0) * narrow * narrow
+    for row in range(len(rows.log_factorials)):  # The mean's own variance is in its slope.
+        inlier, _ = _shares(rows, row, terms)
+        _, by_mean, by_excess = log_count(
+            rows.counts, rows.y[row], moments.mean[row], moments.variance[row]
+        )
+        by.mean[row], by.variance[row] = inlier * by_mean, inlier * by_excess
     for row in range(len(rows.y)):  # ``by.outlier_variance`` holds the slope for a while.
         by.outlier_variance[row] = (moments.outlier_mean[row] - rows.y[row]) * terms.wide[row]
     for row in range(len(rows.y) if split.is_student else 0):

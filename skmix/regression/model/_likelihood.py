@@ -7,14 +7,16 @@ import numpy as np
 from ..._numerics._blocks import blocks
 from ..._numerics._normal import NORMAL_SHAPE, Shape
 from ..._typing import Array, Draws
-from ..data._options import FLEXIBLE, NORMAL, STUDENT
+from ..data._options import COUNTS, FLEXIBLE, NORMAL, STUDENT
 from ..data._rows import Rows
 from ._density import Baseline, Noise, Observed, Shares, Sums, evaluate_rows
 from ._relation import Relation
+from .parts._counts import Counts
 from .parts._flexible import Flexible
 from .parts._scatter import VaryingScatter
 
-SHAPES: dict[str, Shape] = {NORMAL: NORMAL_SHAPE, FLEXIBLE: Flexible()}  # Of the inliers' noise.
+# Of the inliers' noise. Counts have a density of their own, and the normal's quantiles.
+SHAPES: dict[str, Shape] = {NORMAL: NORMAL_SHAPE, FLEXIBLE: Flexible(), COUNTS: NORMAL_SHAPE}
 
 # Gross errors have this share, and a density that is flat out to this many noise widths.
 GROSS_SHARE, GROSS_REACH = 1e-3, 25.0
@@ -40,6 +42,7 @@ class Likelihood(NamedTuple):
     center: float = 0.0  # What a background's outlier_mean is measured from.
     rounding: float = 0.0  # A noise of its own, which keeps a local scatter from collapsing.
     has_local_gross_errors: bool = False  # As in pickles of format 2.
+    counts: Counts = Counts()  # If y is one, the scatter is what it has beyond Poisson's.
 
     @property
     def has_local_outliers(self) -> bool:
@@ -86,7 +89,8 @@ class Likelihood(NamedTuple):
         limits = np.flatnonzero(() if rows.censored is None else side)
         known = np.full(n_rows, np.nan if rows.outlier_prior is None else rows.outlier_prior)
         y, weight, far = np.array(rows.y), np.array(rows.weight), np.array(rows.far)
-        return Observed(y, weight, self._floor(rows), known, far, side, limits)
+        counts = self.counts, self.counts.log_factorials(y)
+        return Observed(y, weight, self._floor(rows), known, far, side, limits, *counts)
 
     def baseline(self, rows: Rows, values: Draws) -> tuple[Baseline, Array | float]:
         """Return the rows' moments before any constant noise, and the log-density of their X."""
@@ -109,6 +113,8 @@ class Likelihood(NamedTuple):
             variance = variance + own
             other_mean = other_mean + values["outlier_mean"][:, None] * local
             other_variance = other_variance + own + (values["outlier_std"][:, None] * local) ** 2
+        if self.counts.step:
+            variance = variance + self.counts.variance(mean)
         return Baseline(mean, variance, other_mean, other_variance), log_x_density
 
     def constant_noise(self, values: Draws) -> Noise:
@@ -162,6 +168,15 @@ class Likelihood(NamedTuple):
         baseline, log_x_density = self.baseline(rows, values)
         result = self._evaluate(observed, baseline, values)
         return result if rows.x_err is None else result + log_x_density
+
+    def log_density_on_grid(self, rows: Rows, values: Draws, step: float) -> Array:
+        """Average it over a step about each y. Only so is it comparable to that of counts."""
+        if self.counts.step or not step:
+            return self.log_density(rows, self.observed(rows), values)
+        rows, limits = self.with_terms(rows), np.full(len(rows.y), -1)
+        ends = (rows._replace(y=rows.y + side * step / 2, censored=limits) for side in (-1, 1))
+        low, high = (np.exp(self.log_density(each, self.observed(each), values)) for each in ends)
+        return np.log(np.maximum(high - low, np.finfo(float).tiny) / step + self._floor(rows))
 
     def shares(self, rows: Rows, values: Draws) -> Shares:
         """Return each row's probability of being an outlier and a gross error, over the points."""

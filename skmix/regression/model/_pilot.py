@@ -51,6 +51,10 @@ def measure_noise(data: Data, pilot: Pilot, fit_scatter: bool) -> PilotNoise:
     is_measured, step = math.isfinite(pilot.scale), 0.0
     if pilot.scale < pilot.resolution and not rows.y_err.any():
         step = _rounding_step(residuals, rows.weight, pilot.resolution)
+    if data.ties.zeros_step:  # Unless the fit passes through the other counts too.
+        others = residuals[rows.y > data.standardiser.scaling.y_zero + data.ties.zeros_step / 2]
+        is_exact = np.median(np.abs(others)) < ROUNDING_MARGIN * pilot.resolution
+        step = step if is_exact else data.ties.zeros_step
     (fitted,) = evaluate(sample.X, pilot.points[:1])
     sizes, outer = np.abs(sample.y - fitted), _outer_width(sample, fitted)
     piles = [

@@ -44,7 +44,7 @@ class Posterior:
     ) -> Self:
         """Build the posterior on the sample."""
         layout = Layout(list_blocks(data, pilot, noise, model, options), options.priors is None)
-        error = float(np.median(model.errors(data.searched)))
+        error = float(np.hypot(np.median(model.errors(data.searched)), model.counts.typical_std))
         return cls(model.with_terms(data.sample), model, layout, pilot.space, error)
 
     @property

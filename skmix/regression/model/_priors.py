@@ -10,7 +10,7 @@ from typing import cast
 import numpy as np
 
 from ..._numerics._matrices import triangle
-from ..._typing import Array
+from ..._typing import Array, Draws
 from ...inference._layout import Block, Linear, rescaled
 from ...inference._priors import BETA, FLAT, STUDENT, Prior, normal, root_inverse_gamma, uniform
 from ..data._options import ModelOptions
@@ -54,6 +54,9 @@ def list_blocks(
 
     least = noise.least if likelihood.varying is None else 0.0  # Its rounding is then the floor.
     scatter = block("scatter", _scatter_prior(data, noise, least, options), scaling.y_scale)
+    if std := likelihood.counts.typical_std:
+        scatter = scatter._replace(report=partial(_with_counting_noise, std, scaling.y_scale))
+    has_scatter = options.fit_scatter and not (std and likelihood.varying is None)
     mean_prior, std_prior = _outlier_priors(noise, options)
     mean = block(
         "outlier_mean", mean_prior, scaling.y_scale, scaling.y_center * bool(options.background)
@@ -69,7 +72,7 @@ def list_blocks(
     relation = pilot.space.priors(options.priors, noise.width)
     return [
         _relation_block(pilot, relation, rows.weight.sum() / noise.width**2),
-        scatter if options.fit_scatter else scatter._replace(fixed=0.0),
+        scatter if has_scatter else scatter._replace(fixed=0.0),
         block("outlier_fraction", rate),
         mean._replace(linear=Linear(np.zeros(1), step, 1 / step, np.eye(1))),
         block("outlier_std", std_prior, scaling.y_scale),
@@ -79,6 +82,10 @@ def list_blocks(
         *([] if likelihood.varying is None else [_scatter_block(likelihood.varying)]),
         *([] if rows.x_err is None else pilot.space.x_blocks()),
     ]
+
+
+def _with_counting_noise(std: float, unit: float, scatter: Array) -> Draws:
+    return {"scatter": unit * np.hypot(scatter, std)}
 
 
 def _relation_block(pilot: Pilot, relation: RelationPriors, precision: float) -> Block:

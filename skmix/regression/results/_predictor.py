@@ -173,6 +173,10 @@ class Predictor(NamedTuple):
         if self.standardiser.smallest:
             return self._of_exponential(rows, np.mean, np.std)
         likelihood, own = self.likelihood, np.full(len(rows.y), self.point["scatter"])
+        floor: Array | float = likelihood.rounding
+        if likelihood.counts.step:
+            mean = self._of_relation(rows, self.point["relation"], np.ravel)
+            floor = np.sqrt(likelihood.counts.variance(mean))
 
         def full(part: Rows, draws: Draws) -> Array:
             each = draws["scatter"][:, None] * likelihood.relative_scatter(part, draws)
@@ -181,7 +185,7 @@ class Predictor(NamedTuple):
         if likelihood.varying:
             quick = partial(average_scatter, likelihood)
             own = self._average(rows, quick, full, self._all_draws(), False)
-        return self.standardiser.scaling.y_scale * np.hypot(own, likelihood.rounding)
+        return self.standardiser.scaling.y_scale * np.hypot(own, floor)
 
     def standardised_residuals(self, rows: Rows) -> Array:
         def compute(part: Rows) -> Array:
@@ -219,7 +223,8 @@ class Predictor(NamedTuple):
 
         draws = self._all_draws(None if likelihood.has_scatter else _MOST_FOR_BANDS)
         quick = partial(average_quantiles, likelihood, gross, levels)
-        return self._in_user_units(self._average(rows, quick, full, draws, with_outliers))
+        ends = self._in_user_units(self._average(rows, quick, full, draws, with_outliers))
+        return ends.clip(0) if likelihood.counts.step and not with_outliers else ends
 
     def prior_rates(self, rows: Rows) -> Array:
         near = with_gross_errors(self.point["outlier_fraction"], self.gross_fraction)

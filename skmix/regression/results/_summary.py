@@ -6,6 +6,7 @@ import numpy as np
 
 from ...inference._export import export_to_arviz
 from ...inference._summary import Summary, SummaryRow, format_summary
+from ..data._options import COUNTS
 from ..model.parts._scatter import FITTED
 
 _VISIBLE_SKEW, _VISIBLE_TAIL = 0.2, 0.75  # Nearer the normal, a histogram shows no difference.
@@ -58,6 +59,8 @@ def _describe_model(estimator: Any, drivers: list[int]) -> str:
         )
         traits += ["heavy-tailed"] * bool(estimates["noise_tail"] < _VISIBLE_TAIL)
         shape = " and ".join(traits) or "nearly normal"
+    if estimator.noise_shape_ == COUNTS:
+        shape, width = "that of counts", f"{'more than ' * bool(drivers)}Poisson's scatter"
     outliers = (
         "are a background, unrelated to X"
         if estimator.outlier_model_ == "background"

@@ -15,7 +15,6 @@ from ..model.parts._scatter import (
     COEF_STD,
     Terms,
     VaryingScatter,
-    count_term,
     list_terms,
     log_term_prior,
     select_terms,
@@ -81,18 +80,6 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
             residuals = fit.residuals if is_even else fit.residuals / relative
             noise = fit.noise._replace(width=width, residuals=residuals)
             yield _propose(setting, fit, noise, varying=varying, has_even_outliers=is_even)
-
-
-def count_scatter(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
-    """If y is on a grid, its variance may be the fitted value, counted from the lowest."""
-    rows, step = setting.rows, setting.data.ties.step
-    if step and setting.options.varying is not False and not fit.noise.piles:
-        term = count_term(rows.y.min(), step, fit.trend.max())
-        varying = VaryingScatter(fit.values["relation"][0], [term], np.ones(1), 0.0)
-        design = varying.design(rows.X, fit.trend)
-        width = math.sqrt(np.average(np.exp(2 * design[:, 0]), weights=rows.weight))
-        varying, noise = varying.centered(design, rows.weight), fit.noise._replace(width=width)
-        yield _propose(setting, fit, noise, varying=varying, has_even_outliers=True)
 
 
 def _regress_sizes(

@@ -1,6 +1,7 @@
 """Choosing the model: change one part at a time, for as long as the posterior odds rise."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from ...inference._chains import RunOptions
 from ...inference._newton import Mode
 from ...inference._parallel import Runner
-from ..data._options import NORMAL, ModelOptions
+from ..data._options import COUNTS, NORMAL, ModelOptions
 from ..data._preparation import JUDGED_ROWS, Data
 from ..data._rows import subsample
 from ..model._likelihood import Likelihood, take
@@ -17,7 +18,8 @@ from ..model._posterior import Posterior
 from ..starts._guesses import broad_variants, guess_outliers
 from ..starts._modes import climb_from, restart
 from ._candidate import Candidate, Proposal, Setting, fit_candidate
-from ._noise import count_scatter, other_scatters, other_shapes
+from ._counts import fit_counts, log_odds_on_grid
+from ._noise import other_scatters, other_shapes
 from ._outliers import other_outliers
 
 _MOST_SWEEPS = 3  # Later ones only exchange terms of the scatter that are nearly alike.
@@ -36,6 +38,12 @@ def choose_model(
     data: Data, pilot: Pilot, options: ModelOptions, run: RunOptions, runner: Runner
 ) -> Choice:
     noise = measure_noise(data, pilot, options.fit_scatter)
+    may_count = options.shape is None and options.varying is not False and data.ties.count_step
+    if options.shape == COUNTS and not data.ties.count_step:
+        raise ValueError(
+            'noise_shape="counts" needs a y of whole numbers from zero up, not all zero, and '
+            'none censored. Use noise_shape="auto".'
+        )
     if data.ties.piles:  # They have no density: a shape would gain on each row by peaking there.
         options = options._replace(shape=options.shape or NORMAL)
     simplest = Likelihood(
@@ -56,7 +64,11 @@ def choose_model(
     first = Candidate.at(setting, simple, noise, modes[0])
     if rows is not data.sample:
         first = fit_candidate(setting, first.with_parts({}))
-    if (best := _search(setting, first)) is first:
+    best = first if options.shape == COUNTS else _search(setting, first)
+    if may_count or options.shape == COUNTS:
+        rivals = [best] * bool(may_count) + fit_counts(setting, first, best)
+        best = max(rivals, key=partial(log_odds_on_grid, step=data.ties.count_step))
+    if best is first:
         return Choice(simple, modes, noise)
     # The simple model's other modes are other relations, which the new one should know of too.
     posterior = best.posterior if rows is data.sample else best.posterior.on(data.sample)
@@ -67,6 +79,7 @@ def choose_model(
         guesses.append(others | guess_outliers(posterior, others))
     starts = np.vstack([best.mode.position, *map(posterior.layout.locate, guesses)])
     found = climb_from(posterior, starts, run, runner)
+    noise = noise._replace(piles=best.noise.piles)
     return Choice(posterior, found, noise) if found else Choice(simple, modes, noise)
 
 
@@ -75,7 +88,6 @@ def _search(setting: Setting, fit: Candidate) -> Candidate:
     for is_asked, move in ((options.varying, other_scatters), (options.shape, other_shapes)):
         fit = _best(_fits(setting, fit, move) or [fit]) if is_asked else fit
     moves, first, n_idle = (other_scatters, other_shapes, other_outliers), fit, 0
-    fit = _best([fit, *_fits(setting, fit, count_scatter)])
     for move in moves * _MOST_SWEEPS:
         last, fit = fit, _best([fit, *_fits(setting, fit, move)])
         n_idle = 0 if fit.log_odds > last.log_odds + _WORTH_A_SWEEP else n_idle + 1
