@@ -77,5 +77,5 @@ def fit_chunks(
             return None
         settled = Settled("em", settled.modes, NOT_NORMAL.format(settled.backend))
     judge = partial(judge_chunks, source=source, totals_only=lazy or not chunks.is_repeatable)
-    fit = found.finish(whole, settled, judge, runner)
+    fit = found.finish(whole, settled, judge, source.total, runner)
     return fit._replace(result=fit.result._replace(rows=None))

@@ -146,6 +146,8 @@ class RobustRegressor(FittedRegression):
 
     def _fit_chunks(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
         chunks = Chunks(given)
+        if self.serial_correlation == "correct":
+            chunks.require_order()
         n_columns = read_table(self, chunks.header(), reset=True).data.shape[1]
         self._check_columns(n_columns, given["x_err"] is not None)
         fit = None
@@ -161,6 +163,7 @@ class RobustRegressor(FittedRegression):
         if fit.per_row is not None:
             self.outlier_proba_, self.outlier_score_, self.outliers_ = fit.per_row
         self.log_likelihood_, self.posterior_ = fit.log_likelihood, fit.draws
+        self.serial_correlation_ = fit.neighbours.correlation
         self.rhat_, self.ess_ = fit.diagnosis.rhat, fit.diagnosis.ess
         self.backend_, self.converged_, self.n_iter_ = fit.backend, fit.converged, fit.n_iter
         self.__dict__.update(describe_choice(fit.result))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._inputs._options import check_storage
 from .._inputs._priors import Measure
-from .._typing import Generator
+from .._typing import Array, Generator
 from ..inference._chains import RunOptions, Sample
 from ..inference._newton import Mode
 from ..inference._parallel import Runner, Stream, task_generator
@@ -25,7 +25,9 @@ from .model._pilot import Pilot
 from .model._posterior import Posterior
 from .results._gathering import Fit, gather_fit
 from .results._predictor import Predictor
+from .results._series import review_series
 from .results._training import Flagging, judge_rows
+from .results._widening import InOrder, shared_at, widened
 from .selection._search import Choice, choose_model
 from .starts._modes import ROUGH_TOL, climb_from, find_mode, finish_modes, order_modes
 
@@ -85,6 +87,7 @@ class Searched(NamedTuple):
         posterior: Posterior,
         settled: Settled,
         judge: Callable[[Predictor], Flagging],
+        in_order: InOrder,
         runner: Runner,
     ) -> Fit:
         modes, run = settled.modes, self.asked._replace(backend=settled.backend)
@@ -94,7 +97,13 @@ class Searched(NamedTuple):
             run = run._replace(backend=self.choose_backend(posterior, "emcee"))
             sample = run_backend(posterior, modes, self.options.priors, run, runner)
         fit = self.conclude(posterior, modes, sample, run, judge)
-        fit.result.cautions.extend([settled.caution] if settled.caution else [])
+        shared = partial(shared_at, posterior, modes[0], in_order)
+        wanted = "ignore" if self.pilot.is_exact else self.options.serial_correlation
+        matrix, caution = review_series(wanted, fit.neighbours, shared)
+        if matrix is not None:
+            sample = widened(posterior, modes[0], sample, matrix)
+            fit = self.conclude(posterior, modes, sample, run, judge)
+        fit.result.cautions.extend(each for each in (settled.caution, caution) if each)
         return fit
 
     def conclude(
@@ -120,6 +129,7 @@ class Searched(NamedTuple):
             positions,
             predictor,
             self.form.missing_term,
+            fit.neighbours,
         )
         return [caution for check in self.form.checks for caution in check(finished)]
 
@@ -170,4 +180,8 @@ def fit_regression(
     )
     judged = posterior.rows if data.is_as_given else inputs.rows
     judge = partial(judge_rows, inputs=inputs, judged=judged, fitted=posterior.rows)
-    return found.finish(posterior, settled, judge, runner)
+
+    def in_order(work: Callable[[Rows], Array]) -> Array:
+        return work(data.standardiser.apply(inputs.rows))
+
+    return found.finish(posterior, settled, judge, in_order, runner)

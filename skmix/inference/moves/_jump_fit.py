@@ -1,10 +1,13 @@
-"""Fitting the jump proposal to warm-up draws."""
+"""Fitting the jump proposal to draws: those of a warm-up, or its own, weighted by importance."""
+
+from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from ..._numerics._blocks import thinned
-from ..._typing import Array
-from ._jump import Jumps, make_jumps, responsibilities
+from ..._typing import Array, Generator
+from ._jump import Jumps, draw_points, log_densities, make_jumps, responsibilities
 
 MOST_FITTED_DRAWS = 3000  # More cost time, and hardly raise the acceptance rate.
 # Draws a parameter: below the first the modes' own curvature is the better guide, and a component
@@ -13,6 +16,34 @@ _DRAWS_PER_PARAMETER, _DRAWS_TO_HALVE = 20, 60
 _HALVINGS, _EM_STEPS = 2, 4  # Up to four pieces a mode, each settled by a few steps.
 _ORIGINAL_SHARE = 0.15  # Kept for the modes as found, in case warm-up missed one.
 _NARROWING = 0.85  # A Student-t with the draws' own covariance as its scale would be too wide.
+_MOST_ROUNDS, _ROUND_POINTS, _RESAMPLED = 8, 1500, 1500
+_GOOD_EFFICIENCY = 0.4  # The effective share of a round's points, at which the proposal will do.
+_CLIPPED = 30  # The largest weights are made equal, so that no few points set a component.
+
+
+def adapt_jumps(
+    log_density: Callable[[Array], Array], original: Jumps, generator: Generator
+) -> Jumps:
+    """Refit the proposal to all its draws so far, in rounds (Cornuet et al. 2012)."""
+    proposals, points, heights = [original], np.empty((0, original.centers.shape[1])), np.empty(0)
+    offered = np.empty(0)  # The log of the proposals' summed densities.
+    for _ in range(_MOST_ROUNDS):
+        new = draw_points(proposals[-1], generator, _ROUND_POINTS)
+        each = np.array([log_densities(jumps, new) for jumps in proposals])
+        own = log_density(new)
+        if not np.isfinite(own).any():
+            break
+        weights = special.softmax(own - each[-1])
+        if 1 / (weights @ weights) > _GOOD_EFFICIENCY * _ROUND_POINTS:
+            break
+        offered = np.logaddexp(offered, log_densities(proposals[-1], points))
+        offered = np.append(offered, np.logaddexp.reduce(each))
+        points, heights = np.vstack([points, new]), np.append(heights, own)
+        ranked = np.sort((logs := heights - offered)[np.isfinite(heights)])
+        totals = np.cumsum(special.softmax(np.minimum(logs, ranked[-_CLIPPED:].min())))
+        chosen = np.searchsorted(totals, (np.arange(_RESAMPLED) + 0.5) / _RESAMPLED)
+        proposals.append(refit_jumps(original, points[chosen], True))
+    return proposals[-1]
 
 
 def refit_jumps(original: Jumps, draws: Array, detailed: bool) -> Jumps:

@@ -59,7 +59,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     backend : {"auto", "em", "hmc", "gibbs", "emcee"}, default="auto"
         ``"auto"`` is ``"em"``: normal approximations for the coefficients and the noise. The
         others sample them together, given the learned scales.
-    scatter_model, noise_shape, outlier_model, guard_leverage, fit_scatter
+    scatter_model, noise_shape, outlier_model, guard_leverage, fit_scatter, serial_correlation
         As for :class:`OutlierRobustRegressor`.
     priors : dict, optional
         As there, for ``scatter`` and the three parameters of the outliers.
@@ -112,6 +112,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         outlier_model: str = "auto",
         guard_leverage: bool = True,
         fit_scatter: bool | str = "auto",
+        serial_correlation: str = "warn",
         priors: dict[str, Any] | None = None,
         n_init: int = 10,
         max_iter: int = 200,
@@ -136,6 +137,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         self.outlier_model = outlier_model
         self.guard_leverage = guard_leverage
         self.fit_scatter = fit_scatter
+        self.serial_correlation = serial_correlation
         self.priors = priors
         self.n_init = n_init
         self.max_iter = max_iter

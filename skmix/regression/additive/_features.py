@@ -76,7 +76,9 @@ class Feature(NamedTuple):
         evenly = [(each - each[0]) / np.ptp(each) for each in (ranks, self.line(knots))]
         places = _MARGIN + (1 - 2 * _MARGIN) * np.mean(evenly, axis=0)
         feature = self._replace(knots=knots, places=places, bend_means=np.zeros(count))
-        return feature._replace(bend_means=feature.bends(thinned(np.sort(x), _AVERAGED_ROWS)).mean(axis=0))
+        return feature._replace(
+            bend_means=feature.bends(thinned(np.sort(x), _AVERAGED_ROWS)).mean(axis=0)
+        )
 
     def line(self, x: Array) -> Array:
         """Return the standardised column, which is 0 where it is missing."""

@@ -21,12 +21,14 @@ from ..data._reading import Inputs
 from ..data._rows import Rows
 from ..data._scaling import log_stretch, take_logarithms
 from ..results._gathering import Fit
+from ..results._series import review_series
 from ..results._training import judge_rows
 from ._joint import adopt_draws, sample_jointly
 from ._learning import keep, learn
 from ._marginal import first_fit
 from ._noise import Model
 from ._relation import Additive
+from ._series import shared_at, widened
 from ._terms import MOST_PAIRS, Request
 
 _ADVICE = "Name pairs of columns in interactions, add a column, or set target_scale."
@@ -49,13 +51,20 @@ def fit_additive(
     )
     search_noise = partial(first_fit, relation.link.is_log)
     form = Form(search_noise, 1, {}, (), _ADVICE, keep_x=True, checks=checks)
+    wanted, options = options.serial_correlation, options._replace(serial_correlation="ignore")
     if run.backend == "em":
         fit = fit_regression(_judged(inputs, relation), form, options, run, runner)
         scores = generator.standard_normal((np.prod(run.plan.shape), len(relation.gaussian.mean)))
         coefficients = relation.gaussian.mean + scores @ relation.gaussian.root.T
-        fit = fit._replace(converged=fit.converged and learned.converged, n_iter=learned.n_passes)
     else:
         fit, relation, coefficients = _sample(inputs, learned, form, options, run, runner)
+    shared = partial(shared_at, relation, inputs.rows, fit.result.predictor)
+    matrix, caution = review_series(wanted, fit.neighbours, shared)
+    if matrix is not None:
+        relation, coefficients = widened(relation, coefficients, matrix)
+    fit.result.cautions.extend([caution] if caution else [])
+    if run.backend == "em":
+        fit = fit._replace(converged=fit.converged and learned.converged, n_iter=learned.n_passes)
     n_found = sum(len(each.columns) == 2 for each in relation.basis.blocks if each.is_optional)
     if n_found > MOST_PAIRS // 2:
         fit.result.cautions.append(

@@ -75,11 +75,15 @@ class Gaussian(NamedTuple):
             "ij,ij->i", design.own, self.own_mean[design.groups]
         )
 
+    def scores(self, design: Design) -> Array:
+        """Return each row's slopes by the shared coefficients, where those are a unit normal."""
+        shared = design.shared
+        for index, values in enumerate(design.own.T):
+            shared = shared - values[:, None] * self.follows[design.groups, index]
+        return shared @ self.root
+
     def variances(self, design: Design) -> Array:
-        shared, own, groups = design.shared, design.own, design.groups
-        for index, values in enumerate(own.T):
-            shared = shared - values[:, None] * self.follows[groups, index]
-        scores = shared @ self.root
+        scores, own = self.scores(design), design.own
         return np.einsum("ij,ij->i", scores, scores) + np.einsum(
-            "ni,nij,nj->n", own, self.own_covariance[groups], own
+            "ni,nij,nj->n", own, self.own_covariance[design.groups], own
         )

@@ -53,6 +53,9 @@ class Marginal(NamedTuple):
             deviations = scores * (std / self.y_scale)
         return values + of_deviation * deviations
 
+    def forgiving(self) -> "Marginal":
+        return self
+
     def columns(self, X: Array) -> Array:
         return X[:, :_TREND]
 

@@ -48,15 +48,19 @@ class Additive(NamedTuple):
     column_variances: Array  # That a missing value adds.
     left_out: LeftOut
     sizes: Array = np.empty(0)  # The sd of each term over the training rows.
+    widening: Array | None = None  # Of the shared coefficients, for a series.
+
+    @property
+    def _widened(self) -> Gaussian:
+        root = self.gaussian.root
+        return self.gaussian._replace(root=root if self.widening is None else root @ self.widening)
 
     def summarise(self, rows: Rows, is_judged: bool) -> Rows:
         """Give the rows the columns that ``Marginal`` reads."""
         total, variance = np.empty((2, len(rows.y)))
+        gaussian = self.gaussian if is_judged else self._widened
         for part, design in self.basis.designs(rows.X):
-            total[part], variance[part] = (
-                self.gaussian.means(design),
-                self.gaussian.variances(design),
-            )
+            total[part], variance[part] = gaussian.means(design), gaussian.variances(design)
         trend = total.copy()
         if is_judged and len(known := self.left_out.keys):
             keys = row_keys(take_logarithms(rows, self.link.smallest))
@@ -87,7 +91,7 @@ class Additive(NamedTuple):
         return self._by_term(X, self.gaussian.means) - self.unit * np.multiply(origins, slopes)
 
     def term_stds(self, X: Array) -> Array:
-        return self._by_term(X, lambda design: np.sqrt(self.gaussian.variances(design)))
+        return self._by_term(X, lambda design: np.sqrt(self._widened.variances(design)))
 
     def _in_term(self, term: tuple[int, ...]) -> list[Array]:
         is_in = np.array([block.columns == term for block in self.basis.blocks])

@@ -25,9 +25,8 @@ _HMC_ROWS = 1.75  # A column. With fewer, the posterior is a funnel that its ste
 # Where the approximation fails, "auto" samples unless that would take longer than this, at so many
 # evaluations a draw.
 _LONGEST_SAMPLING_SECONDS, _EVALUATIONS = 20, {"gibbs": 3, "hmc": 3, "metropolis": 18, "emcee": 15}
-# Jumps alone are enough if this many are accepted, and no chain stays for so many draws: it would
-# stick where the posterior reaches further than the proposal.
-_GOOD_ACCEPTANCE, _LONGEST_STAY = 0.45, 12
+# Jumps alone are enough if so many are accepted. With fewer, a part of the posterior may go unseen.
+_GOOD_ACCEPTANCE = 0.2
 
 NOT_NORMAL = (
     "The posterior is not close to the normal approximation that the fit reports, so its intervals "
@@ -120,7 +119,4 @@ def check_approximation(
 
 
 def jumps_were_enough(sample: Sample) -> bool:
-    positions = sample.positions
-    stays = (positions[:, _LONGEST_STAY:] == positions[:, :-_LONGEST_STAY]).all(axis=-1)
-    is_mixed = sample.diagnosis.failure is None and sample.acceptance_rate > _GOOD_ACCEPTANCE
-    return is_mixed and not stays.any()
+    return sample.diagnosis.failure is None and sample.acceptance_rate > _GOOD_ACCEPTANCE

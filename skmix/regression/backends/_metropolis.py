@@ -20,7 +20,7 @@ def metropolis_sampler(posterior: Straightened, jumps: Jumps) -> Sampler:
     return Sampler(
         partial(_advance, posterior),
         jumps,
-        partial(refit_jumps, jumps),
+        lambda draws, has_failed: refit_jumps(jumps, draws, True) if has_failed else jumps,
         posterior.seconds_per_point(),
         base_thin=_BASE_THIN,
         compiled=False,

@@ -2,13 +2,16 @@
 
 import numpy as np
 
+from ..._numerics._matrices import lower_root
 from ..._typing import Array, Draws, Generator
 from ...inference._chains import ChainState, RunOptions, Sample, by_chain, run_chains
 from ...inference._diagnostics import Diagnosis, diagnose, independent
 from ...inference._laplace import Peaks
+from ...inference._layout import Layout
 from ...inference._newton import Mode
 from ...inference._parallel import Runner, Stream, task_generator
-from ...inference.moves._jump import Jumps
+from ...inference.moves._jump import Jumps, make_jumps
+from ...inference.moves._jump_fit import adapt_jumps
 from ..data._options import Priors
 from ..model._approximation import at_center
 from ..model._posterior import Posterior
@@ -19,6 +22,7 @@ from ._hmc import hmc_sampler
 from ._metropolis import metropolis_sampler
 
 _LEAST_WALKERS, _SPARE_WALKERS = 50, 10  # Fewer cost as much a step; emcee needs two a parameter.
+_TRIAL_SWEEPS = 10_000
 _START_SPREAD = 1.5  # In posterior sd.
 _RELATION_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
 
@@ -45,7 +49,7 @@ def run_backend(
 ) -> Sample:
     """Return a sample whose draws are the blocks' standardised values, all chains in one axis.
 
-    A trial is not lengthened if it fails to converge.
+    A trial is lengthened only once if it fails to converge.
     """
     layout, plan = posterior.layout, run.plan
     target = Straightened.about(posterior, modes[0])
@@ -64,6 +68,8 @@ def run_backend(
         modes = [at_center(posterior, modes[0], tuner), *modes[1:]]
     peaks, n_walkers = Peaks.of([target.straighten(mode) for mode in modes]), 1
     jumps = peaks.jumps()
+    if run.backend in ("metropolis", "emcee"):
+        jumps = adapt_jumps(target.log_density, _with_vague_outliers(layout, jumps), tuner)
     if run.backend == "gibbs":
         sampler = gibbs_sampler(posterior, jumps, modes[0].position)
     elif run.backend == "hmc":
@@ -75,7 +81,7 @@ def run_backend(
 
         n_walkers = count_walkers(layout.size)
         sampler = emcee_sampler(target, jumps, n_walkers)
-    sampler = sampler._replace(max_sweeps=0) if is_trial else sampler
+    sampler = sampler._replace(max_sweeps=_TRIAL_SWEEPS) if is_trial else sampler
     states = []
     for chain in range(plan.n_chains):
         generator = task_generator(run.seed, Stream.CHAINS, chain)
@@ -84,6 +90,20 @@ def run_backend(
         states.append(ChainState(start if n_walkers > 1 else start.ravel(), generator))
     sample = run_chains(sampler, states, plan, lambda kept: assess(target.convert(kept)[0]), runner)
     return sample._replace(positions=target.convert(sample.positions)[0])
+
+
+def _with_vague_outliers(layout: Layout, jumps: Jumps) -> Jumps:
+    """Beside few outliers their parameters have a narrow peak, but mass as wide as their priors."""
+    stds, center = np.zeros(layout.size), jumps.centers[0].copy()
+    for name in ("outlier_fraction", "outlier_std"):
+        stds[layout.slices[name]] = 1.0
+    (prior,), place = layout.blocks["outlier_mean"].priors, layout.slices["outlier_mean"]
+    unit = layout.linear("outlier_mean").basis.item()
+    stds[place], center[place] = prior.width / unit, prior.center / unit
+    root = lower_root(np.hstack([jumps.roots[0], np.diag(stds)]))
+    return make_jumps(
+        np.append(jumps.weights, 1.0), np.vstack([jumps.centers, center]), [*jumps.roots, root]
+    )
 
 
 def _set_apart(jumps: Jumps, generator: Generator) -> Jumps:

@@ -13,6 +13,7 @@ from ..data._preparation import Data
 from ..data._rows import Rows
 from ..model._pilot import ROUNDING_MARGIN, Pilot, PilotNoise
 from ..model._posterior import Posterior
+from ..results._neighbours import Neighbours
 from ..results._predictor import Predictor
 from ..selection._search import Choice
 
@@ -29,6 +30,7 @@ class Finished(NamedTuple):
     positions: Array | None  # A sampler's draws.
     predictor: Predictor
     missing_term: str  # What to do about one.
+    neighbours: Neighbours
     fitted: Array
     std: Array
     z: Array  # Standardised residuals.
@@ -44,6 +46,7 @@ class Finished(NamedTuple):
         positions: Array | None,
         predictor: Predictor,
         missing_term: str,
+        neighbours: Neighbours,
     ) -> Self:
         rows, likelihood, point = choice.posterior.rows, predictor.likelihood, predictor.point
         moments, proba = likelihood.moments(rows, point), likelihood.shares(rows, point).either()
@@ -55,9 +58,8 @@ class Finished(NamedTuple):
         if rows.censored is not None:
             # A limit counts at its expected residual. Without it, the measured rows lean away.
             z = np.where(rows.censored == 0, z, mean_beyond(z, rows.censored))
-        return cls(
-            data, pilot, options, *choice, positions, predictor, missing_term, fitted, std, z, proba
-        )
+        given = data, pilot, options, *choice, positions, predictor, missing_term, neighbours
+        return cls(*given, fitted, std, z, proba)
 
     @property
     def rows(self) -> Rows:

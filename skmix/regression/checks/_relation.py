@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 from ..._numerics._blocks import thinned
 from ..._numerics._sorting import stable_order
@@ -19,6 +19,7 @@ _BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
 # A run is this many flagged neighbours on one side. It leaves gradually if no step, from the last
 # good row on, is over this share of its reach.
 _SHORTEST_RUN, _GRADUAL = 6, 0.4
+_SMOOTH = 0.75  # A correlation of neighbours that no block of outliers would give.
 _WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
 _BEYOND_CHANCE = 5.0  # if the excess is so many times its expected size;
 _FAR_WORSE = 2.5  # or in any case, since the scatter that makes it expected may be the misfit.
@@ -33,8 +34,11 @@ def missing_term(fit: Finished) -> Iterator[str]:
     # Weights count repeats, but a repeated row is no further sign of a bend.
     weight = fit.rows.weight * (1 - fit.proba)
     weight = weight * min(np.count_nonzero(weight) / weight.sum(), 1.0)
-    z = fit.z.clip(-APART, APART)
+    # Nor is a row whose noise is much its neighbour's.
+    alike = fit.neighbours.noise_correlation
+    weight, z = weight * (1 - alike) / (1 + alike), fit.z.clip(-APART, APART)
     z, sides = z - np.average(z, weights=weight), np.sign(z) * fit.flagged
+    ranks = stats.rankdata(fit.z)
     drivers = [fit.trend, *fit.pilot.space.relation.columns(fit.rows.X).T]
     for index, driver in enumerate(drivers, FITTED):
         order = stable_order(driver)
@@ -43,8 +47,12 @@ def missing_term(fit: Finished) -> Iterator[str]:
             sign = f"The residuals bend with {name}."
         elif length := _gradual_run(driver[order], sides[order], fit.z[order]):
             sign = f"A run of {length} flagged rows leaves the relation gradually, along {name}."
+        elif not fit.neighbours.is_series and _is_smooth(driver[order], ranks[order]):
+            sign = f"The residuals are a smooth function of {name}."
         else:
             continue
+        if fit.neighbours.is_series:
+            sign += " Unless that is a drift of the noise, which serial_correlation allows for:"
         yield f"{sign} A term seems to be missing. {fit.missing_term} {_PRIOR}"
         return
 
@@ -62,6 +70,14 @@ def _bends(driver: Array, z: Array, weight: Array, chance: float) -> bool:
     # Stretches overlap, so that they make about as many independent tests as they have edges.
     bar = special.chdtri(1, chance / len(edges)) * (weight @ z**2) / total
     return bool((is_large & (squares > bar)).any())
+
+
+def _is_smooth(driver: Array, ranks: Array) -> bool:
+    """Whether the ordered residuals' ranks follow each other, flagged or not (Bartels 1982)."""
+    starts = np.flatnonzero(np.append(True, driver[1:] > driver[:-1]))
+    ranks = np.add.reduceat(ranks, starts) / np.diff(starts, append=len(ranks))
+    least = max(_SMOOTH, -special.ndtri(FALSE_ALARMS) / math.sqrt(len(ranks)))
+    return bool(np.sum(np.diff(ranks) ** 2) < 2 * (1 - least) * len(ranks) * ranks.var())
 
 
 def _gradual_run(driver: Array, sides: Array, z: Array) -> int:
@@ -90,9 +106,12 @@ def unweighted_fit(fit: Finished) -> Iterator[str]:
     if not (total := own @ own) > _WORSE**2 * (left := total - excess) > 0:
         return
     # The difference has the variance of least squares, less that of the weighted fit.
-    of_weighted = np.sum(linalg.svdvals(basis / std[:, None]) ** -2.0)
-    expected = np.sum(basis**2, axis=1) @ std**2 - of_weighted
-    is_clear = excess > _BEYOND_CHANCE * expected or total > _FAR_WORSE**2 * left
+    weighted = np.linalg.pinv(basis / std[:, None])
+    covariance = (basis.T * std**2) @ basis - weighted @ weighted.T
+    expected = np.trace(covariance)
+    freedom = max(expected**2 / (np.sum(covariance**2) or 1.0), 1.0)
+    bar = max(_BEYOND_CHANCE, special.chdtri(freedom, FALSE_ALARMS) / freedom)
+    is_clear = excess > bar * expected or total > _FAR_WORSE**2 * left
     if is_clear and excess > np.min(std) ** 2:  # Less is within the fit's own error.
         yield (
             f"On the rows that are not flagged, the fit's root mean square error is "

@@ -73,7 +73,7 @@ class Chart(NamedTuple):
 
 def choose_chart(posterior: Posterior, mode: Mode, is_linear: Array) -> Chart | None:
     """Choose the cheapest chart under which the likelihood is about normal."""
-    ridge, linear = Ridge.at(posterior, mode.position), np.flatnonzero(is_linear)
+    ridge, linear = Ridge.at(posterior, mode.position).on_few_rows(), np.flatnonzero(is_linear)
     every = np.arange(len(ridge.params))
     information = ridge.information(ridge.params)
     scores = _PROBE_WIDTH * np.random.default_rng(0).standard_normal((_PROBES, len(every)))

@@ -11,6 +11,7 @@ from ..._inputs._per_row import require_finite
 from ..._inputs._priors import Measure
 from .._estimator import RobustRegressor
 from .._fit import Form
+from .._inversion import InverseMixin
 from ..checks._list import CHECKS
 from ..data._reading import Inputs
 from ..model._relation import Relation
@@ -20,7 +21,7 @@ from ._relation import Curve
 from ._search import search_curve
 
 
-class OutlierRobustCurveRegressor(RobustRegressor):
+class OutlierRobustCurveRegressor(InverseMixin, RobustRegressor):
     """Bayesian curve fitting that gives each row's probability of being an outlier.
 
     The mixture of :class:`OutlierRobustRegressor` round any function, given in the style
@@ -39,7 +40,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
     backend : {"auto", "metropolis", "emcee", "em"}, default="auto"
         ``"auto"`` takes ``"em"`` from 2,000 rows if its normal approximation holds. Otherwise it
         tries ``"metropolis"``, and takes ``"emcee"`` if that mixes badly.
-    scatter_model, noise_shape, outlier_model, guard_leverage, fit_scatter
+    scatter_model, noise_shape, outlier_model, guard_leverage, fit_scatter, serial_correlation
         As for :class:`OutlierRobustRegressor`.
     priors : None, "flat" or dict, default=None
         As there, with ``params`` in place of ``coef`` and ``intercept``.
@@ -87,6 +88,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         outlier_model: str = "auto",
         guard_leverage: bool = True,
         fit_scatter: bool | str = "auto",
+        serial_correlation: str = "warn",
         priors: dict[str, Any] | str | None = None,
         n_init: int = 10,
         max_iter: int = 200,
@@ -110,6 +112,7 @@ class OutlierRobustCurveRegressor(RobustRegressor):
         self.outlier_model = outlier_model
         self.guard_leverage = guard_leverage
         self.fit_scatter = fit_scatter
+        self.serial_correlation = serial_correlation
         self.priors = priors
         self.n_init = n_init
         self.max_iter = max_iter

@@ -37,6 +37,9 @@ class Curve(NamedTuple):
     def block_factor(self) -> int:
         return 16  # A call of the user's model costs more than a miss of the cache.
 
+    def forgiving(self) -> "Curve":
+        return self._replace(is_searching=True)
+
     def columns(self, X: Array) -> Array:
         return X
 

@@ -11,6 +11,7 @@ from ._relation import Curve
 from ._tangent import find_slopes, measure_scales
 
 _MOST_ROWS = 500  # Enough to trace a ridge, with any rows that carry a parameter.
+_ROWS_PER_PARAMETER = 6  # Enough for a chart, which is exact however rough.
 _RIDGE = 1e-13  # Of the diagonal: keeps the normal equations solvable.
 _SHARES = np.array([1.0, 0.3])  # Of a Gauss-Newton step; the best is taken.
 
@@ -51,6 +52,17 @@ class Ridge(NamedTuple):
             (scales / widths) ** 2,
             scales,
         )
+
+    def on_few_rows(self) -> Self:
+        """Keep those that tell most about the parameters, weighted to stand for all."""
+        slopes = find_slopes(self.curve, self.X, self.params[None], self.scales).jacobians[0]
+        design = slopes * self.scales[:, None] * np.sqrt(self.precision)
+        leverage = np.sum(np.linalg.solve(self.information(self.params), design) * design, axis=0)
+        chances = (leverage + leverage.mean()).clip(np.finfo(float).tiny)
+        chances = np.minimum(_ROWS_PER_PARAMETER * len(self.params) * chances / chances.sum(), 1.0)
+        kept = np.diff(np.floor(np.cumsum(chances) + 0.5), prepend=0) > 0
+        precision = (self.precision / chances)[kept]
+        return self._replace(X=self.X[kept], values=self.values[kept], precision=precision)
 
     def misfit(self, points: Array) -> Array:
         """Return each point's chi-squared, which is infinite where the model is not finite."""

@@ -67,7 +67,9 @@ class CurveSpace(NamedTuple):
             priors *= self.relation.bounds is not None
         if given and "params" in given:
             fixed = self.relation.fixed
-            priors = [*compress(given["params"], repeat(True) if fixed is None else np.isnan(fixed))]
+            priors = [
+                *compress(given["params"], repeat(True) if fixed is None else np.isnan(fixed))
+            ]
         if self.relation.bounds is not None:
             priors = [_bounded(*each) for each in zip(priors, *self.relation.bounds, strict=True)]
         return RelationPriors(np.diag(self.scales), root, identity[: len(priors)], priors)

@@ -51,7 +51,9 @@ def find_periods(curve: Curve, X: Array, p0: Array) -> Array:
     """
     X, periods = thinned(X, _PROBED_ROWS), np.zeros(len(p0))
     point = curve.inside(np.where(p0 == 0, _NUDGE, p0))
-    low, high = np.outer([-np.inf, np.inf], np.ones(len(p0))) if curve.bounds is None else curve.bounds
+    low, high = (
+        np.outer([-np.inf, np.inf], np.ones(len(p0))) if curve.bounds is None else curve.bounds
+    )
     for index, period in itertools.product(range(len(p0)), _PERIODS):
         if periods[index] or high[index] - low[index] < period:
             continue

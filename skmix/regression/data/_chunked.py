@@ -1,6 +1,6 @@
 """Rows in Dask chunks: passes over them, and a sample that stands for them all."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -55,11 +55,11 @@ def stack_then(pick: Callable[[Rows], Rows], parts: list[Rows]) -> Rows:
     return pick(stack_rows(parts))
 
 
-def add_up(results: list[Any]) -> Any:
+def add_up(results: Sequence[Any]) -> Any:
     """Add arrays, or named tuples field by field."""
     if isinstance(results[0], tuple):
         kind: Any = type(results[0])
-        return kind._make(map(sum, zip(*results, strict=True)))
+        return kind._make(map(add_up, zip(*results, strict=True)))
     return sum(results)
 
 

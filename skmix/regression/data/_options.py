@@ -31,6 +31,7 @@ class ModelOptions(NamedTuple):
     fit_scatter: bool
     priors: Priors | None  # None for flat priors.
     has_default_outliers: bool  # Whoever states their distribution gets two components exactly.
+    serial_correlation: str
 
 
 def check_model_options(estimator: Any, relation_names: Sequence[str]) -> None:
@@ -38,6 +39,7 @@ def check_model_options(estimator: Any, relation_names: Sequence[str]) -> None:
     check_choice("noise_shape", estimator.noise_shape, ("auto", "normal", FLEXIBLE, COUNTS))
     check_choice("outlier_model", estimator.outlier_model, ("auto", "residual", "background"))
     check_choice("fit_scatter", estimator.fit_scatter, ("auto", True, False))
+    check_choice("serial_correlation", estimator.serial_correlation, ("warn", "correct", "ignore"))
     check_choice("guard_leverage", estimator.guard_leverage, (True, False))
     check_choice("membership", estimator.membership, (True, False))
     check_priors(estimator.priors, ("flat",), (*relation_names, *NUISANCE_NAMES))
@@ -66,7 +68,7 @@ def read_model_options(
     if is_rich and not fit_scatter:
         raise ValueError(
             f'scatter_model="{estimator.scatter_model}" and noise_shape="{estimator.noise_shape}" '
-            'describe a fitted scatter, but fit_scatter=False. Set fit_scatter=True, or leave both '
+            "describe a fitted scatter, but fit_scatter=False. Set fit_scatter=True, or leave both "
             'at "auto".'
         )
     if not fit_scatter:
@@ -105,6 +107,7 @@ def read_model_options(
         bool(fit_scatter),
         priors,
         has_default_outliers,
+        estimator.serial_correlation,
     )
 
 

@@ -8,6 +8,7 @@ from ..._inputs._priors import Measure
 from ..._inputs._units import product_label
 from .._estimator import RobustRegressor
 from .._fit import Form
+from .._inversion import InverseMixin
 from ..data._reading import Inputs
 from ..model._relation import Relation
 from ._relation import Line
@@ -19,7 +20,7 @@ MAX_COLUMNS_WITH_ERRORS = 30
 _WIDE_WITH_ERRORS, _MOST_WIDE_ROWS = 20, 200  # The time grows as rows times columns**6.
 
 
-class OutlierRobustRegressor(RobustRegressor):
+class OutlierRobustRegressor(InverseMixin, RobustRegressor):
     """Bayesian linear regression that gives each row's probability of being an outlier.
 
     With ``f = X @ coef + intercept`` and ``v = y_err**2 + scatter**2``, a row has the density::
@@ -41,8 +42,9 @@ class OutlierRobustRegressor(RobustRegressor):
     scatter_model : {"auto", "constant", "varying"}, default="auto"
         Whether the scatter changes with the fitted value or with columns of X. Here and in the
         next two, ``"auto"`` chooses by the evidence.
-    noise_shape : {"auto", "normal", "flexible"}, default="auto"
-        ``"flexible"`` fits the skew and the tails of the inliers' noise.
+    noise_shape : {"auto", "normal", "flexible", "counts"}, default="auto"
+        ``"flexible"`` fits the skew and the tails of the inliers' noise. ``"counts"`` is Poisson
+        or negative binomial noise, for whole numbers.
     outlier_model : {"auto", "residual", "background"}, default="auto"
         ``"residual"``: outliers are bad measurements of the same relation. ``"background"``:
         they are another population, unrelated to X, as in Hogg, Bovy & Lang (2010).
@@ -53,6 +55,9 @@ class OutlierRobustRegressor(RobustRegressor):
     fit_scatter : bool or "auto", default="auto"
         Whether to fit scatter beyond ``y_err``. ``"auto"`` does, unless every row has a
         positive ``y_err``.
+    serial_correlation : {"warn", "correct", "ignore"}, default="warn"
+        What to do if the noise of neighbouring rows is alike, as in a time series. ``"correct"``
+        widens the relation's draws. Otherwise the order of the rows changes no estimate.
     priors : None, "flat" or dict, default=None
         None scales weak priors from the data. ``"flat"`` gives maximum likelihood, with
         ``"em"``. A dict maps any of ``coef``, ``intercept``, ``scatter``, ``outlier_fraction``,
@@ -109,6 +114,8 @@ class OutlierRobustRegressor(RobustRegressor):
         Ranks them, as :meth:`predict_outlier_score` does new rows: higher is worse.
     outliers_ : ndarray of bool of shape (n_samples,)
         Where the probability is over 0.5.
+    serial_correlation_ : float
+        That of neighbouring inliers' residuals, in the order of the rows.
     log_likelihood_ : float
         The total log-density of y given X at the estimates.
     posterior_ : dict of ndarray of shape (n_chains, n_draws, ...)
@@ -157,6 +164,7 @@ class OutlierRobustRegressor(RobustRegressor):
         guard_leverage: bool = True,
         fit_intercept: bool = True,
         fit_scatter: bool | str = "auto",
+        serial_correlation: str = "warn",
         priors: dict[str, Any] | str | None = None,
         n_init: int = 10,
         max_iter: int = 200,
@@ -178,6 +186,7 @@ class OutlierRobustRegressor(RobustRegressor):
         self.guard_leverage = guard_leverage
         self.fit_intercept = fit_intercept
         self.fit_scatter = fit_scatter
+        self.serial_correlation = serial_correlation
         self.priors = priors
         self.n_init = n_init
         self.max_iter = max_iter

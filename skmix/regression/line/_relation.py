@@ -27,6 +27,9 @@ class Line(NamedTuple):
         values += points[:, LEVEL, None]
         return values
 
+    def forgiving(self) -> "Line":
+        return self
+
     def columns(self, X: Array) -> Array:
         return X
 

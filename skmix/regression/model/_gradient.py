@@ -114,7 +114,9 @@ def _fill_moments(model: LinearModel, position: Array, noise: Noise, work: Works
             total += model.rows.weight[row] * gains.log_x_density[row]
     zero, step, _ = model.rows.counts
     for row in range(len(model.rows.log_factorials)):
-        moments.variance[row] += step**2 * compiled_expected_count((moments.mean[row] - zero) / step)
+        moments.variance[row] += step**2 * compiled_expected_count(
+            (moments.mean[row] - zero) / step
+        )
     return total
 
 

@@ -27,6 +27,10 @@ class Pilot(NamedTuple):
     scale: float  # Of its residuals, in each row's unit; NaN if it cannot be measured.
     resolution: float  # Smaller residuals are rounding.
 
+    @property
+    def is_exact(self) -> bool:
+        return self.scale < ROUNDING_MARGIN * self.resolution
+
 
 class PilotNoise(NamedTuple):
     width: float

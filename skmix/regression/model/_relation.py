@@ -27,6 +27,9 @@ class Relation(Protocol):
     def evaluate(self, X: Array, points: Array) -> Array:
         """Return the values of shape (n_points, n_rows)."""
 
+    def forgiving(self) -> "Relation":
+        """Return the same, but NaN where it would raise."""
+
     def columns(self, X: Array) -> Array:
         """Return those of X that are the user's."""
 

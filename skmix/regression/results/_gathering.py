@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics._blocks import thinned
 from ..._typing import Array, Draws
 from ...inference._chains import RunOptions, Sample, by_chain
 from ...inference._condensing import Condensed, condense
@@ -19,10 +20,12 @@ from ..data._preparation import Data
 from ..data._reading import Inputs
 from ..model._likelihood import take
 from ..model._posterior import Posterior
+from ._neighbours import Neighbours
 from ._predictor import Predictor, with_gross_errors
 from ._result import Result
 from ._training import Flagging, RowResults
 
+_KNOTS = 32
 _SOME_GROSS_ERRORS = 0.5  # Rows. Fewer are just the floor's trace under every row.
 
 
@@ -37,6 +40,7 @@ class Fit(NamedTuple):
     acceptance_rate: float
     n_iter: int
     n_divergences: int
+    neighbours: Neighbours
 
 
 def gather_fit(
@@ -81,10 +85,11 @@ def gather_fit(
 
     kept = copy.deepcopy(given) if keeps_rows(given.X, run.plan) else None
     units, errors = (inputs.x_units, inputs.y_unit), inputs.remembered_errors
+    result = Result(
+        predictor, estimates, [], *units, errors, kept, None, totals.n_rows, totals.n_flagged
+    )
     return Fit(
-        Result(
-            predictor, estimates, [], *units, errors, kept, None, totals.n_rows, totals.n_flagged
-        ),
+        result._replace(x_knots=_knots(data)),
         run.backend,
         draws,
         diagnosis,
@@ -94,7 +99,18 @@ def gather_fit(
         sample.acceptance_rate,
         sample.n_sweeps,
         sample.n_divergences,
+        totals.neighbours,
     )
+
+
+def _knots(data: Data) -> Array | None:
+    """Return values that span a single column, in the user's units."""
+    if data.rows.X.shape[1] != 1:
+        return None
+    scaling, _, keep_x, _ = data.standardiser
+    ends = data.rows.X.min(), data.rows.X.max()
+    knots = np.union1d(thinned(np.sort(data.sample.X[:, 0]), _KNOTS), ends)
+    return knots if keep_x else scaling.x_center + scaling.x_scale * knots
 
 
 def _condense(layout: Layout, sample: Sample) -> list[Condensed]:

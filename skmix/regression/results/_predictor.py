@@ -187,12 +187,17 @@ class Predictor(NamedTuple):
             own = self._average(rows, quick, full, self._all_draws(), False)
         return self.standardiser.scaling.y_scale * np.hypot(own, floor)
 
-    def standardised_residuals(self, rows: Rows) -> Array:
+    def fitted_and_standardised(self, rows: Rows) -> Array:
+        """Return the inliers' standardised mean, and the residuals over their sd."""
+
         def compute(part: Rows) -> Array:
             moments = self.likelihood.moments(part, self.point)
-            return ((part.y - moments.mean) / np.sqrt(moments.variance)).ravel()
+            return np.vstack([moments.mean, (part.y - moments.mean) / np.sqrt(moments.variance)]).T
 
-        return self._by_block(rows, 1, compute, False)
+        return self._by_block(rows, 1, compute, False).reshape(-1, 2).T
+
+    def standardised_residuals(self, rows: Rows) -> Array:
+        return self.fitted_and_standardised(rows)[1]
 
     def noise_quantiles(self, levels: Array) -> Array:
         """Return quantiles of the inliers' standardised residuals."""

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from ..._typing import Array
 from ..data._rows import Rows
 from ._predictor import Predictor
 
@@ -18,6 +19,7 @@ class Result(NamedTuple):
     n_rows: int = 0  # That were not masked,
     n_flagged: int = 0  # and those of them that are outliers.
     is_reshuffled: bool = False  # Whether they came from Dask in an order that cannot be repeated.
+    x_knots: Array | None = None  # Some values of X, with its ends, if it is one column.
 
 
 def describe_choice(result: Result) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ..data._chunked import ChunkedRows, Reader, add_up, read_piece
 from ..data._preparation import Standardiser
 from ..data._reading import Inputs
 from ..data._rows import Rows
+from ._neighbours import Neighbours
 from ._predictor import Predictor
 
 
@@ -24,6 +25,7 @@ class Totals(NamedTuple):
     log_likelihood: float
     n_gross: float
     gross_powers: Array  # Of the gross errors' residuals: weighted sums of the first three.
+    neighbours: Neighbours
 
     def gross_moments(self) -> tuple[float, float]:
         count, total, squares = self.gross_powers
@@ -56,7 +58,8 @@ def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows)
     gross = np.flatnonzero(is_flagged(shares.gross) & (weight > 0))
     powers = predictor.residuals(judged.take(gross)) ** np.arange(3)[:, None]
     logs = predictor.log_densities(fitted, predictor.point).ravel()
-    either = shares.either()
+    either, (fitted_y, z) = shares.either(), predictor.fitted_and_standardised(judged)
+    is_inlier = ~is_flagged(either) & (weight > 0) & judged.is_measured()
     totals = Totals(
         len(either),
         int(np.count_nonzero(is_flagged(either))),
@@ -64,6 +67,7 @@ def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows)
         float(logs @ fitted.weight),
         float(weight @ shares.gross),
         powers @ (weight[gross] * shares.gross[gross]),
+        Neighbours.of(judged.y, fitted_y, z, is_inlier),
     )
     return Flagging(inputs.unmask(_columns(predictor, judged, either)), totals)
 

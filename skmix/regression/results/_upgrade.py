@@ -18,6 +18,7 @@ def upgrade_regression(state: dict[str, Any], version: int) -> dict[str, Any]:
 
 
 def _from_second(state: dict[str, Any]) -> dict[str, Any]:
+    state = state | {"serial_correlation": "warn"}
     if "_result" not in state:
         return state
     result, predictor = dict(state["_result"]), dict(state["_result"]["predictor"])

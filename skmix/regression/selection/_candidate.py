@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._typing import Array, Draws
 from ...inference._newton import Mode
-from ..data._options import NORMAL, ModelOptions
+from ..data._options import COUNTS, NORMAL, ModelOptions
 from ..data._preparation import Data
 from ..data._rows import Rows
 from ..model._density import Shares
@@ -82,7 +82,7 @@ class Candidate(NamedTuple):
 def log_prior_odds(likelihood: Likelihood, setting: Setting) -> float:
     """Return a model's against the simplest."""
     departures = [
-        likelihood.shape != NORMAL,
+        likelihood.shape not in (NORMAL, COUNTS),  # Whole numbers are as often counts as not.
         likelihood.varying is not None and likelihood.has_local_outliers,
         likelihood.outlier_shape != setting.options.outlier_shapes[0],
     ]

@@ -1,0 +1,68 @@
+"""How much wider the posterior is if neighbouring rows' noise is correlated.
+
+It is a sandwich, with a first-order autoregression for the noise. Slopes are each inlier's, over its
+sd, in coordinates whose posterior is a unit normal if the rows are independent.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from ..._typing import Array
+from ._neighbours import Neighbours
+
+_HIGHEST = 0.98
+_FEWEST_INDEPENDENT = 20  # A series that is worth fewer rows does not show its own correlation.
+
+
+class Widening(NamedTuple):
+    matrix: Array | None  # For the draws' offsets, in those coordinates.
+    caution: str | None
+
+
+def shared_information(slopes: Array, correlation: float) -> Array:
+    """Sum the products of different rows' slopes, each times the correlation at its distance."""
+    earlier = signal.lfilter([0.0, correlation], [1.0, -correlation], slopes, axis=0)
+    half = slopes.T @ earlier
+    return half + half.T
+
+
+def review_series(
+    wanted: str, neighbours: Neighbours, shared_at: Callable[[float], Array]
+) -> Widening:
+    """``shared_at`` gives ``shared_information`` for all rows."""
+    if wanted == "correct" and neighbours.is_sorted_by_y:
+        caution = (
+            'The rows are sorted by y, so they are no series, and serial_correlation="correct" '
+            "changed nothing. Pass them in the order in which they were measured."
+        )
+        return Widening(None, caution if neighbours.are_alike else None)
+    if wanted == "ignore" or not (neighbours.is_series or wanted == "correct"):
+        return Widening(None, None)
+    seen, count = neighbours.correlation, max(neighbours.count[0], 1)
+    # The fit has taken the slowest part of the noise, so the residuals show too little of it.
+    shared = shared_at(correlation := float(np.clip(seen, 0, _HIGHEST)))
+    taken = max(np.trace(shared), 0.0)
+    correlation += ((1 - correlation) * (taken + 1) + 2 * correlation) / count
+    correlation = min(correlation + min(seen, 0), _HIGHEST)
+    values, axes = np.linalg.eigh(shared_at(max(correlation, 0.0)))
+    worth = count * (1 - correlation) / (1 + correlation)
+    # The scatter is too small for the same reason.
+    factors = np.sqrt((1 + values.clip(0)) * (1 + min(taken / count, 1.0)))
+    found = f"Neighbouring rows' residuals have a correlation of {seen:.2f}"
+    if wanted == "warn":
+        return Widening(
+            None,
+            f"{found}, so the relation's intervals should be up to {factors.max(initial=1):.1f} "
+            'times as wide. If the rows are a series, set serial_correlation="correct". A missing '
+            "term, or groups whose rows lie together, do this too.",
+        )
+    caution = (
+        f"{found}, so the series is worth only about {max(worth, 1):.0f} independent rows, and even "
+        'with serial_correlation="correct" the intervals may be too narrow. Fit differences, or a '
+        "longer series."
+    )
+    is_short = neighbours.are_alike and worth < _FEWEST_INDEPENDENT
+    return Widening(axes * factors @ axes.T, caution if is_short else None)
