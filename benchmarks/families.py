@@ -190,7 +190,7 @@ def draw_problem(model: Callable[..., Any], index: int, seed: int) -> Problem:
 
 
 def judge(problem: Problem, ends: np.ndarray, messages: list[str]) -> dict[str, Any]:
-    """``ends`` are the quantiles at ``LEVELS``. A warning about the whole fit names no parameter."""
+    """``ends`` are the quantiles at ``LEVELS``. A warning of the whole fit names nothing."""
     truth = problem.nearest_truth(ends.mean(axis=0))
     named = " ".join(re.findall(r"parameters? ([\w, ]+)", " ".join(messages)))
     is_named = np.isin(problem.names, re.findall(r"\w+", named))
@@ -215,7 +215,7 @@ def ours(problem: Problem) -> dict[str, Any]:
 
 
 def peer(problem: Problem, loss: str) -> dict[str, Any]:
-    """The robust loss is told the typical noise. A failure counts as a warning of every parameter."""
+    """The robust loss is told the typical noise. A failure counts as naming every parameter."""
 
     def residuals(params):
         return (problem.model(problem.X, *params) - problem.y) / np.median(problem.std)

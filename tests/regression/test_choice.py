@@ -156,6 +156,7 @@ def test_a_far_group_that_lies_on_the_line_is_a_background():
 
 
 def fit_table(name, **options):
+    options["serial_correlation"] = "ignore"  # Several are in some order.
     return regressor(**options).fit(load(name)[:, :-1], load(name)[:, -1])
 
 

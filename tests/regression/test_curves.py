@@ -319,7 +319,7 @@ def test_an_inexact_formula_keeps_the_rows_at_its_end():
     X = np.linspace(0.02, 1, 60)[:, None]
     y = np.random.default_rng(0).normal(rise(X, 1, 3) + 0.01 * np.maximum(X[:, 0] - 0.7, 0), 2e-5)
     y[[10, 30]] += 0.5
-    with warns_of("that of least squares", "term seems to be missing"):
+    with warns_of("that of least squares", "term seems to be missing", "Neighbouring rows"):
         model = curve(rise, [1, 1], "em").fit(X, y)
     np.testing.assert_allclose(model.params_, [1, 3], rtol=1e-3)
     np.testing.assert_array_equal(np.flatnonzero(model.outliers_), [10, 30])
@@ -456,7 +456,8 @@ def test_a_curve_that_bends_within_x_err_warns():
         (lambda X, a: math.log(-a) * X[:, 0], {}, 1, r"(?s)At p0=\[1.0\].*finite there"),
         (lambda X, a: a * np.cumsum(X), {}, 1, "depends on the order of the rows"),
         (lambda X, a: a * X[:, 0], {"bounds": (2, 3)}, 1, "p0 has 1.0 for parameter a, outside"),
-        (lambda X, a: a * X[:, 0], {"bounds": (1, 1)}, 1, "leave parameter a no room"),
+        (lambda X, a: a * X[:, 0], {"bounds": (1, 0)}, 1, "leave parameter a no room"),
+        (lambda X, a: a * X[:, 0], {"bounds": (1, 1)}, 1, "fix every parameter"),
         (lambda X, a: a * X[:, 0], {"bounds": (0, np.nan)}, 1, "bounds"),
         (lambda X, a: a * X[:, 0], {"bounds": [(0, 2)]}, 1, "is not a pair"),
         (lambda X, a: a * X[:, 0], {"bounds": (0, None)}, 1, "numpy.inf for no bound"),

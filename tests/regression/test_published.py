@@ -1,8 +1,10 @@
 """Published data sets, against importance sampling, Foreman-Mackey's figures and R's lmrob."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
-from helpers import REGRESSION_BACKENDS, load, regressor
+from helpers import REGRESSION_BACKENDS, load, regressor, warns_of
 from scipy import stats
 
 from skmix.datasets import load_hogg2010
@@ -111,7 +113,8 @@ def test_trusting_every_row_gives_weighted_least_squares():
     ],
 )
 def test_defaults(name, low, high, flagged, perhaps, backend):
-    model = fit(name, backend)
+    with warns_of("Neighbouring rows") if name == "stars_cyg" else nullcontext():
+        model = fit(name, backend)  # The stars are listed in groups of like brightness.
     assert np.all((low < model.coef_) & (model.coef_ < high))
     assert set(np.flatnonzero(model.outliers_) + 1) - perhaps == flagged
     assert model.converged_

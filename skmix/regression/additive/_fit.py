@@ -25,7 +25,7 @@ from ..results._series import review_series
 from ..results._training import judge_rows
 from ._joint import adopt_draws, sample_jointly
 from ._learning import keep, learn
-from ._marginal import first_fit
+from ._marginal import MEAN, first_fit
 from ._noise import Model
 from ._relation import Additive
 from ._series import shared_at, widened
@@ -50,7 +50,7 @@ def fit_additive(
         each for each in CHECKS if each is not overstated_errors or inputs.rows.y_err.any()
     )
     search_noise = partial(first_fit, relation.link.is_log)
-    form = Form(search_noise, 1, {}, (), _ADVICE, keep_x=True, checks=checks)
+    form = Form(search_noise, 1, {}, (), _ADVICE, keep_x=True, n_guarded=MEAN, checks=checks)
     wanted, options = options.serial_correlation, options._replace(serial_correlation="ignore")
     if run.backend == "em":
         fit = fit_regression(_judged(inputs, relation), form, options, run, runner)

@@ -28,9 +28,12 @@ def learn(given: Rows, request: Request, options: ModelOptions, run: RunOptions)
     models = [Model.of(start, options, run) for start in starts]
     # One wrong sign or zero must not rule out the logarithm, so such rows do not count.
     weight = sample.weight * ((sample.y > 0) | (not starts[-1].state.link.smallest))
-    best = int(
-        np.argmax([_log_odds(each, sample._replace(weight=weight), request) for each in models])
-    )
+    log_odds = [_log_odds(each, sample._replace(weight=weight), request) for each in models]
+    if starts[-1].state.link.smallest and (is_negative := sample.y < 0).any():
+        # But it needs them to be errors, which counts against it where a sum finds them ordinary.
+        proba = np.maximum(models[0].outlier_proba()[is_negative], is_negative.mean())
+        log_odds[-1] += sample.weight[is_negative] @ np.log(proba)
+    best = int(np.argmax(log_odds))
     if sample is not rows:
         return Model.of(starts[best].extended(rows, request), options, run).settled(run.max_iter)
     found = [models[best].settled(run.max_iter)]

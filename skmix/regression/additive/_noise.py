@@ -15,7 +15,7 @@ from ..data._rows import Rows, subsample
 from ..model._posterior import Posterior
 from ..selection._search import choose_model
 from ..starts._modes import ROUGH_TOL, find_mode
-from ._marginal import RESOLUTION, as_judged, first_fit
+from ._marginal import MEAN, RESOLUTION, as_judged, first_fit
 from ._passes import State
 from ._relation import Drivers, summarised
 from ._start import SHARE, Start
@@ -44,7 +44,7 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, start: Start, options: ModelOptions, run: RunOptions) -> Self:
         state, drivers = copy.copy(start.state), _drivers(start)
-        data = prepare(_judged_rows(state, drivers), True, True, options)
+        data = prepare(_judged_rows(state, drivers), True, True, options, MEAN)
         data, pilot = first_fit(state.link.is_log, data, options, 1, None)
         choice = choose_model(data, pilot, options, run._replace(tol=ROUGH_TOL), Runner())
         noise = data.standardiser, choice.posterior, choice.modes[0]
@@ -55,6 +55,10 @@ class Model(NamedTuple):
 
     def _on_all_rows(self) -> Posterior:
         return self.posterior.on(self.standardiser.apply(self.judged_rows()))
+
+    def outlier_proba(self) -> Array:
+        whole, point = self._on_all_rows(), self.posterior.layout.values(self.mode.position[None])
+        return whole.likelihood.shares(whole.rows, point).either()
 
     def log_evidence(self, weight: Array) -> float:
         """Return that of the rows so weighted, each given the others, in the state's units of y."""

@@ -24,7 +24,7 @@ _MOST_ZEROS = 0.03  # With more, y is a count, whose noise is not that of a loga
 _ROWS_PER_SCALE = 15  # With fewer, needless bends are dropped from the first.
 _WIDENING = 10.0  # At a mean leverage of 0.3, the weight is then the usual one of 95% efficiency.
 _FIRST_OF_PAIR = 0.03
-_FEWEST_COUNTS = 0.5  # The least variance of a count: a 1 among zeros is then no outlier.
+_COUNT_WIDENING = 6.0  # Of Poisson's variance: a 1 among zeros then keeps half its weight.
 SHARE = 0.8  # Of the way to its new site that a row goes, or two rows could swap for ever.
 
 
@@ -88,8 +88,9 @@ class Start:
     def variance(self) -> Array:
         """Of each row, as an inlier."""
         link, own = self.state.link, (_CAUCHY_TO_STD * self._scale) ** 2
-        level = np.maximum(self.state.mean + link.center / link.unit, _FEWEST_COUNTS * self._step)
-        return np.maximum(own, self._step * level) + self._errors + self.state.mean_variance
+        level = np.maximum(self.state.mean + link.center / link.unit, 0.0) + self._step / 2
+        of_counts = _COUNT_WIDENING * self._step * level
+        return np.maximum(own, of_counts) + self._errors + self.state.mean_variance
 
     def step(self, is_even: bool = False, prune: bool = False) -> None:
         state = self.state

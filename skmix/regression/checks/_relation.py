@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, special
 
 from ..._numerics._blocks import thinned
 from ..._numerics._sorting import stable_order
@@ -19,7 +19,6 @@ _BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
 # A run is this many flagged neighbours on one side. It leaves gradually if no step, from the last
 # good row on, is over this share of its reach.
 _SHORTEST_RUN, _GRADUAL = 6, 0.4
-_SMOOTH = 0.75  # A correlation of neighbours that no block of outliers would give.
 _WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
 _BEYOND_CHANCE = 5.0  # if the excess is so many times its expected size;
 _FAR_WORSE = 2.5  # or in any case, since the scatter that makes it expected may be the misfit.
@@ -38,26 +37,25 @@ def missing_term(fit: Finished) -> Iterator[str]:
     alike = fit.neighbours.noise_correlation
     weight, z = weight * (1 - alike) / (1 + alike), fit.z.clip(-APART, APART)
     z, sides = z - np.average(z, weights=weight), np.sign(z) * fit.flagged
-    ranks = stats.rankdata(fit.z)
+    # Counts where none are expected have no residual, which is no sign of a small noise.
+    variance = max(np.average(z**2, weights=weight), bool(fit.posterior.likelihood.counts.step))
     drivers = [fit.trend, *fit.pilot.space.relation.columns(fit.rows.X).T]
     for index, driver in enumerate(drivers, FITTED):
         order = stable_order(driver)
         name = "the fitted value" if index == FITTED else f"column {index} of X (counting from 0)"
-        if _bends(driver[order], z[order], weight[order], FALSE_ALARMS / len(drivers)):
+        if _bends(driver[order], z[order], weight[order], variance, FALSE_ALARMS / len(drivers)):
             sign = f"The residuals bend with {name}."
         elif length := _gradual_run(driver[order], sides[order], fit.z[order]):
             sign = f"A run of {length} flagged rows leaves the relation gradually, along {name}."
-        elif not fit.neighbours.is_series and _is_smooth(driver[order], ranks[order]):
-            sign = f"The residuals are a smooth function of {name}."
         else:
             continue
         if fit.neighbours.is_series:
-            sign += " Unless that is a drift of the noise, which serial_correlation allows for:"
+            sign += " In a series, that may be noise that drifts: see serial_correlation."
         yield f"{sign} A term seems to be missing. {fit.missing_term} {_PRIOR}"
         return
 
 
-def _bends(driver: Array, z: Array, weight: Array, chance: float) -> bool:
+def _bends(driver: Array, z: Array, weight: Array, variance: float, chance: float) -> bool:
     """Whether some stretch of the ordered rows is clearly off, to one side of the others."""
     # Rows come sorted by y, so a stretch must not cut through ties in the driver.
     edges = np.searchsorted(driver, thinned(driver, _STRETCHES))
@@ -68,16 +66,8 @@ def _bends(driver: Array, z: Array, weight: Array, chance: float) -> bool:
     squares = sums**2 / np.maximum(counts * (1 - counts / total), 1.0)
     is_large = (squares > _BEND_SHARE * total) | (np.abs(sums) > _STRAYED * counts)
     # Stretches overlap, so that they make about as many independent tests as they have edges.
-    bar = special.chdtri(1, chance / len(edges)) * (weight @ z**2) / total
+    bar = special.chdtri(1, chance / len(edges)) * variance
     return bool((is_large & (squares > bar)).any())
-
-
-def _is_smooth(driver: Array, ranks: Array) -> bool:
-    """Whether the ordered residuals' ranks follow each other, flagged or not (Bartels 1982)."""
-    starts = np.flatnonzero(np.append(True, driver[1:] > driver[:-1]))
-    ranks = np.add.reduceat(ranks, starts) / np.diff(starts, append=len(ranks))
-    least = max(_SMOOTH, -special.ndtri(FALSE_ALARMS) / math.sqrt(len(ranks)))
-    return bool(np.sum(np.diff(ranks) ** 2) < 2 * (1 - least) * len(ranks) * ranks.var())
 
 
 def _gradual_run(driver: Array, sides: Array, z: Array) -> int:

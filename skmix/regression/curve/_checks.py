@@ -17,9 +17,10 @@ from ._space import CurveSpace
 _SPARE_ROWS = 5  # On fewer, even a good curve hardly beats a constant.
 _LEAST_WIDTH = 0.5  # Of the noise, or a constant would win by fitting equal rows exactly.
 _NO_EFFECT = 1e-2  # A chi-squared, from changing a parameter alone as far as its draws go.
-_UNFIXED = 1.0  # The width of a 90% interval, in its prior's scale. One that the data set has 0.55.
-# So far beyond the furthest draw, a normal's chi-squared is 20. One under this is inside 99%.
-_BEYOND, _AS_WELL = 0.25, 6.6
+# At the ends of its 90% interval, a normal's is 2.7. A flat one matters if so wide for its size.
+_FLAT, _WIDE = 0.3, 0.5
+_BEYOND, _BEYOND_INNER = 1.25, 2.7  # So many times as far as the last draw, or that end, it is 20.
+_AS_WELL = 6.6  # Under this, a value is inside the likelihood's 99% interval.
 _BENT_SHARE, _BENT_ROWS = 0.2, 0.1  # Of a row's variance from the bend, in this share of the rows.
 _EXTRAPOLATED = 2.0  # The curve's variance at a row that it was fitted without, over the row's own.
 _ADVICE = "Try another p0: plot model(X, *p0) over the data to find one."
@@ -40,7 +41,7 @@ def lost_curve(fit: Finished) -> Iterator[str]:
 
 
 def unfixed_parameters(names: Array, fit: Finished) -> Iterator[str]:
-    """Name each one that fits as well beyond all its draws, or that spreads as its prior does."""
+    """Name each one that fits as well beyond all its draws, or equally well throughout them."""
     if "params" in (fit.options.priors or {}):  # They may be meant to fix what the data do not.
         return
     space, points = cast(CurveSpace, fit.pilot.space), fit.predictor.draws["relation"]
@@ -49,16 +50,20 @@ def unfixed_parameters(names: Array, fit: Finished) -> Iterator[str]:
     def listed(chosen: Array) -> str:
         return f"parameter{'s' * bool(chosen.sum() > 1)} {', '.join(names[chosen])}"
 
-    low, middle, high = np.quantile(points, [0.05, 0.5, 0.95], axis=0)
-    is_loose = high - low > _UNFIXED * space.default_widths(fit.posterior.likelihood.noise)
-    is_held = np.tile(np.eye(len(names), dtype=bool), (2, 1))
-    ends = points[np.append(points.argmin(axis=0), points.argmax(axis=0))]
-    beyond = ends + _BEYOND * (ends - middle) * is_held
-    is_open = (ridge.curve.inside(beyond) == beyond).all(axis=1)  # A bound is the user's wish.
-    starts = np.vstack([beyond, np.where(is_held, beyond, space.p0)])
-    fits = _profile(fit, ridge, starts, np.tile(is_held, (2, 1))).reshape(2, -1) < _AS_WELL
-    is_loose |= (fits.any(axis=0) & is_open).reshape(2, -1).any(axis=0)
-    alone = ridge.misfit(np.where(is_held, ends, ridge.params)).reshape(2, -1)
+    size, order = len(names), np.argsort(points, axis=0)
+    places = (np.array([0, 1, 0.05, 0.95]) * (len(points) - 1)).round().astype(int)
+    ends, inner = np.split(points[order[places].ravel()], 2)
+    is_held, middle = np.tile(np.eye(size, dtype=bool), (2, 1)), np.median(points, axis=0)
+    further = np.maximum(_BEYOND * np.abs(ends - middle), _BEYOND_INNER * np.abs(inner - middle))
+    beyond = np.where(is_held, middle + np.sign(ends - middle) * further, ends)
+    starts = np.vstack([inner, beyond, np.where(is_held, beyond, space.p0)])
+    drops = _profile(fit, ridge, starts, np.tile(is_held, (3, 1))).reshape(3, 2, size)
+    # A bound is the user's wish, and past a symmetry lie the same curves again.
+    is_open = (space.in_order(ridge.curve.inside(beyond)) == beyond).all(axis=1)
+    is_loose = ((drops[1:] < _AS_WELL).any(axis=0) & is_open.reshape(2, size)).any(axis=0)
+    is_wide = np.ptp(inner[is_held].reshape(2, size), axis=0) > _WIDE * np.abs(middle)
+    is_loose |= is_wide & (drops[0].max(axis=0) < _FLAT)
+    alone = ridge.misfit(np.where(is_held, ends, ridge.params)).reshape(2, size)
     if (is_idle := is_loose & (alone.max(axis=0) < _NO_EFFECT)).any():
         yield (
             f"At the fit, {listed(is_idle)} can change with no effect on the curve. {_ADVICE} "

@@ -52,7 +52,7 @@ class Origin(NamedTuple):
 
         for phase in phases:
             turns = np.outer(np.arange(_TRIED_PHASES), np.eye(len(self.periods))[phase])
-            turns *= self.periods / _TRIED_PHASES
+            turns = turns * self.periods / _TRIED_PHASES
             losses = [(unexplained(gaps(points + each)) ** 2).sum(axis=(1, 2)) for each in turns]
             points += turns[np.argmin(losses, axis=0)]
         for _ in range(_NEWTON_STEPS * len(phases)):

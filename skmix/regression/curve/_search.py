@@ -15,7 +15,7 @@ from ..data._rows import Rows, subsample
 from ..data._scaling import ROUNDING
 from ..data._ties import find_ties
 from ..model._pilot import RESOLUTION, ROUNDING_MARGIN, Pilot
-from ._descent import CAUCHY, SOFT, Target, descend
+from ._descent import CAUCHY, SOFT, Target, descend, descend_holding
 from ._origin import Origin, move_origin
 from ._population import fit_populations
 from ._quality import explains_little, find_neighbours, neighbours_agree, rank_points
@@ -25,6 +25,10 @@ from ._structure import find_periods, find_symmetries, put_in_order, read_guess
 from ._tangent import central_slopes, find_slopes, measure_scales
 from ._trials import SPREADS, Guess, draw_starts, solve_linear
 
+_RUN_OFF, _WAY_POINTS = (
+    10.0,
+    12,
+)  # A distance from the guess in its scales, and tries on the way back.
 _LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
 _ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
 _SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
@@ -207,7 +211,19 @@ def _widening_search(
             target, np.vstack([found.points, _polish(target, mirrored, guess).points]), guess
         )
     best = descend(target, found.points[:1], 0, _LAST_STEPS, found.kept[None])
-    return _sift(target, np.vstack([best, found.points[1:]]), guess)
+    nearer = _back_along_ridge(target._replace(weight=target.weight * found.kept), best, guess)
+    return _sift(target, np.vstack([best, nearer, found.points[1:]]), guess)
+
+
+def _back_along_ridge(target: Target, best: Array, guess: Guess) -> Array:
+    """A descent can run on for decades and gain nothing, and the priors would follow it."""
+    distances = np.abs(best[0] - guess.p0) / guess.scales * ~guess.is_linear
+    if not distances.max() > _RUN_OFF:
+        return best[:0]
+    shares = np.geomspace(1 / distances.max(), 1, _WAY_POINTS, endpoint=False)[:, None]
+    is_held = np.tile(np.arange(len(distances)) == distances.argmax(), (_WAY_POINTS, 1))
+    points = np.where(is_held, guess.p0 + shares * (best - guess.p0), best)
+    return descend_holding(target, solve_linear(target, points, guess.is_linear)[0], is_held)
 
 
 def _polish(target: Target, points: Array, guess: Guess) -> _Found:

@@ -48,7 +48,7 @@ class CurveSpace(NamedTuple):
     def _root(self) -> Array:
         return triangle(self.slopes * self.scales / math.sqrt(len(self.slopes)))
 
-    def default_widths(self, noise: float) -> Array:
+    def _default_widths(self, noise: float) -> Array:
         # Only a linear parameter's error holds at any distance. Another's may be that of a plateau.
         inverse = np.linalg.pinv(self._root() * self.is_linear, _RANK_TOLERANCE)
         errors = self.scales * np.linalg.norm(inverse, axis=1) * noise / math.sqrt(len(self.slopes))
@@ -56,7 +56,7 @@ class CurveSpace(NamedTuple):
         return _PRIOR_WIDTH * np.abs(sizes).max(axis=0)
 
     def priors(self, given: Priors | None, noise: float) -> RelationPriors:
-        identity, root, widths = np.eye(len(self.p0)), self._root(), self.default_widths(noise)
+        identity, root, widths = np.eye(len(self.p0)), self._root(), self._default_widths(noise)
         priors = [
             normal(*pair)._replace(family=STUDENT, shape_a=_FREEDOM)
             for pair in zip(self.p0, widths, strict=True)

@@ -70,7 +70,7 @@ def find_periods(curve: Curve, X: Array, p0: Array) -> Array:
 
 
 class Symmetry(NamedTuple):
-    """``signs * point[order] + shifts`` draws the same curve. Keep one with ``point @ key >= 0``."""
+    """``signs * point[order] + shifts`` draws the same curve. Keep ``point @ key >= 0``."""
 
     order: Array
     signs: Array
@@ -117,7 +117,7 @@ def find_symmetries(
 
 
 def _list_changes(periods: Array) -> tuple[Array, ...]:
-    """List turns of one sign or two, swaps of evenly spaced parameters, and half turns of phases."""
+    """List turns of one sign or two, swaps of evenly spaced parameters, and half periods."""
     size = len(periods)
     identity, orders, signs = np.arange(size), [], []
     for pair in itertools.combinations_with_replacement(range(size), 2):

@@ -10,14 +10,14 @@ from ..model.parts._apart import APART
 
 _LAGS = (1, 2)
 _CLEAR = 2.9  # In standard errors: independent rows get so far once in 500 fits.
-_MATTERS = 0.15  # A smaller correlation narrows no interval by over a seventh.
+_MATTERS = 0.2  # Under a smaller correlation, a 90% interval still covers over 80%.
 _SORTED = 0.5  # Of y's steps: so many more go one way than the other.
 
 
 class Neighbours(NamedTuple):
     """Sums over pairs of inliers. The first three are for each lag."""
 
-    count: Array
+    n_pairs: Array
     product: Array
     square: Array
     total: float
@@ -34,17 +34,18 @@ class Neighbours(NamedTuple):
             first, second = z[:-lag], z[lag:]
             is_pair = is_inlier[:-lag] & is_inlier[lag:] & (first != second)  # A repeat is none.
             first, second = first * is_pair, second * is_pair
-            sums.append([is_pair.sum(), first @ second, (first @ first + second @ second) / 2])
-            if lag == 1:
-                others = (first.sum() + second.sum()) / 2, np.sum((first * second) ** 2)
+            products, total = first * second, (first.sum() + second.sum()) / 2
+            square = (first @ first + second @ second) / 2
+            sums.append([is_pair.sum(), products.sum(), square, total, products @ products])
+        count, product, square, total, product_square = np.transpose(sums)
         steps = np.sign(np.diff(y))
-        rises = steps.sum(), np.sign(np.diff(fitted)) @ np.abs(steps)
-        count, product, square = np.transpose(sums)
-        return cls(count, product, square, *others, int(np.count_nonzero(steps)), *rises)
+        rises = float(steps.sum()), float(np.sign(np.diff(fitted)) @ np.abs(steps))
+        n_steps = int(np.count_nonzero(steps))
+        return cls(count, product, square, total[0], product_square[0], n_steps, *rises)
 
     @property
     def _covariance(self) -> float:
-        return self.product[0] - self.total**2 / max(self.count[0], 1)
+        return self.product[0] - self.total**2 / max(self.n_pairs[0], 1)
 
     @property
     def correlation(self) -> float:
@@ -71,6 +72,6 @@ class Neighbours(NamedTuple):
 
         Over two rows, first-order noise differs by less than twice what it does over one.
         """
-        near, far = (self.square - self.product) / self.count.clip(1)
+        near, far = (self.square - self.product) / self.n_pairs.clip(1)
         is_noise = self.is_series and near < far < 2 * near
         return min(float(far / near) - 1, self.correlation) if is_noise else 0.0

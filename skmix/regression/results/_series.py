@@ -1,7 +1,7 @@
 """How much wider the posterior is if neighbouring rows' noise is correlated.
 
-It is a sandwich, with a first-order autoregression for the noise. Slopes are each inlier's, over its
-sd, in coordinates whose posterior is a unit normal if the rows are independent.
+It is a sandwich, with a first-order autoregression for the noise. Slopes are each inlier's, over
+its sd, in coordinates whose posterior is a unit normal if the rows are independent.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,8 @@ from ..._typing import Array
 from ._neighbours import Neighbours
 
 _HIGHEST = 0.98
-_FEWEST_INDEPENDENT = 20  # A series that is worth fewer rows does not show its own correlation.
+_DOUBT = 4.0  # Student's t, with half as many degrees of freedom as the rows are worth, adds this.
+_FEWEST_INDEPENDENT = 22  # A series that is worth fewer rows does not show its own correlation.
 
 
 class Widening(NamedTuple):
@@ -41,7 +42,7 @@ def review_series(
         return Widening(None, caution if neighbours.are_alike else None)
     if wanted == "ignore" or not (neighbours.is_series or wanted == "correct"):
         return Widening(None, None)
-    seen, count = neighbours.correlation, max(neighbours.count[0], 1)
+    seen, count = neighbours.correlation, max(neighbours.n_pairs[0], 1)
     # The fit has taken the slowest part of the noise, so the residuals show too little of it.
     shared = shared_at(correlation := float(np.clip(seen, 0, _HIGHEST)))
     taken = max(np.trace(shared), 0.0)
@@ -49,8 +50,9 @@ def review_series(
     correlation = min(correlation + min(seen, 0), _HIGHEST)
     values, axes = np.linalg.eigh(shared_at(max(correlation, 0.0)))
     worth = count * (1 - correlation) / (1 + correlation)
-    # The scatter is too small for the same reason.
-    factors = np.sqrt((1 + values.clip(0)) * (1 + min(taken / count, 1.0)))
+    # The scatter is too small for the same reason; and the correlation is itself uncertain.
+    left, doubt = 1 - np.clip(values.sum() / count, 0, 0.5), 1 + _DOUBT / max(worth, _DOUBT)
+    factors = np.sqrt((1 + doubt * values.clip(0)) / left)
     found = f"Neighbouring rows' residuals have a correlation of {seen:.2f}"
     if wanted == "warn":
         return Widening(
@@ -60,9 +62,9 @@ def review_series(
             "term, or groups whose rows lie together, do this too.",
         )
     caution = (
-        f"{found}, so the series is worth only about {max(worth, 1):.0f} independent rows, and even "
-        'with serial_correlation="correct" the intervals may be too narrow. Fit differences, or a '
-        "longer series."
+        f"{found}, so the series is worth only about {max(worth, 1):.0f} independent rows, and "
+        'even with serial_correlation="correct" the intervals may be too narrow. Fit differences, '
+        "or a longer series."
     )
     is_short = neighbours.are_alike and worth < _FEWEST_INDEPENDENT
     return Widening(axes * factors @ axes.T, caution if is_short else None)

@@ -15,6 +15,9 @@ from ._candidate import Candidate, Proposal, Setting, fit_candidate
 
 # Whole numbers are no counts if their variance is under or over so many times Poisson's.
 _LEAST_DISPERSION, _MOST_DISPERSION = 0.2, 30.0
+# So many counts, within so small a ratio, have the simplest model's noise. Any rounded y may match.
+_MANY, _EVEN = 20.0, 3.0
+_EXACT = 0.01  # In steps: a noise that whole numbers could only have about an exact relation.
 _MEDIAN_SQUARE = 0.455  # Of a standard normal.
 
 
@@ -31,16 +34,20 @@ def fit_counts(setting: Setting, simple: Candidate, other: Candidate) -> list[Ca
     squares, weight = residuals**2 / variance, rows.weight * np.minimum(variance, step**2)
     typical = weighted_median(squares, weight) / _MEDIAN_SQUARE
     mean = np.average(np.minimum(squares, APART**2), weights=weight)
-    if setting.options.shape != COUNTS and (mean < _LEAST_DISPERSION or typical > _MOST_DISPERSION):
+    is_normal = variance.min() > max(_MANY * step**2, variance.max() / _EVEN)
+    is_exact = simple.noise.width < _EXACT * step
+    is_unlike = mean < _LEAST_DISPERSION or typical > _MOST_DISPERSION
+    if setting.options.shape != COUNTS and (is_normal or is_exact or is_unlike):
         return []
     std = math.sqrt(np.average(variance, weights=rows.weight))
     noise = simple.noise._replace(width=max(std, step), residuals=residuals, piles=[])
     likelihood = simple.likelihood._replace(
         shape=COUNTS, noise=noise.width, counts=counts._replace(typical_std=std), rounding=0.0
     )
+    likelihood = likelihood._replace(gross_noise=max(likelihood.gross_noise, _EXACT * step))
     poisson = fit_candidate(setting, Proposal(likelihood, noise, {"relation": points[[best]]}))
     squares = np.minimum((poisson.residuals / poisson.std) ** 2, APART**2)
-    excess = max(np.average(squares, weights=weight), typical) - 1
+    excess = max(float(np.average(squares, weights=weight)), float(typical)) - 1
     if not excess > math.sqrt(2 / rows.weight.sum()):  # Its standard error.
         return [poisson]
     return [poisson, fit_candidate(setting, _overdispersed(poisson, excess, rows.weight))]
