@@ -179,6 +179,13 @@ def test_a_log_link_takes_errors_and_zeros_as_they_are(kind):
     assert np.median(np.abs(model.predict(X) / mean - 1)) < 0.05
 
 
+def test_a_sum_that_passes_through_zero_is_not_taken_for_a_product():
+    X = np.linspace(0, 10, 300)[:, None]
+    for seed in range(10):
+        model = additive().fit(X, np.random.default_rng(seed).normal(0.5 * X[:, 0]))
+        assert model.target_scale_ == "linear" and model.outliers_.mean() < 0.01
+
+
 def test_limits_and_trusted_rows():
     X, truth, noise = bent()
     y = np.maximum(truth + noise, -1)

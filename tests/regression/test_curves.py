@@ -319,7 +319,7 @@ def test_an_inexact_formula_keeps_the_rows_at_its_end():
     X = np.linspace(0.02, 1, 60)[:, None]
     y = np.random.default_rng(0).normal(rise(X, 1, 3) + 0.01 * np.maximum(X[:, 0] - 0.7, 0), 2e-5)
     y[[10, 30]] += 0.5
-    with warns_of("that of least squares", "term seems to be missing", "Neighbouring rows"):
+    with warns_of("that of least squares", "Neighbouring rows.*A missing term"):
         model = curve(rise, [1, 1], "em").fit(X, y)
     np.testing.assert_allclose(model.params_, [1, 3], rtol=1e-3)
     np.testing.assert_array_equal(np.flatnonzero(model.outliers_), [10, 30])

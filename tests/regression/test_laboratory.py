@@ -56,13 +56,14 @@ def test_a_sine_on_julian_dates_is_the_centered_fit(function, truth, bounds):
     np.testing.assert_allclose(restored.predict(X), function(X, *model.params_), atol=0.001)
 
 
-def test_a_rate_does_not_hang_on_the_origin_of_the_years():
+@pytest.mark.parametrize("p0", [[1e-20, 0.02], [1e-43, 0.13]])
+def test_a_rate_does_not_hang_on_the_origin_of_the_years(p0):
     def growth(X, start, rate):
         return start * np.exp(rate * X[:, 0])
 
     years = np.arange(40.0)[:, None]
     y = np.random.default_rng(0).normal(growth(years, 10, 0.05), 3)
-    model = curve(growth, [1e-20, 0.02]).fit(1980 + years, y)
+    model = curve(growth, p0).fit(1980 + years, y)
     assert_like_least_squares(model, growth, years, y, [10, 0.05], [1])
     np.testing.assert_allclose(growth(1980 + years, *model.params_), y, atol=9)
 
@@ -75,6 +76,19 @@ def test_a_formula_that_needs_its_origin_keeps_it():
     X = np.linspace(200, 300, 40)[:, None]
     y = np.random.default_rng(0).normal(inverse(X, 1e4, -1.5), 0.01)
     assert_like_least_squares(curve(inverse, [1e4, -1]).fit(X, y), inverse, X, y, [1e4, -1.5], [1])
+
+
+def test_a_few_rows_show_noise_that_is_a_share_of_y():
+    def power_law(X, factor, power):
+        return factor * X[:, 0] ** power
+
+    X = np.geomspace(1, 1000, 15)[:, None]
+    y = power_law(X, 2, 1.8) * np.random.default_rng(0).normal(1, 0.05, 15)
+    with ignoring("that of least squares"):
+        model = curve(power_law, [1, 1]).fit(X, y)
+    logged, powers = stats.linregress(np.log(X[:, 0]), np.log(y)), model.posterior_["params"][..., 1]
+    assert powers.mean() == pytest.approx(logged.slope, abs=logged.stderr)
+    assert powers.std() == pytest.approx(logged.stderr, rel=0.3) and not model.outliers_.any()
 
 
 def test_a_weak_wave_keeps_the_sign_of_its_amplitude():

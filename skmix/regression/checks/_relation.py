@@ -21,7 +21,7 @@ _BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
 _SHORTEST_RUN, _GRADUAL = 6, 0.4
 _WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
 _BEYOND_CHANCE = 5.0  # if the excess is so many times its expected size;
-_FAR_WORSE = 2.5  # or in any case, since the scatter that makes it expected may be the misfit.
+_FAR_WORSE = 2.5  # or both are this, since the scatter that makes it expected may be the misfit.
 _UNSEEN = 1e-8  # A direction this weak, beside the strongest, is only rounding.
 _PRIOR = "If you gave a prior on the relation, it may be at odds with the data."
 
@@ -96,12 +96,10 @@ def unweighted_fit(fit: Finished) -> Iterator[str]:
     if not (total := own @ own) > _WORSE**2 * (left := total - excess) > 0:
         return
     # The difference has the variance of least squares, less that of the weighted fit.
-    weighted = np.linalg.pinv(basis / std[:, None])
-    covariance = (basis.T * std**2) @ basis - weighted @ weighted.T
-    expected = np.trace(covariance)
-    freedom = max(expected**2 / (np.sum(covariance**2) or 1.0), 1.0)
-    bar = max(_BEYOND_CHANCE, special.chdtri(freedom, FALSE_ALARMS) / freedom)
-    is_clear = excess > bar * expected or total > _FAR_WORSE**2 * left
+    of_weighted = np.sum(linalg.svdvals(basis / std[:, None]) ** -2.0)
+    expected = np.sum(basis**2, axis=1) @ std**2 - of_weighted
+    bar = _FAR_WORSE if total > _FAR_WORSE**2 * left else _BEYOND_CHANCE
+    is_clear = excess > bar * expected
     if is_clear and excess > np.min(std) ** 2:  # Less is within the fit's own error.
         yield (
             f"On the rows that are not flagged, the fit's root mean square error is "

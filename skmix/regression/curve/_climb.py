@@ -50,6 +50,8 @@ class CurveClimber:
             return linear.log_density(position + offsets @ axes.T, soft=True)
 
         value, gradient, information = numerical_derivatives(along_axes, self.steps, 0 * position)
+        if np.linalg.slogdet(axes).sign == 0:  # A wild step, beyond the digits of its slopes.
+            return Derivatives(-np.inf, gradient, information)
         inverse = np.linalg.inv(axes)
         return Derivatives(value, gradient @ inverse, inverse.T @ information @ inverse)
 

@@ -133,7 +133,7 @@ def _search(
     space = CurveSpace(
         curve, p0, points[0], slopes.jacobians.T, scales, guess.is_linear, symmetries, periods
     )
-    return data, Pilot(space, points, width, resolution)
+    return data, Pilot(space, points, width, resolution, has_zero=True)
 
 
 def _least_squares(target: Target, p0: Array) -> Array:

@@ -62,9 +62,10 @@ def find_periods(curve: Curve, X: Array, p0: Array) -> Array:
         points[:, index] = first + period * np.array([0, 0.3, 0.5, 0.8, 1, 1.3])
         with np.errstate(all="ignore"):
             start, early, half, late, whole, next_early = values = curve.evaluate(X, points)
-            limit = _PHASE_TOLERANCE * np.ptp(values, axis=0).max()
+            limit = _PHASE_TOLERANCE * np.ptp([start, early, half, late], axis=0).max()
             gaps = np.abs([whole - start, next_early - early, start + half - early - late])
-        is_same = gaps.max(axis=1) < limit
+            rounding = _TOLERANCE * (np.abs(values).max() + abs(curve.y_center / curve.y_scale))
+        is_same = (gaps.max(axis=1) < limit) & (_PHASE_TOLERANCE * rounding < limit < np.inf)
         periods[index] = period * (is_same[0] and is_same[1:].any())
     return periods
 

@@ -26,6 +26,7 @@ class Pilot(NamedTuple):
     points: Array  # (n_candidates, n_terms), the most robust first
     scale: float  # Of its residuals, in each row's unit; NaN if it cannot be measured.
     resolution: float  # Smaller residuals are rounding.
+    has_zero: bool = False  # Whether the formula is for y as it is, and not from any origin.
 
     @property
     def is_exact(self) -> bool:

@@ -20,7 +20,7 @@ from ._pilot import Pilot, PilotNoise
 from ._relation import RelationPriors
 from .parts._apart import APART
 from .parts._outlier_shape import SPLIT_PRIORS
-from .parts._scatter import COEF_STD, LEAST_RELATIVE, VaryingScatter
+from .parts._scatter import LEAST_RELATIVE, VaryingScatter
 
 # In noise widths: further residuals are gross errors, and do not shape the outliers' prior.
 GROSS_DISTANCE = 300.0
@@ -103,7 +103,7 @@ def _relation_block(pilot: Pilot, relation: RelationPriors, precision: float) ->
 
 
 def _scatter_block(varying: VaryingScatter) -> Block:
-    priors = [normal(0.0, COEF_STD)] * len(varying.terms)
+    priors = [term.prior for term in varying.terms]
     report = partial(rescaled, "scatter_coef", 1.0, 0.0)
     return Block("scatter_coef", priors, report, is_scalar=False)
 

@@ -10,14 +10,16 @@ from ..data._options import COUNTS
 from ..model._pilot import residuals_of
 from ..model.parts._apart import APART
 from ..model.parts._counts import Counts
-from ..model.parts._scatter import VaryingScatter, count_term
+from ..model.parts._scatter import VaryingScatter, law_term
 from ._candidate import Candidate, Proposal, Setting, fit_candidate
 
 # Whole numbers are no counts if their variance is under or over so many times Poisson's.
 _LEAST_DISPERSION, _MOST_DISPERSION = 0.2, 30.0
 # So many counts, within so small a ratio, have the simplest model's noise. Any rounded y may match.
-_MANY, _EVEN = 20.0, 3.0
+_MANY, _EVEN = 20.0, 2.0
 _EXACT = 0.01  # In steps: a noise that whole numbers could only have about an exact relation.
+_FEWEST = 1e-4  # A smaller mean is as good as none.
+_POWER = 0.75  # Of the further scatter: between the two usual negative binomials.
 _MEDIAN_SQUARE = 0.455  # Of a standard normal.
 
 
@@ -54,9 +56,9 @@ def fit_counts(setting: Setting, simple: Candidate, other: Candidate) -> list[Ca
 
 
 def _overdispersed(poisson: Candidate, excess: float, weight: Array) -> Proposal:
-    """The further variance is a power of the mean, and starts in proportion to it."""
+    """The further variance is a power of the mean."""
     zero, step, std = poisson.likelihood.counts
-    term = count_term(zero, step, poisson.trend.max())
+    term = law_term(zero, _FEWEST * step, max(poisson.trend.max() - zero, step), _POWER)
     varying = VaryingScatter(poisson.values["relation"][0], [term], np.ones(1), 0.0)
     varying = varying.centered(varying.design(poisson.posterior.rows.X, poisson.trend), weight)
     noise = poisson.noise._replace(width=poisson.noise.width * math.sqrt(1 + excess))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._numerics._matrices import triangle
+from ..._numerics._robust import MAD_TO_STD, weighted_median
 from ..._typing import Array
 from ..data._options import FLEXIBLE, NORMAL
 from ..model._likelihood import Likelihood
@@ -15,6 +16,7 @@ from ..model.parts._scatter import (
     COEF_STD,
     Terms,
     VaryingScatter,
+    law_term,
     list_terms,
     log_term_prior,
     select_terms,
@@ -26,6 +28,7 @@ _MOST_TERMS = 8  # Beyond this, a further term changes a row's scatter by little
 # then has this mean, and rises by this much with the log-scatter.
 _SMALLEST_SIZE, _LOG_SIZE_MEAN, _LOG_SIZE_SLOPE = 0.3, -0.27, 0.7
 _SCORING_STEPS = 3  # The terms seldom change after so many.
+_LEAST_SHARE, _WORTH_A_LAW = 1e-6, 1.5  # Of the largest fitted value, and its ratio to the least.
 _MANY_FLAGGED = 0.05  # So large a share of the rows may just be the noisy ones.
 
 
@@ -83,6 +86,24 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
             residuals = fit.residuals if is_even else fit.residuals / relative
             noise = fit.noise._replace(width=width, residuals=residuals)
             yield _propose(setting, fit, noise, varying=varying, has_even_outliers=is_even)
+
+
+def proportional_scatter(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
+    """Where y's zero has a meaning, noise is often a share of y, which few rows hardly show."""
+    rows, zero = setting.rows, setting.data.standardiser.scaling.y_zero
+    sizes = fit.trend - zero
+    if setting.pilot.has_zero and setting.options.varying is not False and sizes.max() > 0:
+        low = max(sizes.min(), _LEAST_SHARE * sizes.max())
+        if sizes.max() > _WORTH_A_LAW * low and not setting.pilot.is_exact:
+            term = law_term(zero, low, sizes.max(), 1.0)
+            varying = VaryingScatter(fit.values["relation"][0], [term], np.ones(1), 0.0)
+            varying = varying.centered(varying.design(rows.X, fit.trend), rows.weight)
+            (relative,) = varying.relative(varying.design(rows.X, fit.trend), varying.coef[None])
+            residuals = fit.residuals / relative
+            width = MAD_TO_STD * float(weighted_median(np.abs(residuals), rows.weight))
+            if 0 < width < np.sqrt(np.mean(sizes**2)):
+                noise = fit.noise._replace(width=width, residuals=residuals, least=0.0)
+                yield _propose(setting, fit, noise, varying=varying, has_even_outliers=False)
 
 
 def _regress_sizes(

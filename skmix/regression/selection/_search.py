@@ -19,7 +19,7 @@ from ..starts._guesses import broad_variants, guess_outliers
 from ..starts._modes import climb_from, restart
 from ._candidate import Candidate, Proposal, Setting, fit_candidate
 from ._counts import fit_counts, log_odds_on_grid
-from ._noise import other_scatters, other_shapes
+from ._noise import other_scatters, other_shapes, proportional_scatter
 from ._outliers import other_outliers
 
 _MOST_SWEEPS = 3  # Later ones only exchange terms of the scatter that are nearly alike.
@@ -66,7 +66,9 @@ def choose_model(
         first = fit_candidate(setting, first.with_parts({}))
     best = first if options.shape == COUNTS else _search(setting, first)
     if may_count or options.shape == COUNTS:
-        rivals = [best] * bool(may_count) + fit_counts(setting, first, best)
+        counted = fit_counts(setting, first, best)
+        counted += _fits(setting, _best(counted), other_outliers) if counted else []
+        rivals = [best] * bool(may_count) + counted
         best = max(rivals, key=partial(log_odds_on_grid, step=data.ties.count_step))
     if best is first:
         return Choice(simple, modes, noise)
@@ -88,6 +90,7 @@ def _search(setting: Setting, fit: Candidate) -> Candidate:
     for is_asked, move in ((options.varying, other_scatters), (options.shape, other_shapes)):
         fit = _best(_fits(setting, fit, move) or [fit]) if is_asked else fit
     moves, first, n_idle = (other_scatters, other_shapes, other_outliers), fit, 0
+    fit = _best([fit, *_fits(setting, fit, proportional_scatter)])
     for move in moves * _MOST_SWEEPS:
         last, fit = fit, _best([fit, *_fits(setting, fit, move)])
         n_idle = 0 if fit.log_odds > last.log_odds + _WORTH_A_SWEEP else n_idle + 1

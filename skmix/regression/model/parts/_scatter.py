@@ -12,9 +12,12 @@ import numpy as np
 from scipy import special
 
 from ...._typing import Array
+from ....inference._priors import Prior, normal
 
 FITTED = -1  # In place of a column's index.
 COEF_STD = 1.0  # The sd of a term's coefficient: a factor of e for each unit of the term.
+# A term that is a known law has a coefficient of about 1, and prior log odds of -1.
+LAW, _LAW_STD, _LAW_COST = -1, 0.4, 1.0
 _KNOTS = 65  # Quantiles at which a term is tabled, evenly spaced in normal scores.
 _FURTHEST_SCORE = 3.0  # The few rows beyond say nothing of their own scatter.
 # The fitted value's terms are its normal score, and cosines of so many half turns over its ranks.
@@ -25,7 +28,6 @@ _HALF_TURNS = 4
 # The nearest sets how far under the noisy rows' scatter that of others can be.
 LEAST_RELATIVE = 0.002
 _ORIGINS = np.geomspace(LEAST_RELATIVE, 0.25, 4)
-_FEWEST_COUNTS = 1e-4  # A smaller mean's variance is lost in that of the rounding.
 _SPANNED = 1e-6  # A smaller mean square is what rounding leaves of a term that others span.
 _LARGEST_LOG = 100.0  # Keeps a wild point's variances finite.
 
@@ -34,7 +36,12 @@ class Term(NamedTuple):
     driver: int
     knots: Array
     values: Array
-    form: int = 0  # Its place among its driver's terms.
+    form: int = 0  # Its place among its driver's terms, or LAW.
+
+    @property
+    def prior(self) -> Prior:
+        """Of its coefficient."""
+        return normal(1.0, _LAW_STD) if self.form == LAW else normal(0.0, COEF_STD)
 
 
 class VaryingScatter(NamedTuple):
@@ -116,16 +123,17 @@ def _power_laws(low: float, high: float) -> list[Term]:
     return terms
 
 
-def count_term(zero: float, step: float, highest: float) -> Term:
-    """Return the term whose coefficient is 1 if the variance is the mean, in steps above zero."""
-    means = np.geomspace(_FEWEST_COUNTS * step, max(highest - zero, step), _KNOTS)
-    return Term(FITTED, zero + means, np.log(means * step) / 2, -1)
+def law_term(zero: float, low: float, high: float, power: float) -> Term:
+    """Return the term of a scatter that is a power of the fitted value's distance from zero."""
+    distances = np.geomspace(low, high, _KNOTS)
+    return Term(FITTED, zero + distances, power * np.log(distances / high), LAW)
 
 
 def log_term_prior(terms: list[Term], n_columns: int) -> Array:
     """Return each term's log prior odds: 1 to the number of terms, or of the fitted value's."""
     of_fitted = 1 + _HALF_TURNS + 2  # Power laws from one end are much alike, and count as one.
-    return -np.log([of_fitted + 2 * n_columns * (term.driver != FITTED) for term in terms])
+    odds = np.log([of_fitted + 2 * n_columns * (term.driver != FITTED) for term in terms])
+    return -np.where([term.form == LAW for term in terms], _LAW_COST, odds)
 
 
 def select_terms(
