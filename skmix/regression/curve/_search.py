@@ -29,6 +29,7 @@ _RUN_OFF, _WAY_POINTS = (
     10.0,
     12,
 )  # A distance from the guess in its scales, and tries on the way back.
+_SMALL_SAMPLE_ROWS = 3  # As for a line's trimmed scale.
 _LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
 _ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
 _SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
@@ -125,7 +126,10 @@ def _search(
     resolution = max(
         resolution, RESOLUTION * float(np.subtract(*np.quantile(slopes.values, [0.99, 0.01])))
     )
-    width = found.width if len(searched.y) > len(p0) + 1 else math.nan
+    n_spare = len(searched.y) - len(p0)
+    width = found.width if n_spare > 1 else math.nan
+    if not found.kept.all():  # Of few rows, some lie close to some curve by luck.
+        width *= 1 + (_SMALL_SAMPLE_ROWS + len(p0)) / max(n_spare, 1)
     if (sample := data.sample).x_err is not None:
         X = scaling.standard_x(sample.X)
         populations = fit_populations(X, sample.x_err, sample.weight, generator)
