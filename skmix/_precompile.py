@@ -9,6 +9,7 @@ from scipy import stats
 from ._numerics._cache import KernelCache, cache_folder
 from ._warnings import warn
 from .mixture._estimator import BayesianGaussianMixture1D
+from .regression.data._options import COUNTS
 from .regression.line._estimator import OutlierRobustRegressor
 from .regression.model._likelihood import SHAPES
 
@@ -32,10 +33,11 @@ def precompile() -> Path | None:
     X[::2] += 6
     few, y = X[:100], generator.normal(X[:100, 0])
     short = {"n_chains": 1, "n_draws": 10, "n_warmup": 10, "random_state": 0}
+    shapes = [shape for shape in SHAPES if shape != COUNTS]  # Those run on the normal's code.
     regressors = [
         OutlierRobustRegressor(backend="gibbs"),
         OutlierRobustRegressor(backend="gibbs", priors={"coef": stats.cauchy()}),
-        *(OutlierRobustRegressor(backend="hmc", noise_shape=shape) for shape in SHAPES),
+        *(OutlierRobustRegressor(backend="hmc", noise_shape=shape) for shape in shapes),
     ]
     mixtures = [
         BayesianGaussianMixture1D(backend="gibbs"),

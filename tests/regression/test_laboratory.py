@@ -86,7 +86,10 @@ def test_a_few_rows_show_noise_that_is_a_share_of_y():
     y = power_law(X, 2, 1.8) * np.random.default_rng(0).normal(1, 0.05, 15)
     with ignoring("that of least squares"):
         model = curve(power_law, [1, 1]).fit(X, y)
-    logged, powers = stats.linregress(np.log(X[:, 0]), np.log(y)), model.posterior_["params"][..., 1]
+    logged, powers = (
+        stats.linregress(np.log(X[:, 0]), np.log(y)),
+        model.posterior_["params"][..., 1],
+    )
     assert powers.mean() == pytest.approx(logged.slope, abs=logged.stderr)
     assert powers.std() == pytest.approx(logged.stderr, rel=0.3) and not model.outliers_.any()
 

@@ -71,12 +71,9 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
     weight = rows.weight * rows.is_measured()
     found = [_regress_sizes(setting, fit, listed, weight * (1 - shares.either()), APART)]
     if _flags_many(fit):
-        found.append(_regress_sizes(setting, fit, listed, weight * (1 - shares.gross), math.inf))
-    if _flags_many(fit) or found[0][0] is None:
-        # Residuals can mislead the choice, so the commonest law is tried on half the usual signs.
-        terms, weight = listed.take(listed.proportional), weight * (1 - shares.gross)
-        weight = weight if _flags_many(fit) else weight * (1 - shares.outlier)
-        found.append(_regress_sizes(setting, fit, terms, weight, math.inf, 0.5))
+        # Such a fit's residuals can mislead the choice, so the commonest law is tried as well.
+        for terms in (listed, listed.take(listed.proportional)):
+            found.append(_regress_sizes(setting, fit, terms, weight * (1 - shares.gross), math.inf))
     seen = [current.forms() if current else set()]
     for varying, width in found:
         if varying is not None and varying.forms() not in seen:
@@ -107,12 +104,7 @@ def proportional_scatter(setting: Setting, fit: Candidate) -> Iterator[Proposal]
 
 
 def _regress_sizes(
-    setting: Setting,
-    fit: Candidate,
-    listed: Terms,
-    weight: Array,
-    largest: float,
-    strictness: float = 1.0,
+    setting: Setting, fit: Candidate, listed: Terms, weight: Array, largest: float
 ) -> tuple[VaryingScatter | None, float]:
     """Regress the residuals' log-sizes on the terms (Harvey 1976), and return their typical size.
 
@@ -127,7 +119,7 @@ def _regress_sizes(
         sizes = np.hypot(fit.residuals, np.hypot(_SMALLEST_SIZE * std, least)) / std
         sizes, largest = np.minimum(sizes, largest), APART
         response = np.log(std) + (np.log(sizes) - _LOG_SIZE_MEAN) / _LOG_SIZE_SLOPE
-        chosen = select_terms(listed.design, response, weight, strictness * costs, _MOST_TERMS)
+        chosen = select_terms(listed.design, response, weight, costs, _MOST_TERMS)
         if not (chosen := chosen or [0] * bool(setting.options.varying)):
             return None, 0.0
         design = np.vstack([listed.design[chosen], np.ones(len(weight))])
