@@ -109,8 +109,9 @@ def test_the_gradient_matches_finite_differences(kind, outlier_model, outlier_sh
 @pytest.mark.parametrize("kind", ["limits", "x_err"])
 def test_emcee_agrees(kind, outlier_shape):
     X, y = awkward(120)
-    hmc, emcee = (
-        regressor(backend, **RICHEST).fit(X, y, **per_row(kind, y)) for backend in ("hmc", "emcee")
+    hmc, emcee = (  # The lower quartile of outlier_split is in a thin tail, and needs the draws.
+        regressor(backend, n_draws=n_draws, **RICHEST).fit(X, y, **per_row(kind, y))
+        for backend, n_draws in (("hmc", 8000), ("emcee", 1000))
     )
     assert hmc.converged_
     assert_same_posterior(hmc, emcee, hmc.posterior_)
@@ -159,7 +160,7 @@ def test_simulation_based_calibration(outlier_shape):
         }
     generator, x, ranks = np.random.default_rng(0), np.arange(60) % 2, []
     options = {"n_chains": 1, "n_draws": 200, "thin": 3, "n_init": 2, "priors": priors, **RICHEST}
-    for seed in replicates(75):
+    for seed in replicates(150):
         truth = {
             name: each.rvs(random_state=generator) for name, each in (priors | of_shape).items()
         }
@@ -178,9 +179,14 @@ def test_simulation_based_calibration(outlier_shape):
         width = np.hypot(relative * truth["scatter"], truth["outlier_std"])
         is_outlier = generator.random(60) < truth["outlier_fraction"]
         noise = np.where(is_outlier, truth["outlier_mean"] + scores * width, relative * noise)
-        with ignoring(UNCONVERGED):
+        with ignoring(UNCONVERGED, "rows are flagged"):  # The prior has unclear outliers too.
             model = regressor("hmc", random_state=seed, **options)
             draws = model.fit(x[:, None], truth["intercept"] + truth["coef"] * x + noise).posterior_
+        # The truth is the groups' root mean square, which "scatter" is only at the first fit.
+        varying = model._result.predictor.likelihood.varying
+        ends = varying.terms[0].values[[0, -1], None]
+        squares = varying.relative(ends, draws["scatter_coef"][0]) ** 2
+        draws = {**draws, "scatter": draws["scatter"] * np.sqrt(squares.mean(axis=1))}
         truth["scatter_coef"] = np.log(relative[1] / relative[0]) / (2 * stats.norm.ppf(0.75))
         ranks.append({name: np.mean(draws[name] < truth[name]) for name in truth})
     assert_calibrated(ranks)

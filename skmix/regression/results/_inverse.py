@@ -1,5 +1,6 @@
 """The X that gave a y: where the relation meets it, and where the band of a new inlier holds it."""
 
+from bisect import bisect_left
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -39,7 +40,7 @@ class Inverse(NamedTuple):
         relation = predictor.likelihood.relation.forgiving()
         predictor = predictor._replace(likelihood=predictor.likelihood._replace(relation=relation))
         with np.errstate(all="ignore"):
-            mean = predictor.mean(_rows(x, 0.0))
+            mean = _mean_where_defined(predictor, x, first, last + 1)
             direction = float(np.sign(mean[last] - mean[first]))
             goes_on = direction * np.diff(mean) > -_ROUNDING * abs(mean[last] - mean[first])
         turns = np.flatnonzero(~(goes_on & np.isfinite(mean[1:]) & np.isfinite(mean[:-1])))
@@ -83,6 +84,20 @@ class Inverse(NamedTuple):
 
 def _rows(x: Array, y_err: float) -> Rows:
     return Rows(x[:, None], np.zeros(len(x)), np.ones(len(x)), np.array([y_err]))
+
+
+def _mean_where_defined(predictor: Predictor, x: Array, start: int, stop: int) -> Array:
+    """A model that raises for one x gives NaN for all, so find how far out it can be called."""
+
+    def fails(low: int, high: int) -> bool:
+        return bool(np.isnan(predictor.mean(_rows(x[low:high], 0.0))).all())
+
+    if not np.isnan(mean := predictor.mean(_rows(x, 0.0))).all():
+        return mean
+    low = bisect_left(range(start), True, key=lambda index: not fails(index, stop))
+    high = stop + bisect_left(range(stop, len(x)), True, key=lambda index: fails(start, index + 1))
+    mean[low:high] = predictor.mean(_rows(x[low:high], 0.0))
+    return mean
 
 
 def _crossing(x: Array, values: Array, y: Array, anchor: int) -> Array:
