@@ -10,6 +10,7 @@ from helpers import (
     assert_distributed,
     assert_same_posterior,
     contaminated,
+    load,
     regressor,
     warns_of,
 )
@@ -324,6 +325,14 @@ def test_an_inexact_formula_keeps_the_rows_at_its_end():
     np.testing.assert_allclose(model.params_, [1, 3], rtol=1e-3)
     np.testing.assert_array_equal(np.flatnonzero(model.outliers_), [10, 30])
     np.testing.assert_allclose(model.predict_proba(X, y)[:, 1], model.outlier_proba_)
+
+
+def test_a_scatter_that_absorbs_a_formulas_misfit_is_warned_of():
+    table = load("misra1a")
+    X, y = table[:, :1], table[:, 1]
+    y[10] -= 50
+    with warns_of("times that of least squares"):
+        curve(rise, [500, 1e-4]).fit(X, y)
 
 
 def test_a_block_of_bad_rows_at_the_end_is_flagged():

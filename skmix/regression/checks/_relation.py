@@ -21,7 +21,7 @@ _BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
 _SHORTEST_RUN, _GRADUAL = 6, 0.4
 _WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
 _BEYOND_CHANCE = 5.0  # if the excess is so many times its expected size;
-_FAR_WORSE = 2.5  # or both are this, since the scatter that makes it expected may be the misfit.
+_FAR_WORSE = 2.5  # This always does, since the scatter that makes it expected may be the misfit.
 _UNSEEN = 1e-8  # A direction this weak, beside the strongest, is only rounding.
 _PRIOR = "If you gave a prior on the relation, it may be at odds with the data."
 
@@ -98,8 +98,7 @@ def unweighted_fit(fit: Finished) -> Iterator[str]:
     # The difference has the variance of least squares, less that of the weighted fit.
     of_weighted = np.sum(linalg.svdvals(basis / std[:, None]) ** -2.0)
     expected = np.sum(basis**2, axis=1) @ std**2 - of_weighted
-    bar = _FAR_WORSE if total > _FAR_WORSE**2 * left else _BEYOND_CHANCE
-    is_clear = excess > bar * expected
+    is_clear = excess > _BEYOND_CHANCE * expected or total > _FAR_WORSE**2 * left
     if is_clear and excess > np.min(std) ** 2:  # Less is within the fit's own error.
         yield (
             f"On the rows that are not flagged, the fit's root mean square error is "

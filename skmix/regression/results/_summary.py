@@ -60,7 +60,10 @@ def _describe_model(estimator: Any, drivers: list[int]) -> str:
         traits += ["heavy-tailed"] * bool(estimates["noise_tail"] < _VISIBLE_TAIL)
         shape = " and ".join(traits) or "nearly normal"
     if estimator.noise_shape_ == COUNTS:
-        shape, width = "that of counts", f"{'more than ' * bool(drivers)}Poisson's scatter"
+        predictor = estimator._result.predictor
+        step = predictor.likelihood.counts.step * predictor.standardiser.scaling.y_scale
+        shape = f"like that of counts in steps of {step:.3g}"
+        width = f"{'more than ' * bool(drivers)}Poisson's scatter"
     outliers = (
         "are a background, unrelated to X"
         if estimator.outlier_model_ == "background"
