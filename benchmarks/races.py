@@ -2,6 +2,11 @@
 
 import numpy as np
 from common import timed
+from sklearn.base import clone
+
+LONG_RUN = {"backend": "hmc", "n_draws": 10_000, "n_warmup": 500, "random_state": 99, "n_jobs": -1}
+# Of the relation's posterior means, in sd; of its sds, as a share; and of outlier probabilities.
+TOLERANCES = (0.1, 0.1, 0.05)
 
 
 def race(ours, peer, repeats, warm_up=True):
@@ -29,6 +34,29 @@ def rate_row(work, peer, ours, theirs, target, checks):
     )
     ratio = f"{ours / theirs:.3g} times its rate"
     return [work, peer, f"{ours:,.0f}/s", f"{theirs:,.0f}/s", ratio, verdict, checks]
+
+
+def against_long_run(model, X, y, **options):
+    """Return the worst gaps, as in ``TOLERANCES``: of the line, or of a learned relation at X."""
+
+    def moments(fit):
+        if hasattr(fit, "terms_"):
+            return fit.predict(X, return_std=True)
+        draws = np.dstack([fit.posterior_["coef"], fit.posterior_["intercept"]])
+        return draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
+
+    long = clone(model).set_params(**LONG_RUN | options).fit(X, y)
+    (mean, std), (long_mean, long_std) = moments(model), moments(long)
+    gaps = (mean - long_mean) / long_std, std / long_std - 1
+    return [np.abs(each).max() for each in (*gaps, model.outlier_proba_ - long.outlier_proba_)]
+
+
+def agreement(gaps):
+    n_agreeing, (mean, std, proba) = np.less(gaps, TOLERANCES).all(axis=1).sum(), np.median(gaps, 0)
+    return (
+        f"{n_agreeing} of {len(gaps)} agree with a long run (worst gaps, in the median: means "
+        f"{mean:.2f} sd, sds {std:.0%}, probabilities {proba:.2f})"
+    )
 
 
 def convergence(models, name):

@@ -1,6 +1,8 @@
 """Time each kind of fit beside its peer, warm and in turns, with its accuracy and convergence.
 
-Run: python benchmarks/speed.py [names of rows; all by default]
+Run: python benchmarks/speed.py [FOLDER] [names of rows; all by default]
+
+FOLDER is as for flagging.py. Without it, the rows on real tables are left out.
 """
 
 import os
@@ -8,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 from common import describe_machine, print_table
 from races import race, time_row
@@ -24,6 +27,7 @@ from speed_regression import (
     wide,
     x_errors,
 )
+from speed_tables import tables
 
 REGRESSION = """
 import numpy as np
@@ -31,7 +35,18 @@ from {} import {} as Model
 generator = np.random.default_rng(0)
 X = generator.normal(size=(200, 3))
 y = X.sum(axis=1) + generator.normal(size=200) * np.where(np.arange(200) < 60, 10, 1)
-assert abs(Model().fit(X, y).coef_ - 1).max() < 0.5
+assert np.std(Model().fit(X, y).predict(X) - X.sum(axis=1)) < 0.7
+"""
+ADDITIVE = "OutlierRobustAdditiveRegressor"
+CURVE = """
+import numpy as np
+from skmix import OutlierRobustCurveRegressor
+X = np.linspace(0, 10, 200)[:, None]
+y = np.random.default_rng(0).normal(5 * np.exp(-X[:, 0] / 2), 0.1)
+def decay(X, height, time):
+    return height * np.exp(-X[:, 0] / time)
+model = OutlierRobustCurveRegressor(decay, [1, 1])
+assert abs(model.fit(X, y).params_ - [5, 2]).max() < 0.5
 """
 MIXTURE = """
 import numpy as np
@@ -49,6 +64,7 @@ def start_up():
         subprocess.run([sys.executable, "-c", script], check=True, env=environment)
 
     scripts = {"regression": REGRESSION.format("skmix", "OutlierRobustRegressor")}
+    scripts |= {"additive": REGRESSION.format("skmix", ADDITIVE), "curve": CURVE}
     scripts |= {f"mixture {backend}": MIXTURE.format(backend) for backend in ("em", "gibbs")}
     with tempfile.TemporaryDirectory() as warm:
         peer = partial(run, REGRESSION.format("sklearn.linear_model", "HuberRegressor"), warm)
@@ -58,7 +74,7 @@ def start_up():
         )
         for name, script in scripts.items():
             run(script, warm, 0)
-            cold, again, *_ = race(partial(run, script, None), partial(run, script, warm), 2, False)
+            cold, again, *_ = race(partial(run, script, None), partial(run, script, warm), 1, False)
             work = f"the first {name} fit after an install"
             if name == "regression":
                 yield time_row(work, "with HuberRegressor", cold, huber, 15, "")
@@ -70,6 +86,9 @@ if __name__ == "__main__":
     rows = [line15, x_errors, nuts, regression, rivals, choice, measurements, wide, peak]
     rows += [regression_predictions, mixture, mixture_options, galaxies, columns, chunks]
     rows += [mixture_predictions, start_up]
-    chosen = [row for row in rows if row.__name__ in sys.argv[1:]] or rows
+    named = {row.__name__: row for row in rows}
+    if sys.argv[1:] and Path(sys.argv[1]).is_dir():
+        named = {"tables": partial(tables, Path(sys.argv[1]))} | named
+    chosen = [named[name] for name in named if name in sys.argv[1:]] or named.values()
     header = ["work", "peer", "skmix", "peer", "ratio", "target", "checks"]
     print_table(header, (line for row in chosen for line in row()))

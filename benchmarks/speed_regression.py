@@ -8,7 +8,7 @@ from common import DATA, run_r
 from contamination import NOISE, coverage, line_of, oracle, root_mean_square, simulate
 from emcee_scripts import effective_draws, hogg_line, line_with_x_errors
 from noise import simulate as simulate_noise
-from races import convergence, race, rate_row, time_row
+from races import against_long_run, agreement, convergence, race, rate_row, time_row
 from scipy import optimize, stats
 from sklearn.linear_model import HuberRegressor, RANSACRegressor
 
@@ -16,6 +16,8 @@ from skmix import OutlierRobustCurveRegressor, OutlierRobustRegressor
 from skmix.inference._diagnostics import diagnose
 
 SHARE = 0.15  # Of outliers, where a row does not say.
+# The sizes whose first fit is checked against a long run. On a million rows it is shorter.
+LONG_RUNS = {(1_000, 10): {}, (10_000, 10): {}, (1_000_000, 10): {"n_warmup": 50, "n_draws": 500}}
 
 
 def sampler_rows(work, model, data, script, target):
@@ -80,6 +82,9 @@ def table_row(sets, share, peer, target, ours, theirs, models, peer_lines):
     n_rows, n_columns = sets[0].X.shape
     work = f"regression, {n_rows:,} by {n_columns}, {share:.0%} outliers ({models[0].backend_})"
     checks = f"error {our_error:.2f} against {peer_error:.2f}; {state_of(models)}"
+    if sets[0].X.shape in LONG_RUNS:
+        gaps = against_long_run(models[0], sets[0].X, sets[0].y, **LONG_RUNS[sets[0].X.shape])
+        checks += f"; {agreement([gaps])}"
     return time_row(work, peer, ours, theirs, target, checks)
 
 
@@ -134,7 +139,7 @@ def rivals():
 
 
 def wide():
-    yield from lmrob_rows((1_000, 10), 7, 0.5)
+    yield from lmrob_rows((1_000, 10), 7, 0.7)
     yield from lmrob_rows((1_900, 20), 5, 0.5)
     yield from lmrob_rows((600, 100), 2, 0.2)
     yield regression_row((5_000, 300), 2, RANSACRegressor, 5, SHARE)
@@ -236,8 +241,8 @@ def nuts():
 
 def regression():
     yield regression_row((200, 3), 60, RANSACRegressor, 5)
-    yield regression_row((10_000, 10), 20, RANSACRegressor, 1)
-    yield regression_row((1_000_000, 10), 3, HuberRegressor, 0.5)
+    yield regression_row((10_000, 10), 20, RANSACRegressor, 0.8)
+    yield regression_row((1_000_000, 10), 3, HuberRegressor, 0.4)
 
 
 def choice():

@@ -46,9 +46,10 @@ def test_the_first_example(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "flag_outliers.png").stat().st_size > 10_000
 
 
-def test_the_audit_finds_its_two_slips(monkeypatch):
-    monkeypatch.chdir(ROOT / "docs" / "examples")
-    assert list(np.flatnonzero(runpy.run_path("audit_a_table.py")["model"].outliers_)) == [20, 200]
+def test_the_audit_finds_its_two_slips(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = runpy.run_path(str(ROOT / "docs" / "examples" / "audit_a_table.py"))["model"]
+    assert list(np.flatnonzero(model.outliers_)) == [20, 200]
 
 
 def test_docstrings():

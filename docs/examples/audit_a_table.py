@@ -8,12 +8,15 @@ and missing values, and goes in as it is. Two slips of the pen are added first.
 The data are by Gorman, Williams & Fraser (2014), from R's palmerpenguins (CC0).
 """
 
+import sys
+from pathlib import Path
+
 import pandas as pd
 
 from skmix import OutlierRobustAdditiveRegressor
 from skmix.plotting import TermDisplay
 
-X = pd.read_csv("penguins.csv")
+X = pd.read_csv(Path(sys.argv[0]).with_name("penguins.csv"))
 y = X.pop("body_mass_g")
 y[20] /= 10
 y[200] -= 2000
@@ -25,4 +28,5 @@ print(model.outlier_report(X, y).head().round(2))
 # %%
 # Each panel is one term. The rows that are flagged stand apart in all of them.
 
-TermDisplay.from_estimator(model, X, y)
+TermDisplay.from_estimator(model, X, y).figure_.savefig("audit_a_table.png")
+print("Saved audit_a_table.png")

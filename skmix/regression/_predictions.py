@@ -19,7 +19,7 @@ from .._typing import Array
 from .._warnings import default_errstate, warn
 from .data._options import require_width
 from .data._reading import Inputs, read_inputs, recall_errors
-from .results._predictor import Predictor
+from .results._predictor import Predictor, outlier_score
 from .results._report import as_report, report_values
 from .results._result import Result
 
@@ -161,7 +161,7 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
             X, _required(y), outlier_prior=outlier_prior, censored=censored, **errors
         )
         proba = predictor.shares(inputs.rows).either()
-        return inputs.unmask(predictor.outlier_score(inputs.rows, proba))
+        return inputs.unmask(outlier_score(proba, predictor.standardised_residuals(inputs.rows)))
 
     def outlier_report(
         self,

@@ -40,6 +40,7 @@ _JUMP_EVERY = 10  # Sweeps of rotation: a jump reaches tails that are heavier th
 # Beside few outliers their mean has a narrow peak, but its mass is as wide as its prior. So steps
 # of that width are tried too: as often as jumps, or among rotations so many times as often.
 _WALKS = 4
+_WORTH_WALKS = 0.1  # They stop if the warm-up's sd of that mean is under this share of the width.
 _TURN = 1.65  # Past a quarter, so that the next draw's opposite lean offsets the rejections.
 _DIVERGENT = 1000.0  # An error in a trajectory's energy, as in Stan.
 _SHORTENED = 0.2  # The share of rotations that are cut short, to leave such tails again.
@@ -48,12 +49,13 @@ _SHORTENED = 0.2  # The share of rotations that are cut short, to leave such tai
 class _Tuning(NamedTuple):
     jumps: Jumps
     guide: Guide
+    walks: int = _WALKS
 
 
 def hmc_sampler(posterior: Posterior, jumps: Jumps, best: Mode, generator: Generator) -> Sampler:
-    advance = partial(_advance, linear_model(posterior, posterior.rows))
+    model = linear_model(posterior, posterior.rows)
     seconds, guide = posterior.seconds_per_point(), Guide.of(best)
-    sampler = Sampler(advance, _Tuning(jumps, guide), None, _EVALUATIONS * seconds)
+    sampler = Sampler(partial(_advance, model), _Tuning(jumps, guide), None, _EVALUATIONS * seconds)
     state = ChainState(best.position, generator)
     for n_steps in _TRIED_STEPS if len(jumps.weights) == 1 else ():
         if n_steps > 1 + QUARTER_TURN * len(best.position) ** 0.25:  # Leapfrog takes no more.
@@ -66,7 +68,10 @@ def hmc_sampler(posterior: Posterior, jumps: Jumps, best: Mode, generator: Gener
 
     def retune(draws: Array, has_failed: bool) -> _Tuning:
         own = guide._replace(n_steps=0) if has_failed else guide
-        return _Tuning(refit_jumps(jumps, draws, has_failed), own)
+        spread = draws[..., model.places.outlier_mean].std() * model.mean_unit
+        is_known = spread < _WORTH_WALKS * model.tables.linear_priors[-1]["width"]
+        walks = 0 if own.n_steps and is_known else _WALKS
+        return _Tuning(refit_jumps(jumps, draws, has_failed), own, walks)
 
     return sampler._replace(tuning=_Tuning(jumps, guide), retune=retune)
 
@@ -88,7 +93,7 @@ def _run_sweeps(
     thin: int,
     kept: Array,
 ) -> tuple[float, int]:
-    (jumps, guide), size, value, n_accepted = tuning, len(position), -math.inf, 0
+    (jumps, guide, walks), size, value, n_accepted = tuning, len(position), -math.inf, 0
     work, momentum, n_divergences = new_workspace(model, size), np.empty(size), 0
     gradient, trial, trial_gradient = np.empty(size), np.empty(size), np.empty(size)
     scores, change = np.empty(size), np.empty(size)
@@ -97,7 +102,7 @@ def _run_sweeps(
         # All moves share one evaluation, since each call of a helper is compiled afresh.
         for move in range(_JUMP if sweep else _STAY, _TRAJECTORY + 1):
             chance = generator.random() * (_JUMP_EVERY if guide.n_steps else 2.0)
-            if move == _JUMP and chance > _WALKS + 1.0:
+            if move == _JUMP and chance > walks + 1.0:
                 continue
             for index in range(size):
                 trial[index], trial_gradient[index] = position[index], gradient[index]

@@ -251,14 +251,6 @@ class Predictor(NamedTuple):
         )
         return Shares(*both.reshape(-1, len(Shares._fields)).T)
 
-    def outlier_score(self, rows: Rows, proba: Array) -> Array:
-        """Return the log odds, which the size of the residual carries on where they saturate."""
-        scores = special.logit(clipped := proba.clip(_SATURATED, 1 - _SATURATED))
-        ends = np.flatnonzero(clipped != proba)
-        sizes = np.abs(self.standardised_residuals(rows.take(ends)))
-        scores[ends] += np.where(proba[ends] > 0.5, np.log1p(sizes), -1 / (1 + sizes))
-        return scores
-
     @property
     def _gross_share(self) -> float:
         return min(GROSS_SHARE + self.gross_fraction, _MOST_GROSS)
@@ -287,6 +279,15 @@ class Predictor(NamedTuple):
             by_sums=True,
         )
         return self._in_user_density(rows, logs)
+
+
+def outlier_score(proba: Array, z: Array) -> Array:
+    """Return the log odds, which the size of the residual carries on where they saturate."""
+    scores = special.logit(clipped := proba.clip(_SATURATED, 1 - _SATURATED))
+    ends = np.flatnonzero(clipped != proba)
+    sizes = np.abs(z[ends])
+    scores[ends] += np.where(proba[ends] > 0.5, np.log1p(sizes), -1 / (1 + sizes))
+    return scores
 
 
 def with_gross_errors(fraction: Array, gross_fraction: Array | float) -> Array:

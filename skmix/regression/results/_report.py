@@ -7,7 +7,7 @@ import numpy as np
 from ..._inputs._containers import table_like
 from ..._typing import Array
 from ..data._rows import Rows
-from ._predictor import Predictor
+from ._predictor import Predictor, outlier_score
 
 _COLUMNS = ("y", "expected", "low", "high", "probability", "score")
 
@@ -15,7 +15,7 @@ _COLUMNS = ("y", "expected", "low", "high", "probability", "score")
 def report_values(predictor: Predictor, rows: Rows, levels: Array) -> Array:
     proba = predictor.shares(rows).either()
     ends = predictor.prediction_interval(rows, levels, with_outliers=False).reshape(-1, 2)
-    score = predictor.outlier_score(rows, proba)
+    score = outlier_score(proba, predictor.standardised_residuals(rows))
     return np.column_stack([rows.y, predictor.mean(rows), ends, proba, score])
 
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from ..._chunked._chunks import Chunks, Piece
 from ..._chunked._masks import lazy_mask
+from ..._numerics._blocks import blocks
 from ..._typing import Array
 from ..data._chunked import ChunkedRows, Reader, add_up, read_piece
 from ..data._preparation import Standardiser
 from ..data._reading import Inputs
 from ..data._rows import Rows
 from ._neighbours import Neighbours
-from ._predictor import Predictor
+from ._predictor import Predictor, outlier_score
 
 
 class Totals(NamedTuple):
@@ -60,6 +61,7 @@ def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows)
     logs = predictor.log_densities(fitted, predictor.point).ravel()
     either, (fitted_y, z) = shares.either(), predictor.fitted_and_standardised(judged)
     is_inlier = ~is_flagged(either) & (weight > 0) & judged.is_measured()
+    parts = list(blocks(len(z), 1)) or [slice(0)]  # Whole columns would not stay in the cache.
     totals = Totals(
         len(either),
         int(np.count_nonzero(is_flagged(either))),
@@ -67,9 +69,9 @@ def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows)
         float(logs @ fitted.weight),
         float(weight @ shares.gross),
         powers @ (weight[gross] * shares.gross[gross]),
-        Neighbours.of(judged.y, fitted_y, z, is_inlier),
+        add_up([Neighbours.of(judged.y[at], fitted_y[at], z[at], is_inlier[at]) for at in parts]),
     )
-    return Flagging(inputs.unmask(_columns(predictor, judged, either)), totals)
+    return Flagging(inputs.unmask(_columns(either, z)), totals)
 
 
 def judge_chunks(predictor: Predictor, source: ChunkedRows, totals_only: bool) -> Flagging:
@@ -95,8 +97,8 @@ def is_flagged(outlier_proba: Any) -> Any:
     return outlier_proba > 0.5
 
 
-def _columns(predictor: Predictor, rows: Rows, proba: Array) -> Array:
-    return np.array([proba, predictor.outlier_score(rows, proba)]).T
+def _columns(proba: Array, z: Array) -> Array:
+    return np.array([proba, outlier_score(proba, z)]).T
 
 
 def _flags_of_piece(work: Callable[[Piece], Array], piece: Piece) -> Array:
@@ -105,7 +107,8 @@ def _flags_of_piece(work: Callable[[Piece], Array], piece: Piece) -> Array:
 
 def _columns_of_piece(predictor: Predictor, read: Reader, piece: Piece) -> Array:
     inputs = read(piece)
-    return inputs.unmask(_columns(predictor, inputs.rows, predictor.shares(inputs.rows).either()))
+    proba, z = predictor.shares(inputs.rows).either(), predictor.standardised_residuals(inputs.rows)
+    return inputs.unmask(_columns(proba, z))
 
 
 def _judge_piece(predictor: Predictor, standardiser: Standardiser, piece: Piece) -> Flagging:

@@ -70,7 +70,8 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
     listed = list_terms(setting.columns, fit.trend, rows.weight * (shares.gross < 0.5))
     weight = rows.weight * rows.is_measured()
     found = [_regress_sizes(setting, fit, listed, weight * (1 - shares.either()), APART)]
-    if _flags_many(fit):
+    # Once the outliers have another shape, these have been tried and have lost.
+    if _flags_many(fit) and fit.likelihood.outlier_shape == setting.options.outlier_shapes[0]:
         # Such a fit's residuals can mislead the choice, so the commonest law is tried as well.
         for terms in (listed, listed.take(listed.proportional)):
             found.append(_regress_sizes(setting, fit, terms, weight * (1 - shares.gross), math.inf))
