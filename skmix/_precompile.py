@@ -47,8 +47,7 @@ def precompile() -> Path | None:
     ]
     with warnings.catch_warnings(action="ignore"):  # These runs are too short to converge.
         for regressor in regressors:
-            regressor.set_params(**short).fit(few, y).predict_interval(few)
-            regressor.predict_interval(few, kind="any")
+            regressor.set_params(**short).fit(few, y).predict_interval(few, kind="any")
         with_errors = OutlierRobustRegressor(backend="em", random_state=0).fit(few, y, x_err=0.1)
         with_errors.predict_interval(few, kind="mean")
         BayesianGaussianMixture1D(allow_outliers=True, random_state=0).fit(X).predict(few)

@@ -17,7 +17,7 @@ from skmix import OutlierRobustAdditiveRegressor
 from skmix.plotting import TermDisplay
 
 X = pd.read_csv(Path(sys.argv[0]).with_name("penguins.csv"))
-y = X.pop("body_mass_g")
+y = X.pop("body_mass_g").copy()
 y[20] /= 10
 y[200] -= 2000
 

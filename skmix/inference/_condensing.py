@@ -23,6 +23,7 @@ class Condensed(NamedTuple):
     draws: Draws
     weights: Array
     order: int  # 2 with the draws' mean and covariance, 1 with their mean, 0 if they are the draws.
+    checks_shares: bool = False  # Not in pickles of format 2, which must predict as they did.
 
     @classmethod
     def whole(cls, draws: Draws) -> Self:
@@ -73,7 +74,7 @@ def condense(points: Array, to_values: Callable[[Array], Draws]) -> Iterator[Con
             values, vectors = np.linalg.eigh((own.T * weights) @ own)
             if is_matched := values.min() > _UNSEEN:
                 own = own @ (vectors / np.sqrt(values)) @ vectors.T
-        yield Condensed(to_values(center + own @ axes), weights, 1 + int(is_matched))
+        yield Condensed(to_values(center + own @ axes), weights, 1 + int(is_matched), True)
 
 
 def _whiten(offsets: Array) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ def fit_additive(
 ) -> AdditiveFit:
     choose_backend(run, inputs.rows, options, (), 0)  # For its refusals.
     learned = learn(inputs.rows, request, options, run)
-    relation, generator = keep(learned), task_generator(run.seed, Stream.LAPLACE)
+    relation, generator = keep(learned, inputs.rows), task_generator(run.seed, Stream.LAPLACE)
     # The rows' errors will hold the relation's doubt, which is no user's overstatement.
     checks = tuple(
         each for each in CHECKS if each is not overstated_errors or inputs.rows.y_err.any()
@@ -113,7 +113,7 @@ def _sample(
     state.ungroup()
     joint = sample_jointly(state, summary, found, run, runner)
     adopt_draws(state, coefficients := joint.draws["relation"])
-    relation, (alone, modes, _) = keep(learned), found.choice
+    relation, (alone, modes, _) = keep(learned, inputs.rows), found.choice
     # From here on the coefficients are a normal distribution, and a draw holds one score of it.
     points = alone.space.widen(coefficients, None, task_generator(run.seed, Stream.EXTRA))
     others = joint.positions[..., coefficients.shape[1] :]

@@ -7,7 +7,7 @@ from ...inference._chains import RunOptions
 from ..data._options import FLEXIBLE, NORMAL, ModelOptions
 from ..data._priorities import draw_priorities, lowest
 from ..data._rows import Rows, merge_equal_rows
-from ..data._scaling import log_stretch
+from ..data._scaling import log_stretch, take_logarithms
 from ._noise import Model
 from ._relation import Additive, LeftOut, row_keys
 from ._start import list_starts
@@ -67,12 +67,17 @@ def _sample(rows: Rows, request: Request) -> Rows:
     return rows.take(priorities <= lowest(priorities, size).bar)
 
 
-def keep(model: Model) -> Additive:
+def keep(model: Model, given: Rows) -> Additive:
     """Return what predictions need."""
     state = model.state
     moved = np.flatnonzero(state.doubt > (1 + _NEGLIGIBLE) * state.variance)
-    keys, first = np.unique(row_keys(state.rows.take(moved)), return_index=True)
-    left_out = LeftOut(keys, state.others[moved[first]], state.doubt[moved[first]])
+    # The keys are of the user's own y, since a logarithm's last digit depends on the machine.
+    keys, first = np.unique(row_keys(given), return_index=True)
+    logged = row_keys(take_logarithms(given.take(first), state.link.smallest))
+    fitted, places = np.unique(row_keys(state.rows.take(moved)), return_index=True)
+    is_moved = np.isin(logged, fitted)
+    own = moved[places[np.searchsorted(fitted, logged[is_moved])]]
+    left_out = LeftOut(keys[is_moved], state.others[own], state.doubt[own])
     parts = state.basis, state.variances, state.gaussian, state.link, model.drivers
     relation = Additive(*parts, state.column_variances(), left_out)
     sizes = relation.term_means(thinned(state.rows.X, _FEWEST_ROWS)).std(axis=0)

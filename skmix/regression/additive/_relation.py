@@ -8,7 +8,6 @@ import numpy as np
 from ..._typing import Array
 from ..data._priorities import scramble
 from ..data._rows import Rows
-from ..data._scaling import take_logarithms
 from ._basis import BENDS, LINE, PRODUCT, Basis, Design
 from ._gaussian import Gaussian
 from ._link import Link
@@ -63,7 +62,7 @@ class Additive(NamedTuple):
             total[part], variance[part] = gaussian.means(design), gaussian.variances(design)
         trend = total.copy()
         if is_judged and len(known := self.left_out.keys):
-            keys = row_keys(take_logarithms(rows, self.link.smallest))
+            keys = row_keys(rows)
             places = np.searchsorted(known, keys).clip(max=len(known) - 1)
             is_known = known[places] == keys
             total[is_known] = self.left_out.total[places[is_known]]

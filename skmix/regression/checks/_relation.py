@@ -91,6 +91,8 @@ def unweighted_fit(fit: Finished) -> Iterator[str]:
         return
     root, std = np.sqrt(fit.rows.weight[kept]), fit.std[kept]
     slopes = fit.pilot.space.jacobian(fit.rows.X[kept], fit.predictor.point["relation"][0])
+    if not slopes.size:
+        return
     basis, own = linalg.orth(np.nan_to_num(slopes * root).T, _UNSEEN), root * fit.z[kept] * std
     excess = np.sum((own @ basis) ** 2)
     if not (total := own @ own) > _WORSE**2 * (left := total - excess) > 0:

@@ -81,6 +81,7 @@ class Sums(NamedTuple):
     """Each row's weighted sums over points."""
 
     outlier_share: Array
+    outlier_share_square: Array
     gross_share: Array
     inlier: Array  # That term of the density,
     inlier_square: Array
@@ -250,9 +251,13 @@ def evaluate_rows(
             log_densities[point, row] = row_log_density(rows, row, terms)
         # In one loop, so many arrays would not vectorise.
         for row in range(len(sums.z)):
-            share = weights[point] / row_total(rows, row, terms)
-            sums.outlier_share[row] += terms.outlier[row] * share
-            sums.gross_share[row] += rows.floor[row] * share
+            inverse = 1.0 / row_total(rows, row, terms)
+            share = terms.outlier[row] * inverse
+            sums.outlier_share[row] += weights[point] * share
+            sums.gross_share[row] += weights[point] * rows.floor[row] * inverse
+            terms.wide[row] = share
+        for row in range(len(sums.z)):
+            sums.outlier_share_square[row] += weights[point] * terms.wide[row] * terms.wide[row]
         for row in range(len(sums.z)):
             factor = vector_exp(terms.shift[row])
             terms.inlier[row] *= factor
