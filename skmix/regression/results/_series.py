@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
 
 from ..._typing import Array
 from ._neighbours import Neighbours
@@ -25,6 +24,8 @@ class Widening(NamedTuple):
 
 def shared_information(slopes: Array, correlation: float) -> Array:
     """Sum the products of different rows' slopes, each times the correlation at its distance."""
+    from scipy import signal  # Importing it takes a while.
+
     earlier = signal.lfilter([0.0, correlation], [1.0, -correlation], slopes, axis=0)
     half = slopes.T @ earlier
     return half + half.T
