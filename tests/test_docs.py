@@ -22,8 +22,11 @@ def run_page(path):
     return names
 
 
-def test_readme():
+def test_readme(monkeypatch):
+    monkeypatch.chdir(ROOT)
     names = run_page(ROOT / "README.md")
+    worst = names["report"].iloc[0]
+    assert (worst.row, worst.y, worst.expected) == (20, 360, pytest.approx(3770, abs=10))
     assert names["line"].coef_[0] == pytest.approx(2.24, abs=0.02)
     assert list(np.flatnonzero(names["line"].outliers_) + 1) == [2, 3, 4]
     np.testing.assert_allclose(names["groups"].means_, [2.02, 4.27], atol=0.01)
@@ -39,7 +42,7 @@ def test_manual(path, tmp_path, monkeypatch):
     assert any(type(value).__module__ == "skmix" for value in run_page(path).values())
 
 
-def test_the_first_example(tmp_path, monkeypatch, capsys):
+def test_hoggs_line_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(ROOT / "docs" / "examples" / "flag_outliers.py"))
     assert re.findall(r"row (\d+):", capsys.readouterr().out) == ["2", "3", "4"]

@@ -15,6 +15,7 @@ from helpers import contaminated, groups, ignoring, mixture, regressor, run
 from scipy import stats
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import skmix
 from skmix.inference import _parallel
@@ -156,6 +157,23 @@ for request in requests:
         print("limit" in str(error))
 """
     assert run(script).split() == ["True"] * 13
+
+
+def test_blas_is_held_to_one_thread_until_the_last_small_fit_ends():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    def line(X, slope):
+        regressor("em").fit(X, np.cos(np.arange(len(X))))
+        seen.append(counts())
+        raise KeyboardInterrupt
+
+    seen = []
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        with pytest.raises(KeyboardInterrupt):
+            skmix.OutlierRobustCurveRegressor(line, [1]).fit(X, Y)
+        assert (seen, counts()) == ([{1}], before)
 
 
 def peak_megabytes(work):

@@ -8,7 +8,6 @@ and missing values, and goes in as it is. Two slips of the pen are added first.
 The data are by Gorman, Williams & Fraser (2014), from R's palmerpenguins (CC0).
 """
 
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -16,7 +15,8 @@ import pandas as pd
 from skmix import OutlierRobustAdditiveRegressor
 from skmix.plotting import TermDisplay
 
-X = pd.read_csv(Path(sys.argv[0]).with_name("penguins.csv"))
+folder = Path(__file__).parent if "__file__" in globals() else Path()
+X = pd.read_csv(folder / "penguins.csv")
 y = X.pop("body_mass_g").copy()
 y[20] /= 10
 y[200] -= 2000

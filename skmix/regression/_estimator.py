@@ -10,6 +10,7 @@ from .._chunked._chunks import Chunks, is_chunked
 from .._inputs._dask_order import PERSIST, RESHUFFLED
 from .._inputs._options import read_run_options
 from .._inputs._per_row import read_table
+from .._numerics._threads import blas_threads_for
 from .._warnings import FitWarning, default_errstate, warn
 from ..inference._chains import RunOptions
 from ..inference._parallel import Runner, open_runner
@@ -139,7 +140,8 @@ class RobustRegressor(FittedRegression):
     def _fit_rows(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
         others = {name: value for name, value in given.items() if name != "X"}
         inputs = read_inputs(self._read_table(given["X"], reset=True), **others)
-        return self._fit_inputs(inputs, run, runner)
+        with blas_threads_for(inputs.rows.X.size):
+            return self._fit_inputs(inputs, run, runner)
 
     def _fit_inputs(self, inputs: Inputs, run: RunOptions, runner: Runner) -> Fit:
         return fit_regression(inputs, *self._request(inputs), run, runner)
