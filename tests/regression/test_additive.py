@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PLAIN, additive, ignoring
+from helpers import PLAIN, additive, ignoring, load
 from scipy import optimize, stats
 
 from skmix import FitWarning
@@ -126,6 +126,14 @@ def test_bends_pairs_and_levels_are_found_through_outliers(n_rows, share, sides)
     np.testing.assert_allclose(model.predict_terms(X).sum(axis=1) + model.intercept_, mean)
     for line in ("curve", "4 levels", "product"):
         assert line in model.summary()
+
+
+def test_a_sampler_judges_a_row_of_high_leverage_as_a_fit_without_it_does():
+    table = load("airquality")
+    X, y, is_other = table[:, :-1], table[:, -1], np.arange(len(table)) != 79
+    with ignoring("Neighbouring rows"):
+        model, without = additive("hmc").fit(X, y), additive().fit(X[is_other], y[is_other])
+    assert not model.outliers_[79] and without.predict_proba(X, y)[79, 1] < 0.5
 
 
 def test_a_training_row_is_judged_by_the_fit_without_it():

@@ -84,6 +84,8 @@ def sample_jointly(
 
 
 def adopt_draws(state: State, coefficients: Array) -> None:
-    mean = coefficients.mean(axis=0)
+    """The fits without each row stay: the draws may trust a row less than its stand-in does."""
+    mean, left_out = coefficients.mean(axis=0), (state.others, state.doubt)
     offsets = np.pad(coefficients - mean, ((0, len(mean)), (0, 0))) / math.sqrt(len(coefficients))
     state.adopt(state.gaussian._replace(mean=mean, root=lower_root(offsets.T)))
+    state.others, state.doubt = left_out

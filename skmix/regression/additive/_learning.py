@@ -70,7 +70,7 @@ def _sample(rows: Rows, request: Request) -> Rows:
 def keep(model: Model, given: Rows) -> Additive:
     """Return what predictions need."""
     state = model.state
-    moved = np.flatnonzero(state.doubt > (1 + _NEGLIGIBLE) * state.variance)
+    moved = np.flatnonzero(state.sites.leverage(state.variance, state.rows.weight) > _NEGLIGIBLE)
     # The keys are of the user's own y, since a logarithm's last digit depends on the machine.
     keys, first = np.unique(row_keys(given), return_index=True)
     logged = row_keys(take_logarithms(given.take(first), state.link.smallest))

@@ -34,9 +34,12 @@ class Sites(NamedTuple):
         total = old + new + np.finfo(float).tiny
         return type(self)(total, (old * self.response + new * other.response) / total)
 
+    def leverage(self, variance: Array, weight: Array) -> Array:
+        return np.minimum(variance * self.precision * np.minimum(weight, 1), _MOST_LEVERAGE)
+
     def left_out(self, total: Array, variance: Array, weight: Array) -> tuple[Array, Array]:
         """Take one copy of each row out of its own normal posterior."""
-        leverage = np.minimum(variance * self.precision * np.minimum(weight, 1), _MOST_LEVERAGE)
+        leverage = self.leverage(variance, weight)
         rest = 1 - leverage
         return total - (self.response - total) * leverage / rest, variance / rest
 
