@@ -1,6 +1,6 @@
 """Curves drawn at random from the everyday families, beside curve_fit and a robust least_squares.
 
-Run: python benchmarks/families.py [problems a family, 75] [seed, 0] [names of families]
+Run: python benchmarks/families.py [problems a family, 75] [seed, 6] [names of families]
 """
 
 import re
@@ -272,6 +272,6 @@ def report(records: pd.DataFrame) -> None:
 if __name__ == "__main__":
     print(describe_machine())
     numbers = [int(each) for each in sys.argv[1:] if each.isdigit()]
-    count, seed = [*numbers, *(75, 0)[len(numbers) :]]
+    count, seed = [*numbers, *(75, 6)[len(numbers) :]]
     models = [each for each in FAMILIES if each.__name__ in sys.argv] or list(FAMILIES)
     report(run(models, count, seed))

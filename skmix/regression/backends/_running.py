@@ -23,6 +23,7 @@ from ._metropolis import metropolis_sampler
 
 _LEAST_WALKERS, _SPARE_WALKERS = 50, 10  # Fewer cost as much a step; emcee needs two a parameter.
 _TRIAL_SWEEPS = 10_000
+_VAGUE_ODDS = 0.25  # Beside many outliers, a larger share of the jumps would be wasted.
 _START_SPREAD = 1.5  # In posterior sd.
 _RELATION_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
 
@@ -102,7 +103,9 @@ def _with_vague_outliers(layout: Layout, jumps: Jumps) -> Jumps:
     stds[place], center[place] = prior.width / unit, prior.center / unit
     root = lower_root(np.hstack([jumps.roots[0], np.diag(stds)]))
     return make_jumps(
-        np.append(jumps.weights, 1.0), np.vstack([jumps.centers, center]), [*jumps.roots, root]
+        np.append(jumps.weights, _VAGUE_ODDS),
+        np.vstack([jumps.centers, center]),
+        [*jumps.roots, root],
     )
 
 
