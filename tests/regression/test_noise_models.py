@@ -139,6 +139,7 @@ def test_the_predictive_density_integrates_to_its_limits_and_intervals(outlier_s
         np.testing.assert_allclose(np.exp(limits), 0.05, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::skmix.FitWarning")  # Some draws from a prior deserve one.
 def test_simulation_based_calibration(outlier_shape):
     """Two groups, so that the scatter's one term is the same whatever the first fit."""
     priors = {
@@ -179,7 +180,7 @@ def test_simulation_based_calibration(outlier_shape):
         width = np.hypot(relative * truth["scatter"], truth["outlier_std"])
         is_outlier = generator.random(60) < truth["outlier_fraction"]
         noise = np.where(is_outlier, truth["outlier_mean"] + scores * width, relative * noise)
-        with ignoring(UNCONVERGED, "rows are flagged"):  # The prior has unclear outliers too.
+        with ignoring(UNCONVERGED):
             model = regressor("hmc", random_state=seed, **options)
             draws = model.fit(x[:, None], truth["intercept"] + truth["coef"] * x + noise).posterior_
         # The truth is the groups' root mean square, which "scatter" is only at the first fit.

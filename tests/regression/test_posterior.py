@@ -45,6 +45,7 @@ PRIORS = {
         ("hmc", "background", "x_err", 100),
     ],
 )
+@pytest.mark.filterwarnings("ignore::skmix.FitWarning")  # Some draws from a prior deserve one.
 def test_simulation_based_calibration(backend, outlier_model, extra, n_sets):
     generator, ranks = np.random.default_rng(0), []
     options = {"n_chains": 1, "n_draws": 200, "n_warmup": 60, "thin": 4, "n_init": 3}
@@ -75,7 +76,7 @@ def test_simulation_based_calibration(backend, outlier_model, extra, n_sets):
         if extra == "censored":  # Half the rows are seen only within a window.
             seen = np.where(np.arange(20) < 10, np.clip(y, 0, 2), y)
             y, per_row["censored"] = seen, np.sign(y - seen)
-        with ignoring(UNCONVERGED, "not clearly apart", "that of least squares", "rows gather"):
+        with ignoring(UNCONVERGED):
             model.fit(x[:, None], y, **per_row)
         ranks.append({name: np.mean(model.posterior_[name] < truth[name]) for name in truth})
     assert_calibrated(ranks)
