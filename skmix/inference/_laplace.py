@@ -19,7 +19,7 @@ _LEAST_PROPOSED, _LEAST_CREDITED = 0.02, 1e-3
 _MOST_WEIGHED_DRAWS = 1000  # Enough to weigh modes to 2%.
 _APART = 14  # A squared distance, beyond two a coordinate, at which two normals hardly overlap.
 _IMPLAUSIBLE = 20  # A log-density this far under the best, beyond two a coordinate.
-_MOST_HALVINGS = 60  # By then a start is the mode itself.
+_MOST_HALVINGS = 60  # A start from a very vague prior that needs more becomes the mode.
 
 
 class Peaks(NamedTuple):
@@ -76,6 +76,8 @@ class Peaks(NamedTuple):
             if not poor.any():
                 break
             points[poor] = (points[poor] + self.centers[0]) / 2
+        else:
+            points[poor] = self.centers[0]
         return points
 
 
