@@ -3,7 +3,7 @@ Wide scatter is not outliers
 ============================
 
 Food spending of 235 Belgian households (Engel 1857, as given in R's quantreg) scatters more as
-income grows. The default fit follows that, and flags no household.
+income grows. The fit follows that, and flags no household.
 """
 
 from pathlib import Path
@@ -18,7 +18,8 @@ folder = Path(__file__).parent if "__file__" in globals() else Path()
 table = np.genfromtxt(folder / "engel.csv", delimiter=",", names=True)
 X, y = table["income"][:, None], table["y"]
 
-model = OutlierRobustRegressor(random_state=0).fit(X, y)
+# Households that are listed side by side are somewhat alike, so the intervals allow for that.
+model = OutlierRobustRegressor(serial_correlation="correct", random_state=0).fit(X, y)
 print(model.summary())
 
 display = RegressionDisplay.from_estimator(model, X, y, inlier_band=True)
