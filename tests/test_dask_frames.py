@@ -74,13 +74,8 @@ def schedulers():
         }
 
 
-@pytest.mark.parametrize(
-    ("scheduler", "operation"),
-    [
-        *itertools.product(["threads"], RESHUFFLED),
-        *itertools.product(["processes", "cluster"], ["merge", "sort"]),
-    ],
-)
+@pytest.mark.parametrize("operation", RESHUFFLED)
+@pytest.mark.parametrize("scheduler", ["threads", "processes", "cluster"])
 @pytest.mark.filterwarnings("ignore:The data are not 2 normal groups")  # The weights make a step.
 def test_a_reshuffled_frame_gives_the_answer_in_memory(schedulers, scheduler, operation):
     with dask.config.set(schedulers[scheduler]):
