@@ -25,10 +25,8 @@ from ._structure import find_periods, find_symmetries, put_in_order, read_guess
 from ._tangent import central_slopes, find_slopes, measure_scales
 from ._trials import SPREADS, Guess, draw_starts, solve_linear
 
-_RUN_OFF, _WAY_POINTS = (
-    10.0,
-    12,
-)  # A distance from the guess in its scales, and tries on the way back.
+# A distance from the guess in its scales, and tries on the way back.
+_RUN_OFF, _WAY_POINTS = 10.0, 12
 _SMALL_SAMPLE_ROWS = 3  # As for a line's trimmed scale.
 _LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
 _ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
