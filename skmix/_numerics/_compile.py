@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -18,6 +18,7 @@ from numba.core.compiler import Compiler
 from numba.extending import overload_method
 
 from ._cache import KernelCache
+from ._linking import bind_lazily
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,6 +33,7 @@ _OPTIONS: dict[str, Any] = {
 # helper would round differently when just compiled and when loaded from the cache.
 _INLINED: dict[str, Any] = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
 _UNCOUNTED: dict[str, Any] = {**_INLINED, "_nrt": False}
+_LINKED: dict[str, Any] = {**_UNCOUNTED, "forceinline": False}
 
 
 class _HelperCompiler(Compiler):
@@ -71,16 +73,22 @@ def _collector_paused() -> Iterator[None]:
                 gc.enable()
 
 
+@cache
+def _cached(function: Callable[..., Any], is_linked: bool) -> Any:
+    compiled: Any = numba.njit(**_LINKED if is_linked else _OPTIONS)(function)
+    if compiled is not function:
+        compiled._cache = KernelCache(function)
+        compiled.compile = _collector_paused()(compiled.compile)
+    return compiled
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk if the disk allows.
 
     The result is a plain function, which reaches a worker by name and finds the cache there.
     numba's dispatcher would be pickled by value, and compiled again.
     """
-    compiled: Any = numba.njit(**_OPTIONS)(function)
-    compiled._cache = KernelCache(function)
-    if compiled is not function:
-        compiled.compile = _collector_paused()(compiled.compile)
+    compiled = _cached(function, False)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -101,6 +109,23 @@ def helper(function: Function) -> Function:
     It then needs no reference counts, which cost more than the arithmetic on small data.
     """
     return cast(Function, numba.njit(pipeline_class=_HelperCompiler, **_UNCOUNTED)(function))
+
+
+def linked(function: Function) -> Function:
+    """Make a helper that is compiled on its own, once a call reaches it, and then serves all.
+
+    So a fit compiles only the parts that it uses. A call costs tens of nanoseconds, and stops a
+    loop round it from vectorising.
+    """
+    bind_lazily(function, _compile_linked)
+    return function
+
+
+def _compile_linked(function: Callable[..., Any], signature: Any) -> Any:
+    with _COMPILING:
+        compiled = _cached(function, True)
+        compiled.compile(signature)
+        return compiled.overloads[signature.args]
 
 
 def allocator(function: Function) -> Function:

@@ -7,7 +7,7 @@ hundreds of columns is three times as quick as one sum at a time.
 import numpy as np
 
 from .._typing import Array, Generator
-from ._compile import helper
+from ._compile import helper, linked
 
 TILE = 4
 _Four = tuple[float, float, float, float]
@@ -19,7 +19,35 @@ def _add_multiple(sums: _Four, factor: float, others: _Four) -> _Four:
     return a + factor * e, b + factor * f, c + factor * g, d + factor * h
 
 
-@helper
+@linked
+def add_product(vector: Array, matrix: Array, result: Array) -> None:
+    """Add ``vector[: len(matrix)] @ matrix`` to ``result``."""
+    n_tiled = len(matrix) - len(matrix) % TILE
+    for i in range(0, n_tiled, TILE):
+        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
+        for k in range(len(result)):
+            first = a * matrix[i, k] + b * matrix[i + 1, k]
+            result[k] += first + c * matrix[i + 2, k] + d * matrix[i + 3, k]
+    for i in range(n_tiled, len(matrix)):
+        a = vector[i]
+        for k in range(len(result)):
+            result[k] += a * matrix[i, k]
+
+
+@linked
+def fill_product(matrix: Array, vector: Array, result: Array) -> None:
+    """Start ``result`` with ``matrix @ vector``."""
+    last = len(matrix) - 1  # It stands in for rows past the end.
+    for i in range(0, len(matrix), TILE):
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        sums = (0.0, 0.0, 0.0, 0.0)
+        for k in range(len(vector)):
+            column = matrix[i, k], matrix[i1, k], matrix[i2, k], matrix[i3, k]
+            sums = _add_multiple(sums, vector[k], column)
+        result[i], result[i1], result[i2], result[i3] = sums
+
+
+@linked
 def _fill_tile(matrix: Array, top: int, left: int, length: int, tile: Array) -> None:
     """Multiply the rows from ``top`` by those from ``left``, over the first ``length`` columns."""
     last = len(matrix) - 1  # It stands in for rows past the end.

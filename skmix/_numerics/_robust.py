@@ -13,6 +13,12 @@ _SORTED_ROWS = 300  # Up to here, sorting costs no more than the calls that avoi
 _OVERSTATED = 2.0  # Cautious error bars are common; beyond this factor they hide outliers.
 _FALSE_OVERSTATEMENTS = 1e-4  # The chance that honest bars are called too large.
 _TRIMMING_LOSS = 1.03  # Makes up for a normal sample's tails beyond 2.7 to 3 sd.
+_SMALL_SAMPLE_ROWS = 3  # A trimmed scale is biased even if nothing is fitted.
+
+
+def small_sample_factor(n_rows: int, n_fitted: int) -> float:
+    """Return what widens a trimmed scale. Of few rows, some lie close to some relation by luck."""
+    return 1 + (_SMALL_SAMPLE_ROWS + n_fitted) / max(n_rows - n_fitted, 1)
 
 
 def weighted_median(values: Array, weights: Array | None = None, kind: Any = None) -> Array:

@@ -41,6 +41,8 @@ def vector_log(x: float) -> float:
     mantissa: Any = np.int64(bits - (power << 52)).view(np.float64)
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     s = ratio * ratio
-    tail = 1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15 + s * (1 / 17))))
-    series = 1.0 + s * (1 / 3 + s * (1 / 5 + s * (1 / 7 + s * tail)))
+    square = s * s
+    low = 1.0 + s * (1 / 3) + square * (1 / 5 + s * (1 / 7))
+    high = 1 / 9 + s * (1 / 11) + square * (1 / 13 + s * (1 / 15) + square * (1 / 17))
+    series = low + square * square * high
     return np.int32(power) * _LOG_TWO + 2.0 * ratio * series

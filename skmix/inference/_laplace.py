@@ -20,6 +20,8 @@ _MOST_WEIGHED_DRAWS = 1000  # Enough to weigh modes to 2%.
 _APART = 14  # A squared distance, beyond two a coordinate, at which two normals hardly overlap.
 _IMPLAUSIBLE = 20  # A log-density this far under the best, beyond two a coordinate.
 _MOST_HALVINGS = 60  # A start from a very vague prior that needs more becomes the mode.
+_SCORES = np.linspace(-5.0, 5.0, 41)  # At which a beta's quantiles are tabled.
+_SHAPES = 1.0, 1e6  # Of a beta: a flat prior gives the first, and the second is as good as normal.
 
 
 class Peaks(NamedTuple):
@@ -87,3 +89,19 @@ def laplace_draws(
     """Draw from the normal approximation at a mode, in shape (*shape, n_parameters)."""
     root = lower_root(covariance_root(information))
     return position + generator.standard_normal((*shape, len(position))) @ root.T
+
+
+def with_beta_margin(draws: Array, mode: Mode, index: int) -> Array:
+    """Give normal draws of a logit the beta distribution that has the same mode and curvature.
+
+    A rate that few rows tell is far from normal in its logit, whose upper tail would be too long.
+    The other coordinates follow by their regression on it.
+    """
+    root = covariance_root(mode.information)
+    covariances, center = root @ root[index], mode.position[index]
+    std = np.sqrt(covariances[index])
+    first, second = np.clip(1 / (std**2 * special.expit([-center, center])), *_SHAPES)
+    logits = special.logit(special.betaincinv(first, second, special.ndtr(_SCORES)))
+    skewed = (logits - np.log(first / second)) / np.sqrt(1 / first + 1 / second)
+    scores = (draws[:, index] - center) / std
+    return draws + np.outer(np.interp(scores, _SCORES, skewed - _SCORES), covariances / std)

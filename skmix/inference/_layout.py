@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
-from scipy.linalg import block_diag
 
 from .._numerics._compile import helper, kernel
 from .._numerics._matrices import covariance_root, triangle
@@ -86,9 +85,12 @@ class Layout:
             self.slices[name] = slice(self.size, self.size + self.blocks[name].size)
             self.size = self.slices[name].stop
         self.n_linear = self.size - sum(block.size for block in others)
+        functions = [np.zeros((len(line.functions), self.n_linear)) for line in lines.values()]
+        for own, (name, line) in zip(functions, lines.items(), strict=True):
+            own[:, self.slices[name]] = line.functions @ line.basis
         self.linear_priors = LinearPriors(
             [prior for name in lines for prior in self.blocks[name].priors],
-            block_diag(*(line.functions @ line.basis for line in lines.values())),
+            np.vstack(functions),
             np.concatenate([line.functions @ line.origin for line in lines.values()]),
         )
         self.priors = PriorTable([prior for block in others for prior in block.priors])

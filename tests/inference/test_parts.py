@@ -8,6 +8,8 @@ from scipy import signal, stats
 from skmix._inputs._priors import Measure, read_prior
 from skmix.inference._chains import ChainPlan, ChainState, Sampler, run_chains
 from skmix.inference._diagnostics import Diagnosis, diagnose
+from skmix.inference._laplace import laplace_draws, with_beta_margin
+from skmix.inference._newton import Mode
 from skmix.inference._parallel import Runner
 from skmix.inference._priors import PriorTable
 from skmix.inference.moves._jump import draw_points, log_densities, log_jump_density, make_jumps
@@ -96,3 +98,12 @@ def test_no_call_of_a_sampler_is_long_at_any_thin(n_draws, thin):
     assert max(calls) * sampler.seconds_per_sweep < 1
     np.testing.assert_array_equal(sample.positions.ravel(), thin * np.arange(1, n_draws + 1))
     assert sample.acceptance_rate == pytest.approx(0.25)
+
+
+def test_a_beta_margin_keeps_the_other_coordinates_regression_on_it():
+    covariance = np.array([[2.0, 0.6], [0.6, 1.0]])
+    mode = Mode(np.array([1.0, -3.0]), 0.0, np.linalg.inv(covariance), 1, True)
+    normal = laplace_draws(mode.position, mode.information, (1000,), np.random.default_rng(0))
+    skewed = with_beta_margin(normal, mode, 1)
+    assert stats.skew(skewed[:, 1]) < -0.5
+    np.testing.assert_allclose(skewed @ [1, -0.6], normal @ [1, -0.6], atol=1e-12)

@@ -21,7 +21,8 @@ TABLE = QTable({"length": X[:, 0] * u.m, "time": X[:, 1] * u.s})
 
 def assert_same_fit(first, second):
     for name, draws in first.posterior_.items():
-        np.testing.assert_allclose(draws, second.posterior_[name], rtol=1e-5, err_msg=name)
+        rounding = 1e-9 * draws.std()  # A draw may fall next to zero.
+        np.testing.assert_allclose(draws, second.posterior_[name], 1e-5, rounding, err_msg=name)
 
 
 def test_quantities_are_converted():

@@ -13,6 +13,7 @@ from scipy import signal, stats
 
 from skmix import FitWarning
 from skmix.datasets import load_faithful
+from skmix.mixture.results._peaks import _crowding
 
 
 def long_tailed(seed):
@@ -133,3 +134,8 @@ def test_the_probability_of_two_peaks_is_the_share_of_draws_that_dip(seed):
         peaks, found = signal.find_peaks(density, prominence=0)
         counts.append(np.sum(found["prominences"] > 0.2 * density[peaks]))
     assert model.n_peaks_proba_[1] == pytest.approx(np.mean(np.equal(counts, 2)), abs=0.07)
+
+
+def test_stretches_of_one_rate_are_not_crowded_whatever_the_rounding():
+    for lengths in np.random.default_rng(0).random((200, 2)):
+        assert _crowding(1234.5 * lengths, lengths) == pytest.approx(0, abs=1e-5)

@@ -1,6 +1,7 @@
 """The cache of compiled code: upgrades, damage, workers, and running without it."""
 
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -120,6 +121,7 @@ def fit_everything():
     Regressor(priors={"coef": stats.t(3)}, **short).fit(X[:50], y[:50]).predict_interval(X[:9])
     Regressor(**short).fit(X[:500], np.exp(y[:500] / 5)).predict_interval(X[:9], kind="any")
     Regressor(**short).fit(X[:50], y[:50], x_err=0.1, censored=-1 * (y[:50] < 0))
+    Regressor(**short).fit(X[:99], np.exp(y[:99] / 5), x_err=0.1, censored=-1 * (y[:99] < 0))
     Mixture(backend="lbfgs", priors="flat", fixed_stds=[1, 1], **short).fit(X[:50], x_err=1)
     cut = Mixture(backend="metropolis", truncation=(-9, None), allow_outliers=True, **short)
     cut.fit(X[:200], censored=1 * (X[:200] > 9)).predict(X[:9], censored=np.eye(9, 2))
@@ -139,6 +141,18 @@ def test_after_precompile_no_process_or_worker_compiles():
     assert skmix.precompile().is_dir()
     # Each worker inherits this, and prints the passes of anything that it compiles.
     assert run(EVERY_KIND, NUMBA_DUMP_BYTECODE="1") == "0\n"
+
+
+def test_precompile_reaches_every_linked_function():
+    sources = "".join(path.read_text("utf-8") for path in Path(skmix.__file__).parent.rglob("*.py"))
+    script = """import skmix
+from skmix._numerics._cache import KernelCache
+load = KernelCache.load_overload
+KernelCache.load_overload = lambda self, *arguments: print(self.name) or load(self, *arguments)
+skmix.precompile()
+"""
+    reached = {name.rpartition(".")[2] for name in run(script).split()}
+    assert reached >= set(re.findall(r"@linked\ndef (\w+)", sources)) > set()
 
 
 def test_precompile_says_if_nothing_could_be_saved(tmp_path):

@@ -19,6 +19,7 @@ from skmix._numerics._normal import mean_beyond
 from skmix.inference._newton import numerical_derivatives
 from skmix.regression.model._curvature import model_derivatives
 from skmix.regression.model.parts._flexible import Flexible
+from skmix.regression.model.parts._scatter import select_terms
 
 RICHEST = {"scatter_model": "varying", "noise_shape": "flexible"}
 
@@ -204,3 +205,25 @@ def test_units_and_origins_change_nothing_else(backend):
     np.testing.assert_allclose(moved.coef_ * [1e-20, 3e9] / 7e15, plain.coef_, rtol=tolerance)
     scatters = moved.predict_scatter(moved_X) / 7e15, plain.predict_scatter(X)
     np.testing.assert_allclose(*scatters, rtol=tolerance)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_terms_are_selected_as_by_naive_stepwise_regression(seed):
+    generator = np.random.default_rng(seed)
+    terms = generator.normal(size=(60, 8))
+    terms[:, 0] = terms[:, 1] + terms[:, 2] + 0.7 * terms[:, 0]  # Taken first, and then needless.
+    response = generator.normal(terms[:, 1:5] @ [1, 1, 0.3, 0.2])
+
+    def squares(chosen):
+        return np.linalg.lstsq(np.c_[terms[:, chosen], np.ones(60)], response)[1].item()
+
+    def gain(others, term):
+        return (58 - len(others)) * np.log(squares(others) / squares([*others, term])) - 4
+
+    chosen = []
+    while (best := max((gain(chosen, j), j) for j in range(8) if j not in chosen))[0] > 0:
+        chosen.append(best[1])
+    while (worst := min((gain([k for k in chosen if k != j], j), j) for j in chosen))[0] <= 0:
+        chosen.remove(worst[1])
+    products = 60 * np.cov(terms.T, response, ddof=0)
+    assert select_terms(products, 60, np.full(8, 4.0), 8) == chosen

@@ -277,6 +277,18 @@ def test_laplace_matches_the_sampler_where_auto_switches():
     np.testing.assert_allclose(laplace.outlier_proba_, exact.outlier_proba_, atol=0.02)
 
 
+@pytest.mark.parametrize("n_outliers", [0, 2, 30])
+def test_em_gives_the_rate_of_plain_outliers_its_beta_distribution(n_outliers):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(200, 1))
+    y = generator.normal(x[:, 0] + 100 * (np.arange(200) < n_outliers))
+    priors = {"outlier_mean": stats.norm(100, 1), "outlier_std": stats.uniform(0.1, 1)}
+    priors["outlier_fraction"] = stats.uniform()
+    rates = regressor("em", priors=priors).fit(x, y).posterior_["outlier_fraction"]
+    exact = stats.beta(n_outliers + 1, 200 - n_outliers + 1)
+    assert stats.kstest(rates.ravel(), exact.cdf).pvalue > 0.001
+
+
 @pytest.mark.parametrize("kind", ["heavy tails", "far value", "narrow outliers", "rare outliers"])
 def test_the_subsampled_search_finds_the_optimum_of_all_rows(kind):
     generator = np.random.default_rng(0)

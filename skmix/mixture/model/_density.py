@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics._compile import allocator, helper
+from ..._numerics._compile import allocator, helper, linked
 from ..._numerics._normal import log_normal
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
@@ -61,7 +61,7 @@ def _part(log_share: float) -> float:
     return vector_exp(log_share) if log_share > _NEGLIGIBLE else 0.0
 
 
-@helper
+@linked
 def fill_terms(
     points: Array,
     ranges: Array,
@@ -89,10 +89,8 @@ def fill_terms(
             for i in range(n_points):
                 offset = points[VALUE, i] - mean
                 own[i] = height - half_precision * (offset * offset + points[SPREAD, i])
-        for j in range(ranges.shape[1]):
-            std = np.sqrt(variance + ranges[ERROR, j])
-            low, high, width = scores(ranges, j, mean, std)
-            own[n_points + j] = log_weight + log_mass(low, high, width)
+        if ranges.shape[1]:
+            _fill_log_masses(ranges, log_weight, mean, variance, own[n_points:])
         for i in range(len(top)):
             top[i] = own[i] if own[i] > top[i] else top[i]
     for i in range(len(stray_logs)):
@@ -102,6 +100,15 @@ def fill_terms(
         for i in range(len(top)):
             own[i] = _part(own[i] - top[i])
             total[i] += own[i]
+
+
+@linked
+def _fill_log_masses(
+    ranges: Array, log_weight: float, mean: float, variance: float, result: Array
+) -> None:
+    for j in range(ranges.shape[1]):
+        low, high, width = scores(ranges, j, mean, np.sqrt(variance + ranges[ERROR, j]))
+        result[j] = log_weight + log_mass(low, high, width)
 
 
 @helper
@@ -134,7 +141,7 @@ def log_likelihood(model: Model, components: Array, n_components: int, terms: Te
     return result
 
 
-@helper
+@linked
 def fill_sums(model: Model, components: Array, terms: Terms, unseen: bool, sums: Sums) -> float:
     """Fill ``sums`` from ``terms``, whose totals are overwritten. Return the strays' rows.
 
@@ -175,7 +182,7 @@ def fill_sums(model: Model, components: Array, terms: Terms, unseen: bool, sums:
     return n_rows
 
 
-@helper
+@linked
 def _add_range(
     model: Model, j: int, components: Array, terms: Terms, unseen: bool, sums: Sums
 ) -> float:

@@ -154,7 +154,8 @@ def _crowding(rows: Array, lengths: Array) -> float:
     """Return the root of the deviance against one rate, if the first of two has the higher."""
     if not lengths.all() or not rows[0] * lengths[1] > rows[1] * lengths[0]:
         return 0.0
-    return float(np.sqrt(2 * special.kl_div(rows, rows.sum() * (lengths / lengths.sum())).sum()))
+    deviance = 2 * special.kl_div(rows, rows.sum() * (lengths / lengths.sum())).sum()
+    return float(np.sqrt(max(deviance, 0.0)))  # At equal rates, rounding can leave it under 0.
 
 
 def _find_peaks(grid: Array, logs: Array, fit: ColumnFit, is_apart: _IsApart) -> list[int]:

@@ -1,13 +1,17 @@
-"""The "em" backend: draws from the normal approximation at the highest mode."""
+"""The "em" backend: draws from the normal approximation at the highest mode.
+
+Only the rates of outliers are given a shape of their own.
+"""
 
 import numpy as np
 
 from ..._typing import Array, Generator
 from ...inference._chains import ChainPlan
-from ...inference._laplace import laplace_draws
+from ...inference._laplace import laplace_draws, with_beta_margin
 from ...inference._newton import Mode
 from ..model._straightened import Straightened
 
+_RATES = ("outlier_fraction", "leverage_outlier_fraction")
 _MOST_REDRAWS = 200  # Draws still outside the bounds by then are moved inside.
 
 
@@ -20,6 +24,9 @@ def sample_at_mode(
     missing = np.arange(len(draws))
     for _ in range(_MOST_REDRAWS):
         straight = laplace_draws(mode.position, mode.information, missing.shape, generator)
+        for name in _RATES:
+            if name in layout.slices:
+                straight = with_beta_margin(straight, mode, layout.slices[name].start)
         draws[missing], _ = target.convert(straight)
         missing = missing[~layout.inside(draws[missing])]
         if not len(missing):

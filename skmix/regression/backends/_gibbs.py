@@ -13,7 +13,7 @@ import numpy as np
 from ..._numerics._blocks import padded_indices
 from ..._numerics._compile import helper, kernel
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal
-from ..._numerics._normal_equations import fill_gram
+from ..._numerics._normal_equations import add_product, fill_gram
 from ..._numerics._random import draw_beta, draw_binomial, draw_gamma
 from ..._typing import Array, Generator
 from ...inference._chains import Sampler, advance_compiled
@@ -89,6 +89,8 @@ class _Flags(NamedTuple):
 
 
 class _Room(NamedTuple):
+    baseline: Baseline
+    flags: _Flags
     linear: LinearRoom
     rows: Array  # Those whose products are summed,
     scaled: Array  # and their part of the design, times the roots of their factors.
@@ -178,10 +180,7 @@ def _evaluate(model: GibbsModel, state: _State, baseline: Baseline) -> float:
     fitted, design, rows = baseline.mean, model.design, model.rows
     for row in range(len(fitted)):
         fitted[row] = model.pilot[row]
-    for index in range(len(design)):
-        coordinate = state.position[index]
-        for row in range(len(fitted)):
-            fitted[row] += design[index, row] * coordinate
+    add_product(state.position, design, fitted)
     normal, other = Normal(-LOG_ROOT_TWO_PI), outlier_shape_at(model.is_student, 0.0, 0.0)
     fill_terms(normal, other, rows, baseline, _noise(model, state), state.terms)
     for row in range(len(fitted)):
@@ -289,15 +288,31 @@ def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, room: _Roo
 def _run_sweeps(
     model: GibbsModel, jumps: Jumps, start: Array, generator: Generator, thin: int, kept: Array
 ) -> float:
-    (n_relation, n_rows), size, places = model.design.shape, len(start), model.places
+    (n_relation, n_rows), size = model.design.shape, len(start)
     state = _State(start, np.empty(size), new_terms(n_rows))
     trial = _State(np.empty(size), np.empty(size), new_terms(n_rows))
     fitted, flags = np.empty(n_rows), _Flags(np.empty(n_rows), np.empty(n_rows))
     baseline = Baseline(
         fitted, model.variance, fitted if model.follows else model.center, model.variance
     )
-    chosen = np.empty(n_rows, np.uint64)
-    room = _Room(new_linear_room(n_relation + 1), chosen, np.empty((n_relation, n_rows)))
+    linear, chosen = new_linear_room(n_relation + 1), np.empty(n_rows, np.uint64)
+    room = _Room(baseline, flags, linear, chosen, np.empty((n_relation, n_rows)))
+    return _sweep(model, jumps, state, trial, room, generator, thin, kept)
+
+
+@helper
+def _sweep(
+    model: GibbsModel,
+    jumps: Jumps,
+    state: _State,
+    trial: _State,
+    room: _Room,
+    generator: Generator,
+    thin: int,
+    kept: Array,
+) -> float:
+    """As a helper, this exchanges its states without counting references."""
+    size, places, flags = len(state.position), model.places, room.flags
     value, apart, n_jumps = -math.inf, 0.0, 0
     n_moves = _DILATION + _DILATIONS * (model.dilation.step > 0)
     for sweep in range(len(kept) * thin):
@@ -323,7 +338,7 @@ def _run_sweeps(
                 step_one(jumps, index, generator, trial.position)
             elif move >= _DILATION:
                 log_factor = dilate(model.dilation, generator, trial.position)
-            trial_value = _evaluate(model, trial, baseline)
+            trial_value = _evaluate(model, trial, room.baseline)
             trial_apart = _log_apart(model, trial)
             # The conditionals are exact but for the prior that keeps outliers apart.
             log_factor += (

@@ -29,9 +29,10 @@ from ...inference.moves._hamiltonian import (
 from ...inference.moves._jump import Jumps, pick_component, propose_jump
 from ...inference.moves._jump_fit import refit_jumps
 from ...inference.moves._rotation import Guide, turn, whiten
-from ..model._gradient import log_likelihood_gradient, new_workspace
+from ..model._gradient import log_likelihood_gradient
 from ..model._packing import LinearModel, linear_model
 from ..model._posterior import Posterior
+from ..model._workspace import new_workspace
 
 _STAY, _JUMP, _TRAJECTORY = range(3)
 _EVALUATIONS = 5  # In a usual sweep.

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._numerics._blocks import blocks
+from ..._numerics._robust import small_sample_factor
 from ..._typing import Array, Generator
 from ..data._options import ModelOptions
 from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
@@ -27,7 +28,6 @@ from ._trials import SPREADS, Guess, draw_starts, solve_linear
 
 # A distance from the guess in its scales, and tries on the way back.
 _RUN_OFF, _WAY_POINTS = 10.0, 12
-_SMALL_SAMPLE_ROWS = 3  # As for a line's trimmed scale.
 _LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
 _ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
 _SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
@@ -126,8 +126,8 @@ def _search(
     )
     n_spare = len(searched.y) - len(p0)
     width = found.width if n_spare > 1 else math.nan
-    if not found.kept.all():  # Of few rows, some lie close to some curve by luck.
-        width *= 1 + (_SMALL_SAMPLE_ROWS + len(p0)) / max(n_spare, 1)
+    if not found.kept.all():
+        width *= small_sample_factor(len(searched.y), len(p0))
     if (sample := data.sample).x_err is not None:
         X = scaling.standard_x(sample.X)
         populations = fit_populations(X, sample.x_err, sample.weight, generator)

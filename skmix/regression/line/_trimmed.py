@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 from scipy import special
 
-from ..._numerics._robust import MAD_TO_STD, row_quantiles, trimmed_std
+from ..._numerics._robust import MAD_TO_STD, row_quantiles, small_sample_factor, trimmed_std
 from ..._typing import Array, Generator
 from ..data._options import ModelOptions
 from ..data._preparation import Data, noise_units
@@ -38,7 +38,7 @@ _TRUSTED_RATE = 0.01
 _MINORITY_EVERY, _MINORITY, _MINORITY_CUTOFF = 4, 0.3, 0.6
 _CONCENTRATIONS, _PROMISING_PER_START = 3, 6  # One step tells the promising starts from the rest.
 _KEPT_WIDTHS, _KEPT_LEVEL, _MOST_REFITS = 3.0, 0.996, 8  # Normal rows lie within, bar a few.
-_SMALL_SAMPLE_ROWS, _MOST_HAT = 3, 10.0  # For the bias of a trimmed scale, and a far row's cutoff.
+_MOST_HAT = 10.0  # Bounds a far row's cutoff.
 _EXACT = 1e-10  # A standardised residual under this is rounding.
 # A rival must be this many times tighter, hold nearly half the rows, leave out this share of those
 # that the pilot spans, and gain enough a row to pay for naming them, and a little for the search.
@@ -125,7 +125,7 @@ def _trimmed_lines(
 def _reweight(problem: LeastSquares, line: Array, half_width: float) -> tuple[Array, float]:
     """Take back each row that a t-test on its prediction error does not reject."""
     n_rows, size = problem.design.shape
-    scale = MAD_TO_STD * half_width * (1 + (_SMALL_SAMPLE_ROWS + size) / (n_rows - size))
+    scale = MAD_TO_STD * half_width * small_sample_factor(n_rows, size)
     (residuals,) = problem.residuals(line)
     kept = np.abs(residuals) <= half_width
     for _ in range(_MOST_REFITS):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics._compile import allocator, helper, kernel
+from ..._numerics._compile import allocator, helper, kernel, linked
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Shape
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
@@ -134,44 +134,34 @@ def fill_terms(
     noise: Noise,
     terms: Terms,
 ) -> None:
-    """Evaluate every row at one point, as a measurement. ``other`` is the outliers' shape."""
+    """Evaluate every row at one point. ``other`` is the outliers' shape."""
+    fill_widths(baseline, noise, terms)
+    if len(rows.log_factorials):
+        _fill_counts(rows, baseline, terms)
+    else:
+        for row in range(len(rows.y)):
+            z, _ = row_scores(rows, row, baseline, noise, terms)
+            terms.inlier[row] = shape.log_density(z)
+    weigh_terms(shape, other, rows, baseline, noise, terms)
+
+
+@helper
+def fill_widths(baseline: Baseline, noise: Noise, terms: Terms) -> None:
     own_variance = noise.scatter * noise.scatter
     outlier_variance = own_variance + noise.outlier_std * noise.outlier_std
     _fill_inverse_stds(baseline.variance, own_variance, terms.narrow)
     _fill_inverse_stds(baseline.outlier_variance, outlier_variance, terms.wide)
-    # Loops of their own, since a vectorised one would work out every shape for any outliers.
-    for row in range(len(rows.y) if other.gap > 0.0 else 0):
-        _, z = row_scores(rows, row, baseline, noise, terms)
-        terms.outlier[row] = other.log_density(z)
-    for row in range(len(rows.y) if other.is_student else 0):  # Its density needs no logarithm.
-        _, z = row_scores(rows, row, baseline, noise, terms)
-        terms.outlier[row] = 1.0 / ((2.0 + z * z) * np.sqrt(2.0 + z * z))
+
+
+@linked
+def _fill_counts(rows: Observed, baseline: Baseline, terms: Terms) -> None:
     for row in range(len(rows.y)):
-        z, outlier_z = row_scores(rows, row, baseline, noise, terms)
-        stored, of_normal = terms.outlier[row], -0.5 * outlier_z * outlier_z - LOG_ROOT_TWO_PI
-        exponent = 0.0 if other.is_student else (stored if other.gap > 0.0 else of_normal)
-        rate, narrow, wide = row_rate(rows, row, noise), terms.narrow[row], terms.wide[row]
-        inlier, outlier, shift = _weigh(shape.log_density(z), exponent, rate, rows.floor[row])
-        outlier *= stored if other.is_student else 1.0
-        terms.inlier[row], terms.outlier[row] = narrow * inlier, wide * outlier
-        terms.shift[row] = shift
+        value, _, _ = log_count(rows.counts, rows.y[row], baseline.mean[row], terms.narrow[row])
+        terms.inlier[row] = value - rows.log_factorials[row]
 
 
 @helper
-def fill_counts(rows: Observed, baseline: Baseline, noise: Noise, terms: Terms) -> None:
-    """Give counts their own inliers' term: a probability, spread over one step."""
-    for row in range(len(rows.log_factorials)):
-        variance = 1.0 / (terms.narrow[row] * terms.narrow[row])
-        value, _, _ = log_count(rows.counts, rows.y[row], baseline.mean[row], variance)
-        value, old = value - rows.log_factorials[row], terms.shift[row]
-        shift = value if rows.floor[row] == 0.0 and value > old else old
-        share = (1.0 - row_rate(rows, row, noise)) / rows.counts.step
-        terms.inlier[row], terms.shift[row] = share * vector_exp(value - shift), shift
-        terms.outlier[row] *= vector_exp(old - shift)
-
-
-@helper
-def fill_limits(
+def weigh_terms(
     shape: Shape,
     other: OutlierShape,
     rows: Observed,
@@ -179,7 +169,68 @@ def fill_limits(
     noise: Noise,
     terms: Terms,
 ) -> None:
-    """Correct the terms of the limits, in a loop of their own so that the other vectorises."""
+    """Complete the terms, while ``terms.inlier`` holds the log-density of each inlier's score."""
+    if other.is_student:
+        _weigh_student(rows, baseline, noise, terms)
+    else:
+        _weigh_normals(other, rows, baseline, noise, terms)
+    if len(rows.limits):
+        _fill_limits(shape, other, rows, baseline, noise, terms)
+
+
+@helper
+def _weigh_student(rows: Observed, baseline: Baseline, noise: Noise, terms: Terms) -> None:
+    """Its density needs no exponential, and cannot underflow.
+
+    Loops are kept short, so that the processor overlaps their turns.
+    """
+    for row in range(len(rows.y)):
+        _, z = row_scores(rows, row, baseline, noise, terms)
+        terms.outlier[row] = terms.wide[row] / ((2.0 + z * z) * np.sqrt(2.0 + z * z))
+    for row in range(len(rows.y)):
+        rate, log_inlier = row_rate(rows, row, noise), terms.inlier[row]
+        shift = 0.0 if rate + rows.floor[row] > 0.0 else log_inlier
+        terms.inlier[row] = (1.0 - rate) * terms.narrow[row] * vector_exp(log_inlier - shift)
+        terms.outlier[row], terms.shift[row] = rate * terms.outlier[row], shift
+
+
+@linked
+def _weigh_normals(
+    other: OutlierShape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+) -> None:
+    if other.gap > 0.0:
+        _fill_split(other, rows, baseline, noise, terms)
+    else:
+        for row in range(len(rows.y)):
+            _, z = row_scores(rows, row, baseline, noise, terms)
+            terms.outlier[row] = -0.5 * z * z - LOG_ROOT_TWO_PI
+    for row in range(len(rows.y)):
+        inlier, outlier, terms.shift[row] = _weigh(
+            terms.inlier[row], terms.outlier[row], row_rate(rows, row, noise), rows.floor[row]
+        )
+        terms.inlier[row] = terms.narrow[row] * inlier
+        terms.outlier[row] = terms.wide[row] * outlier
+
+
+@linked
+def _fill_split(
+    other: OutlierShape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+) -> None:
+    for row in range(len(rows.y)):
+        _, z = row_scores(rows, row, baseline, noise, terms)
+        terms.outlier[row] = other.log_density(z)
+
+
+@linked
+def _fill_limits(
+    shape: Shape,
+    other: OutlierShape,
+    rows: Observed,
+    baseline: Baseline,
+    noise: Noise,
+    terms: Terms,
+) -> None:
+    """Replace the terms of the limits, which have been evaluated as measurements."""
     for row in rows.limits:
         z, outlier_z = row_scores(rows, row, baseline, noise, terms)
         rate, side = row_rate(rows, row, noise), rows.side[row]
@@ -245,8 +296,6 @@ def evaluate_rows(
         own_shape = shape.given(shapes[point])
         other = outlier_shape_at(is_student, own_noise.outlier_split, own_noise.outlier_middle)
         fill_terms(own_shape, other, rows, own_baseline, own_noise, terms)
-        fill_counts(rows, own_baseline, own_noise, terms)
-        fill_limits(own_shape, other, rows, own_baseline, own_noise, terms)
         for row in range(log_densities.shape[1]):
             log_densities[point, row] = row_log_density(rows, row, terms)
         # In one loop, so many arrays would not vectorise.

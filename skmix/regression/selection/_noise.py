@@ -115,12 +115,18 @@ def _regress_sizes(
         return None, 0.0
     least, rows = max(fit.noise.least, setting.pilot.resolution), setting.rows
     costs = math.log(weight.sum()) - 2 * log_term_prior(listed.terms, setting.columns.shape[1])
-    std, root = fit.std, np.sqrt(weight)
+    std, root, total = fit.std, np.sqrt(weight), weight.sum()
+    columns = np.vstack([listed.design, np.zeros(len(weight))])  # The response comes last.
+    columns -= (columns @ weight / total)[:, None]
+    columns *= root
+    products = columns @ columns.T
     for _ in range(_SCORING_STEPS):
         sizes = np.hypot(fit.residuals, np.hypot(_SMALLEST_SIZE * std, least)) / std
         sizes, largest = np.minimum(sizes, largest), APART
         response = np.log(std) + (np.log(sizes) - _LOG_SIZE_MEAN) / _LOG_SIZE_SLOPE
-        chosen = select_terms(listed.design, response, weight, costs, _MOST_TERMS)
+        columns[-1] = (response - response @ weight / total) * root
+        products[-1] = products[:, -1] = columns @ columns[-1]
+        chosen = select_terms(products, total, costs, _MOST_TERMS)
         if not (chosen := chosen or [0] * bool(setting.options.varying)):
             return None, 0.0
         design = np.vstack([listed.design[chosen], np.ones(len(weight))])

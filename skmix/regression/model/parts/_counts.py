@@ -41,23 +41,28 @@ compiled_expected_count = helper(expected_count)
 
 
 @helper
-def log_count(counts: Counts, y: float, mean: float, variance: float) -> tuple[float, float, float]:
-    """Return the log-probability but for the factorial, and its slopes by the mean and the excess.
+def log_count(counts: Counts, y: float, mean: float, narrow: float) -> tuple[float, float, float]:
+    """Return the log-density but for the factorial, and its slopes by the mean and the excess.
 
-    The gamma functions are Gosper's, which keeps a probability within 3%. A relation below zero
-    pays for each count that it lies there, as one above zero does.
+    That is a count's probability, spread over one step, in units of its sd, ``1 / narrow``. The
+    gamma functions are Gosper's, which keeps a probability within 3%. A relation below zero pays
+    for each count that it lies there, as one above zero does.
     """
-    y, level = max((y - counts.zero) / counts.step, 0.0), (mean - counts.zero) / counts.step
-    expected = compiled_expected_count(level)
-    excess = max(variance / counts.step**2 - expected, 0.0)
-    dispersion = (excess / expected + _LEAST_EXCESS) / expected
-    size, at_mean, at_y = 1 / dispersion, 1 + dispersion * expected, 1 + dispersion * y
-    log_ratio, sixth = vector_log(at_y / at_mean), 1 + dispersion / 6
+    per_step = 1 / counts.step
+    y, level = max((y - counts.zero) * per_step, 0.0), (mean - counts.zero) * per_step
+    expected, variance = compiled_expected_count(level), per_step * per_step / (narrow * narrow)
+    inverse = 1 / expected
+    relative_excess = max(variance - expected, 0.0) * inverse
+    dispersion = (relative_excess + _LEAST_EXCESS) * inverse
+    size, at_y, sixth = 1 / dispersion, 1 + dispersion * y, 1 + dispersion * (1 / 6)
+    over_mean, over_y = 1 / (1 + relative_excess + _LEAST_EXCESS), 1 / at_y
+    log_ratio, gosper = vector_log(at_y * over_mean), sixth + dispersion * y
+    over_both = 1 / (sixth * gosper)
     value = y * vector_log(expected) + (y + size) * log_ratio - y - (expected - level)
-    value += vector_log((sixth + dispersion * y) / (sixth * at_y * at_y)) / 2
-    by_dispersion = size * ((y - expected) / at_mean - size * log_ratio) - y / at_y
-    by_dispersion += y / (2 * sixth * (sixth + dispersion * y))
-    by_expected = (y - expected) / (expected * at_mean) - 1
-    by_expected -= by_dispersion * (2 * excess / expected + _LEAST_EXCESS) / expected**2
+    value += 0.5 * vector_log(variance * (gosper * over_y) ** 2 * over_both)
+    by_dispersion = size * ((y - expected) * over_mean - size * log_ratio)
+    by_excess = (by_dispersion + y * (0.5 * over_both - over_y)) * inverse * inverse
+    by_expected = (y - expected) * inverse * over_mean - 1
+    by_expected -= by_excess * (2 * relative_excess + _LEAST_EXCESS)
     by_level = by_expected * expected / (2 * expected - level) + 1
-    return value, by_level / counts.step, by_dispersion / (expected * counts.step) ** 2
+    return value, by_level * per_step, by_excess * per_step * per_step

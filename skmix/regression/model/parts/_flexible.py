@@ -42,14 +42,16 @@ class Flexible(NamedTuple):
     def given(self, parameters: Array) -> "Flexible":
         skew, tail = parameters[0], parameters[1]
         first = second = first_slope = second_slope = 0.0
+        up = vector_exp(_NODES[0] / tail)  # The nodes are its odd multiples, so this is geometric.
+        down, rise, fall = 1 / up, up * up, 1 / (up * up)
         for node in range(len(_NODES)):
-            up = vector_exp(_NODES[node] / tail)
-            cosh, sinh = (up + 1 / up) / 2, (up - 1 / up) / 2
-            by_tail = -_WEIGHTS[node] * _NODES[node] / (tail * tail)
+            cosh, sinh, moment = (up + down) / 2, (up - down) / 2, _WEIGHTS[node] * _NODES[node]
             first += _WEIGHTS[node] * cosh
             second += _WEIGHTS[node] * (2 * cosh * cosh - 1)
-            first_slope += by_tail * sinh
-            second_slope += by_tail * 4 * sinh * cosh
+            first_slope -= moment * sinh
+            second_slope -= moment * 4 * sinh * cosh
+            up, down = up * rise, down * fall
+        first_slope, second_slope = first_slope / (tail * tail), second_slope / (tail * tail)
         sinh, cosh = math.sinh(skew), math.cosh(skew)
         mean, mean_by_skew, mean_by_tail = sinh * first, cosh * first, sinh * first_slope
         double = 2 * cosh * cosh - 1
@@ -60,15 +62,15 @@ class Flexible(NamedTuple):
 
     @method
     def log_density(self, z: float) -> float:
-        _, root, _, sinh, cosh = _to_normal(self, z)
-        score, slope = _WIDTH * sinh, _WIDTH * self.std * self.tail * cosh / root
+        _, over_root, _, sinh, cosh = _to_normal(self, z)
+        score, slope = _WIDTH * sinh, _WIDTH * self.std * self.tail * over_root * cosh
         return vector_log(slope) - 0.5 * score * score - LOG_ROOT_TWO_PI
 
     @method
     def slopes(self, z: float) -> tuple[float, float, float]:
-        x, root, angle, sinh, cosh = _to_normal(self, z)
+        x, over_root, angle, sinh, cosh = _to_normal(self, z)
         by_angle = sinh / cosh - _WIDTH * _WIDTH * sinh * cosh
-        by_x = (by_angle * self.tail - x / root) / root
+        by_x = (by_angle * self.tail - x * over_root) * over_root
         by_std = by_x * z + 1 / self.std
         by_skew = by_x * self.mean_by_skew + by_std * self.std_by_skew - by_angle * self.tail
         by_tail = by_x * self.mean_by_tail + by_std * self.std_by_tail + by_angle * angle
@@ -94,11 +96,11 @@ class Flexible(NamedTuple):
 
 @helper
 def _to_normal(shape: Flexible, z: float) -> tuple[float, float, float, float, float]:
-    """Return x, the root of 1 + x², arcsinh(x) - skew, and the sinh and cosh of its multiple."""
+    """Return x, 1 / sqrt(1 + x²), arcsinh(x) - skew, and the sinh and cosh of its multiple."""
     x = shape.mean + shape.std * z
     root = np.sqrt(1.0 + x * x)
     size = vector_log(abs(x) + root)
     angle = (size if x > 0.0 else -size) - shape.skew
     up = vector_exp(shape.tail * angle)
     down = 1.0 / up
-    return x, root, angle, (up - down) / 2, (up + down) / 2
+    return x, 1.0 / root, angle, (up - down) / 2, (up + down) / 2

@@ -136,36 +136,32 @@ def log_term_prior(terms: list[Term], n_columns: int) -> Array:
     return -np.where([term.form == LAW for term in terms], _LAW_COST, odds)
 
 
-def select_terms(
-    design: Array, response: Array, weight: Array, costs: Array, most: int
-) -> list[int]:
+def select_terms(products: Array, total: float, costs: Array, most: int) -> list[int]:
     """Add terms one by one while each one's likelihood ratio, as a chi-squared, is over its cost.
 
-    Then drop any that later terms have made needless.
+    Then drop any that later terms have made needless. ``products`` are the weighted ones of the
+    centered terms and, last, the response. ``total`` is the rows' weight.
     """
-    root, total, chosen = np.sqrt(weight), weight.sum(), list[int]()
-    rest = columns = (design - (design @ weight / total)[:, None]) * root
-    left = response = (response - response @ weight / total) * root
+    rest, chosen = products, list[int]()
 
     def chi_squared(explained: Array, unexplained: Array, n_terms: int) -> Array:
         return (total - n_terms - 1) * np.log1p(
             explained / np.maximum(unexplained, _SPANNED * total)
         )
 
-    while len(chosen) < min(most, len(design)):
-        squares = np.einsum("ij,ij->i", rest, rest)
-        explained = (rest @ left) ** 2 / np.where(squares > _SPANNED * total, squares, np.inf)
-        gains = chi_squared(explained, left @ left - explained, len(chosen) + 1) - costs
+    while len(chosen) < min(most, len(costs)):
+        squares = rest.diagonal()[:-1]
+        explained = rest[-1, :-1] ** 2 / np.where(squares > _SPANNED * total, squares, np.inf)
+        gains = chi_squared(explained, rest[-1, -1] - explained, len(chosen) + 1) - costs
         if not gains[best := int(gains.argmax())] > 0:
             break
         chosen.append(best)
-        left = left - left @ rest[best] / squares[best] * rest[best]
-        rest = rest - np.outer(rest @ rest[best] / squares[best], rest[best])
+        rest = rest - np.outer(rest[best], rest[best] / squares[best])
     while len(chosen) > 1:
-        covariance = np.linalg.inv(columns[chosen] @ columns[chosen].T)
-        coef = covariance @ columns[chosen] @ response
-        left = response - coef @ columns[chosen]
-        gains = chi_squared(coef**2 / np.diag(covariance), left @ left, len(chosen)) - costs[chosen]
+        covariance = np.linalg.inv(products[np.ix_(chosen, chosen)])
+        coef = covariance @ products[-1, chosen]
+        left = products[-1, -1] - coef @ products[-1, chosen]
+        gains = chi_squared(coef**2 / np.diag(covariance), left, len(chosen)) - costs[chosen]
         if gains.min() > 0:
             break
         del chosen[int(gains.argmin())]
