@@ -40,10 +40,15 @@ def make_jumps(weights: Array, centers: Array, roots: Sequence[Array] | Array) -
     return Jumps(*map(np.ascontiguousarray, fields))
 
 
+def whiten_points(inverse_roots: Array, centers: Array, points: Array) -> Array:
+    """Return shape (n_components, n_parameters, n_points): NumPy wants the long axis last."""
+    return inverse_roots @ (np.ascontiguousarray(points.T) - centers[..., None])
+
+
 def _component_densities(jumps: Jumps, points: Array) -> tuple[Array, Array]:
     """Return densities of shape (n_components, n_points) over their maxima, and the log maxima."""
-    whitened = (points - jumps.centers[:, None]) @ jumps.inverse_roots.swapaxes(1, 2)
-    distance = np.einsum("cpk,cpk->cp", whitened, whitened)
+    whitened = whiten_points(jumps.inverse_roots, jumps.centers, points)
+    distance = np.einsum("ckp,ckp->cp", whitened, whitened)
     power = (_FREEDOM + points.shape[1]) / 2
     terms = jumps.log_heights[:, None] - power * np.log1p(distance / _FREEDOM)
     top = terms.max(axis=0)

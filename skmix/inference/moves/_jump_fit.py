@@ -7,7 +7,7 @@ from scipy import special
 
 from ..._numerics._blocks import thinned
 from ..._typing import Array, Generator
-from ._jump import Jumps, draw_points, log_densities, make_jumps, responsibilities
+from ._jump import Jumps, draw_points, log_densities, make_jumps, responsibilities, whiten_points
 
 MOST_FITTED_DRAWS = 3000  # More cost time, and hardly raise the acceptance rate.
 # Draws a parameter: below the first the modes' own curvature is the better guide, and a component
@@ -91,8 +91,8 @@ def _fit_components(
     kept = (counts > 2 * size) | (counts == counts.max())
     shares, counts = shares[kept], counts[kept]
     centers = shares @ points / counts[:, None]
-    whitened = (points - centers[:, None]) @ previous.inverse_roots[parents][kept].swapaxes(1, 2)
-    scatter = (whitened * shares[..., None]).swapaxes(1, 2) @ whitened
+    whitened = whiten_points(previous.inverse_roots[parents][kept], centers, points)
+    scatter = (whitened * shares[:, None]) @ whitened.swapaxes(1, 2)
     covariance = (_NARROWING * scatter + size * np.eye(size)) / (counts + size)[:, None, None]
     values, vectors = np.linalg.eigh(covariance)
     roots = previous.roots[parents][kept] @ (vectors * np.sqrt(np.abs(values))[:, None])

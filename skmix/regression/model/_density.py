@@ -194,7 +194,7 @@ def _weigh_student(rows: Observed, baseline: Baseline, noise: Noise, terms: Term
         terms.outlier[row], terms.shift[row] = rate * terms.outlier[row], shift
 
 
-@linked
+@helper
 def _weigh_normals(
     other: OutlierShape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
 ) -> None:
@@ -259,14 +259,49 @@ def row_log_density(rows: Observed, row: int, terms: Terms) -> float:
     return terms.shift[row] + vector_log(row_total(rows, row, terms))
 
 
-@allocator
-def at_point(baseline: Baseline, noise: Noise, point: int) -> tuple[Baseline, Noise]:
-    return Baseline(
+@helper
+def _add_to_sums(rows: Observed, mean: Array, weight: float, terms: Terms, sums: Sums) -> None:
+    """The ``terms`` are spent. In one loop, so many arrays would not vectorise."""
+    for row in range(len(sums.z)):
+        inverse = 1.0 / row_total(rows, row, terms)
+        share = terms.outlier[row] * inverse
+        sums.outlier_share[row] += weight * share
+        sums.gross_share[row] += weight * rows.floor[row] * inverse
+        terms.wide[row] = share
+    for row in range(len(sums.z)):
+        sums.outlier_share_square[row] += weight * terms.wide[row] * terms.wide[row]
+    for row in range(len(sums.z)):
+        factor = vector_exp(terms.shift[row])
+        terms.inlier[row] *= factor
+        terms.outlier[row] *= factor
+        terms.shift[row] = (rows.y[row] - mean[row]) * terms.narrow[row]
+    for values, first, second in (
+        (terms.inlier, sums.inlier, sums.inlier_square),
+        (terms.outlier, sums.outlier, sums.outlier_square),
+        (terms.shift, sums.z, sums.z_square),
+    ):
+        for row in range(len(first)):
+            first[row] += weight * values[row]
+            second[row] += weight * values[row] * values[row]
+
+
+@helper
+def _fill_point(
+    shape: Shape,
+    is_student: bool,
+    rows: Observed,
+    baseline: Baseline,
+    noise: Noise,
+    point: int,
+    terms: Terms,
+) -> None:
+    own_baseline = Baseline(
         baseline.mean[point],
         baseline.variance[min(point, len(baseline.variance) - 1)],
         baseline.outlier_mean[min(point, len(baseline.outlier_mean) - 1)],
         baseline.outlier_variance[min(point, len(baseline.outlier_variance) - 1)],
-    ), Noise(
+    )
+    own = Noise(
         noise.scatter[point],
         noise.outlier_fraction[point],
         noise.outlier_mean[point],
@@ -275,6 +310,8 @@ def at_point(baseline: Baseline, noise: Noise, point: int) -> tuple[Baseline, No
         noise.outlier_split[point],
         noise.outlier_middle[point],
     )
+    other = outlier_shape_at(is_student, own.outlier_split, own.outlier_middle)
+    fill_terms(shape, other, rows, own_baseline, own, terms)
 
 
 @kernel
@@ -292,31 +329,8 @@ def evaluate_rows(
     """Fill ``log_densities``, of shape (n_points, n_rows), and add to ``sums``, unless empty."""
     terms = new_terms(len(rows.y))
     for point in range(len(shapes)):
-        own_baseline, own_noise = at_point(baseline, noise, point)
-        own_shape = shape.given(shapes[point])
-        other = outlier_shape_at(is_student, own_noise.outlier_split, own_noise.outlier_middle)
-        fill_terms(own_shape, other, rows, own_baseline, own_noise, terms)
+        _fill_point(shape.given(shapes[point]), is_student, rows, baseline, noise, point, terms)
         for row in range(log_densities.shape[1]):
             log_densities[point, row] = row_log_density(rows, row, terms)
-        # In one loop, so many arrays would not vectorise.
-        for row in range(len(sums.z)):
-            inverse = 1.0 / row_total(rows, row, terms)
-            share = terms.outlier[row] * inverse
-            sums.outlier_share[row] += weights[point] * share
-            sums.gross_share[row] += weights[point] * rows.floor[row] * inverse
-            terms.wide[row] = share
-        for row in range(len(sums.z)):
-            sums.outlier_share_square[row] += weights[point] * terms.wide[row] * terms.wide[row]
-        for row in range(len(sums.z)):
-            factor = vector_exp(terms.shift[row])
-            terms.inlier[row] *= factor
-            terms.outlier[row] *= factor
-            terms.shift[row] = (rows.y[row] - own_baseline.mean[row]) * terms.narrow[row]
-        for values, first, second in (
-            (terms.inlier, sums.inlier, sums.inlier_square),
-            (terms.outlier, sums.outlier, sums.outlier_square),
-            (terms.shift, sums.z, sums.z_square),
-        ):
-            for row in range(len(first)):
-                first[row] += weights[point] * values[row]
-                second[row] += weights[point] * values[row] * values[row]
+        if len(weights):
+            _add_to_sums(rows, baseline.mean[point], weights[point], terms, sums)

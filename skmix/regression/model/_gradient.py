@@ -41,7 +41,7 @@ def _fill_moments(model: LinearModel, position: Array, noise: Noise, work: Works
     return total
 
 
-@linked
+@helper
 def _add_x_errors(model: LinearModel, position: Array, work: Workspace) -> float:
     total, gains, moments, follows = 0.0, work.gains, work.moments, model.follows
     for column in range(len(work.line)):
@@ -129,7 +129,7 @@ def log_likelihood_gradient(
     return total
 
 
-@linked
+@helper
 def _by_x_errors(model: LinearModel, work: Workspace, gradient: Array) -> None:
     places, by = model.places, work.by
     by_gains = Gains(by.mean, by.variance, by.outlier_mean, by.outlier_variance, model.rows.weight)
