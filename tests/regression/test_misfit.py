@@ -117,3 +117,19 @@ def test_a_flagged_row_that_the_curve_could_reach_is_named():
     with pytest.warns(FitWarning, match=r"row at X=\[0.0\].*outlier_prior=0"):
         assert model.fit(X, y).outliers_[0]
     assert not model.fit(X, y + 50 * (X[:, 0] == 0)).cautions_
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({}, 'Try scatter_model="varying" and noise_shape="flexible", transform y, or'),
+        ({"noise_shape": "flexible"}, 'Try scatter_model="varying", transform y, or'),
+        ({"noise_shape": "flexible", "scatter_model": "varying"}, r"\. Transform y, or"),
+    ],
+)
+def test_advice_names_no_option_that_is_already_set(options, advice):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(300, 1))
+    y = generator.normal(x[:, 0] + 30 * (np.arange(300) % 9 < 4))
+    with pytest.warns(FitWarning, match=advice):
+        regressor("em", **options).fit(x, y)

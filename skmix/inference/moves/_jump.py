@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics._blocks import BLOCK_CELLS
-from ..._numerics._compile import helper, linked
+from ..._numerics._compile import helper
 from ..._numerics._matrices import lower_root
 from ..._numerics._random import draw_gamma
 from ..._numerics._scalar import vector_exp
@@ -80,7 +80,7 @@ def draw_points(
     return points
 
 
-@linked
+@helper
 def log_jump_density(jumps: Jumps, point: Array) -> float:
     size = len(point)
     top, total = -math.inf, 0.0

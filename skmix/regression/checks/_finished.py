@@ -8,7 +8,7 @@ import numpy as np
 from ..._numerics._normal import mean_beyond
 from ..._typing import Array
 from ...inference._newton import Mode
-from ..data._options import NORMAL, ModelOptions
+from ..data._options import FLEXIBLE, NORMAL, ModelOptions
 from ..data._preparation import Data
 from ..data._rows import Rows
 from ..model._pilot import ROUNDING_MARGIN, Pilot, PilotNoise
@@ -82,7 +82,10 @@ class Finished(NamedTuple):
         """What to do if the noise is of another kind."""
         if (self.options.varying, self.options.shape) == (False, NORMAL):
             return 'Leave backend, scatter_model and noise_shape at "auto", and fit a scatter.'
-        return 'Try scatter_model="varying" and noise_shape="flexible", transform y, or add a term.'
+        untried = [] if self.options.varying else ['scatter_model="varying"']
+        untried += [] if self.options.shape == FLEXIBLE else ['noise_shape="flexible"']
+        first = f"Try {' and '.join(untried)}, transform y," if untried else "Transform y,"
+        return f"{first} or add a term."
 
 
 Check = Callable[[Finished], Iterator[str]]  # Yields its cautions.
