@@ -138,4 +138,4 @@ def test_the_probability_of_two_peaks_is_the_share_of_draws_that_dip(seed):
 
 def test_stretches_of_one_rate_are_not_crowded_whatever_the_rounding():
     for lengths in np.random.default_rng(0).random((200, 2)):
-        assert _crowding(1234.5 * lengths, lengths) == pytest.approx(0, abs=1e-5)
+        assert _crowding(1234.5 * lengths + [1e-9, 0], lengths) == pytest.approx(0, abs=1e-5)

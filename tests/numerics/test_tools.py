@@ -11,7 +11,13 @@ from scipy import stats
 
 from skmix._numerics import _random, _scalar
 from skmix._numerics._normal import NORMAL_SHAPE
-from skmix._numerics._normal_equations import TILE, fill_gram, solve_normal
+from skmix._numerics._normal_equations import (
+    TILE,
+    add_product,
+    fill_gram,
+    fill_product,
+    solve_normal,
+)
 from skmix._numerics._robust import weighted_median
 from skmix._numerics._sorting import sort_values, stable_order
 
@@ -118,3 +124,19 @@ def test_normal_equations_in_tiles(size):
     expected = np.random.default_rng(0).standard_normal(size)
     np.testing.assert_allclose(np.linalg.cholesky(precision).T @ noise, expected)
     assert not solve_from_rows(matrix, 0, system, generator)[0]
+
+
+@numba.njit
+def both_products(matrix, left, right, of_left, of_right):
+    add_product(left, matrix, of_left)
+    fill_product(matrix, right, of_right)
+
+
+@pytest.mark.parametrize("n_rows", [0, 1, TILE, 2 * TILE + 3])
+def test_products_with_a_matrix_read_and_write_only_its_share_of_a_longer_vector(n_rows):
+    generator = np.random.default_rng(0)
+    matrix, left, right = (generator.normal(size=size) for size in ((n_rows, 37), 20, 37))
+    of_left, of_right = np.ones(37), np.ones(20)
+    both_products(matrix, left, right, of_left, of_right)
+    np.testing.assert_allclose(of_left, 1 + left[:n_rows] @ matrix)
+    np.testing.assert_allclose(of_right, np.append(matrix @ right, np.ones(20 - n_rows)))

@@ -130,6 +130,6 @@ def test_a_flagged_row_that_the_curve_could_reach_is_named():
 def test_advice_names_no_option_that_is_already_set(options, advice):
     generator = np.random.default_rng(0)
     x = generator.normal(size=(300, 1))
-    y = generator.normal(x[:, 0] + 30 * (np.arange(300) % 9 < 4))
+    y = generator.normal(x[:, 0] + 30 * (np.arange(300) % 2))  # Two populations.
     with pytest.warns(FitWarning, match=advice):
         regressor("em", **options).fit(x, y)
