@@ -11,6 +11,9 @@ os.environ.setdefault(
 )
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# glibc otherwise returns each large array's pages to the system, which slows workers by a tenth.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 
 gc.set_threshold(100_000)  # The libraries hold a million objects, which full collections revisit.
 
