@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 
 from ._inputs._containers import is_dask
-from ._pickling import FORMAT_VERSION, from_plain, to_plain
+from ._pickling import FORMAT_VERSION, Schema, from_plain, to_plain
 from ._warnings import warn
 
 
@@ -16,11 +16,10 @@ class BayesianEstimator(BaseEstimator):
     """Base class. A pickle holds only arrays, numbers, strings, lists and dicts."""
 
     _typed_state: ClassVar[dict[str, Any]]  # The private fitted attributes, and their types.
-    _classes: ClassVar[dict[Any, type]] = {}  # That stand for the protocols in those types.
+    _schema: ClassVar[Schema]  # How the classes in those are stored.
     _per_cell: ClassVar[tuple[str, ...]]  # The arguments that are shaped like X.
 
-    @staticmethod
-    def _upgrade(state: dict[str, Any], version: int) -> dict[str, Any]:
+    def _upgrade(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         """Return the plain state of an earlier format in the present one."""
         raise NotImplementedError
 
@@ -54,7 +53,9 @@ class BayesianEstimator(BaseEstimator):
             for name, value in super().__getstate__().items()
             if not (name.endswith("_") and is_dask(value))
         }
-        plain = {name: to_plain(state[name]) for name in self._typed_state if name in state}
+        plain = {
+            name: to_plain(state[name], self._schema) for name in self._typed_state.keys() & state
+        }
         return {**state, **plain, "_format_version": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -67,7 +68,7 @@ class BayesianEstimator(BaseEstimator):
             )
         state = {"lazy": False} | self._upgrade(state, version)
         for name in self._typed_state.keys() & state.keys():
-            state[name] = from_plain(self._typed_state[name], state[name], self._classes)
+            state[name] = from_plain(self._typed_state[name], state[name], self._schema)
         super().__setstate__(state)
 
 

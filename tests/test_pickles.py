@@ -62,6 +62,16 @@ def test_round_trips_through_pickle_and_joblib(tmp_path):
     assert scorer is skmix.log_predictive_scorer
 
 
+@pytest.mark.parametrize(
+    "estimator", [each for each in vars(skmix).values() if hasattr(each, "_schema")]
+)
+def test_the_schema_has_one_name_for_each_class_and_field(estimator):
+    entries = {kind: entry.split(":") for kind, entry in estimator._schema.items()}
+    assert len({name for name, _ in entries.values()}) == len(entries)
+    for kind, (_, keys) in entries.items():
+        assert len(set(keys.split())) == len(keys.split()) == len(kind._fields)
+
+
 def test_a_newer_format_is_refused():
     state = {**skmix.OutlierRobustRegressor().__getstate__(), "_format_version": FORMAT_VERSION + 1}
     with pytest.raises(ValueError, match="Upgrade skmix"):

@@ -22,6 +22,7 @@ from .data._request import Request, describe_shortage, read_column_options
 from .data._stream import EMPTY_SKETCH, Sketch, merge_sketches
 from .results._attributes import fitted_attributes, gather_posterior
 from .results._result import KeptRows, Result, Streamed
+from .results._schema import SCHEMA
 from .results._summary import export, summarise, warn_of
 from .results._upgrade import upgrade_mixture
 
@@ -141,6 +142,7 @@ class BayesianGaussianMixture1D(FittedMixture):
     __metadata_request__partial_fit: ClassVar = {"sample_weight": True}
 
     _typed_state: ClassVar = {"_result": Result, "_stream": Streamed}
+    _schema = SCHEMA
     _upgrade = staticmethod(upgrade_mixture)
 
     def __init__(

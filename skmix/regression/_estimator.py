@@ -40,7 +40,10 @@ class RobustRegressor(FittedRegression):
     _relation_names: ClassVar[tuple[str, ...]]
 
     _typed_state: ClassVar = {"_result": Result}
-    _upgrade = staticmethod(upgrade_regression)
+    _stored_relation: ClassVar[str]  # Its name in the schema, which formats up to 3 leave out.
+
+    def _upgrade(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return upgrade_regression(state, version, self._stored_relation)
 
     def _form(self, inputs: Inputs) -> Form:
         raise NotImplementedError

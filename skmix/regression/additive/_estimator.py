@@ -21,14 +21,13 @@ from .._estimator import RobustRegressor
 from ..data._chunked import read_piece
 from ..data._options import COUNTS, NUISANCE_NAMES, read_model_options
 from ..data._reading import Inputs, read_inputs
-from ..model._relation import Relation
 from ..results._gathering import Fit
 from ..results._predictor import Predictor
 from ..results._result import Result
 from ._description import describe_terms
 from ._fit import fit_additive
-from ._marginal import Marginal
 from ._relation import Additive
+from ._schema import SCHEMA
 from ._terms import Request
 
 MAX_COLUMNS = 250
@@ -97,7 +96,8 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     _backends = ("auto", "em", "hmc", "gibbs", "emcee")
     _relation_names = ("coef", "intercept")
     _typed_state: ClassVar = {"_result": Result, "_codings": list[Coding], "_relation": Additive}
-    _classes: ClassVar = {Relation: Marginal}
+    _schema: ClassVar = SCHEMA
+    _stored_relation = "marginal"
 
     def __init__(
         self,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from .._fit import Form
 from .._inversion import InverseMixin
 from ..checks._list import CHECKS
 from ..data._reading import Inputs
-from ..model._relation import Relation
+from ..results._schema import SCHEMA
 from ._arguments import bounded_curve, check_model, parameter_names, read_bounds
 from ._checks import bend_within_errors, extrapolated_flag, lost_curve, unfixed_parameters
+from ._population import Population
 from ._relation import Curve
 from ._search import search_curve
 
@@ -74,7 +75,12 @@ class OutlierRobustCurveRegressor(InverseMixin, RobustRegressor):
 
     _backends = ("auto", "metropolis", "emcee", "em")
     _relation_names = ("params",)
-    _classes: ClassVar = {Relation: Curve}
+    _schema = SCHEMA | {
+        Curve: """curve: model y_center y_scale y_unit bounds is_searching scaling populations fixed
+            origin wrapping least_scales""",
+        Population: "population: weights means covariances",
+    }
+    _stored_relation = "curve"
 
     def __init__(
         self,

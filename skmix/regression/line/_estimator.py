@@ -1,7 +1,7 @@
 """The linear estimator."""
 
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 from ..._inputs._options import check_choice
 from ..._inputs._priors import Measure
@@ -10,7 +10,7 @@ from .._estimator import RobustRegressor
 from .._fit import Form
 from .._inversion import InverseMixin
 from ..data._reading import Inputs
-from ..model._relation import Relation
+from ..results._schema import SCHEMA
 from ._relation import Line
 from ._trimmed import search_line
 from ._unseen import with_unseen_rows
@@ -152,7 +152,8 @@ class OutlierRobustRegressor(InverseMixin, RobustRegressor):
 
     _backends = ("auto", "gibbs", "hmc", "emcee", "em")
     _relation_names = ("coef", "intercept")
-    _classes: ClassVar = {Relation: Line}
+    _schema = SCHEMA | {Line: "line:"}
+    _stored_relation = "line"
 
     def __init__(
         self,

@@ -1,20 +1,32 @@
 """Reading the pickles of earlier formats."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._numerics._matrices import lower_root
+from ..._pickling import tagged
 from ..._typing import Draws
 from ..data._options import NORMAL, THREE_NORMALS, TWO_NORMALS
 
 _RENAMED = {"fraction": "outlier_fraction", "far_fraction": "leverage_outlier_fraction"}
 
 
-def upgrade_regression(state: dict[str, Any], version: int) -> dict[str, Any]:
-    for step in (_from_first, _from_second)[version - 1 :]:
+def upgrade_regression(state: dict[str, Any], version: int, relation: str) -> dict[str, Any]:
+    for step in (_from_first, _from_second, partial(_from_third, relation))[version - 1 :]:
         state = step(state)
     return state
+
+
+def _from_third(relation: str, state: dict[str, Any]) -> dict[str, Any]:
+    if "_result" not in state:
+        return state
+    predictor = state["_result"]["predictor"]
+    likelihood = predictor["likelihood"]
+    likelihood = likelihood | {"relation": tagged(relation, likelihood["relation"])}
+    result = state["_result"] | {"predictor": predictor | {"likelihood": likelihood}}
+    return state | {"_result": result}
 
 
 def _from_second(state: dict[str, Any]) -> dict[str, Any]:

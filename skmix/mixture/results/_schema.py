@@ -1,0 +1,40 @@
+"""The names under which a fitted mixture is stored. To change one needs a migration."""
+
+from ..._pickling import Schema
+from ..data._limits import Window
+from ..data._scaling import Scaling
+from ..data._stream import Sketch
+from ..model._layout import Hierarchy, Model
+from ..model._strays import Strays
+from ._result import (
+    ColumnFit,
+    KeptRows,
+    Laplace,
+    Recording,
+    Result,
+    Sampled,
+    Sizes,
+    Streamed,
+    Tally,
+)
+
+SCHEMA: Schema = {
+    Result: "result: fits backend units seed n_chains n_draws rows x_err is_censored",
+    ColumnFit: """column: values thresholds log_likelihood n_free n_iter failure cautions laplace
+        sampled sizes bic_scores recording tally is_tabulated""",
+    Laplace: "laplace: model position information order scaling",
+    Model: """model: points fixed slots groups concentrations mean_priors variance_priors hierarchy
+        floor offset free_weight shared_variance has_errors ranges stray_logs stray_slot
+        prior_strays prior_members""",
+    Hierarchy: "hierarchy: shape beta_shape beta_rate is_shared",
+    Scaling: "scaling: center scale",
+    Sampled: "sampled: draws n_averaged rhat ess acceptance_rate",
+    Sizes: "sizes: draws proba rhat ess components",
+    Recording: "recording: window strays fills fill_share",
+    Window: "window: low high",
+    Strays: "strays: edges masses",
+    Tally: "tally: values weights n_rows widths is_uneven",
+    KeptRows: "rows: X weights errors sides",
+    Streamed: "stream: sketches units",
+    Sketch: "sketch: means weights stds step",
+}

@@ -1,0 +1,32 @@
+"""The names under which a fitted regression is stored. To change one needs a migration."""
+
+from ..._pickling import Schema
+from ...inference._condensing import Condensed
+from ..data._leverage import Guard
+from ..data._preparation import Standardiser
+from ..data._rows import Rows
+from ..data._scaling import Scaling
+from ..model._likelihood import Likelihood
+from ..model.parts._counts import Counts
+from ..model.parts._scatter import Term, VaryingScatter
+from ._predictor import Predictor
+from ._result import Result
+
+SCHEMA: Schema = {
+    Result: """result: predictor estimates cautions x_units y_unit errors rows parameter_names
+        n_rows n_flagged is_reshuffled x_knots""",
+    Predictor: """predictor: likelihood standardiser draws point is_mode n_training_rows
+        gross_fraction gross_mean gross_std condensed""",
+    Likelihood: """likelihood: relation noise has_scatter has_gross_errors gross_noise background
+        outlier_shape shape varying has_even_outliers center rounding has_local_gross_errors
+        counts""",
+    VaryingScatter: "varying scatter: params terms coef offset",
+    Term: "scatter term: driver knots values form",
+    Counts: "count scale: zero step typical_std",
+    Standardiser: "standardiser: scaling guard keep_x smallest",
+    Scaling: "scaling: x_center x_scale y_center y_scale",
+    Guard: "guard: columns center scale ellipsoid_center ellipsoid_axes",
+    Condensed: "condensed draws: draws weights order checks_shares",
+    Rows: """rows: X y weight y_err outlier_prior censored x_err xy_corr far scatter_terms x_shift
+        x_covariance is_key priority""",
+}
