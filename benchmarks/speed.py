@@ -78,7 +78,8 @@ def start_up():
             work = f"the first {name} fit after an install"
             if name == "regression":
                 yield time_row(work, "with HuberRegressor", cold, huber, 15, "")
-            yield time_row(work, "a new process with a warm cache", cold, again, 4, "")
+            target = 2 if name == "additive" else 4  # It compiles nothing.
+            yield time_row(work, "a new process with a warm cache", cold, again, target, "")
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def tables(folder):
     makers = {
         "the posterior": (OutlierRobustRegressor, 3),
         '"em"': (partial(OutlierRobustRegressor, backend="em"), 1.5),
-        "the additive estimator": (OutlierRobustAdditiveRegressor, 6),
+        "the additive estimator": (OutlierRobustAdditiveRegressor, 2),
     }
     with warnings.catch_warnings(action="ignore"):
         for make, _ in makers.values():  # Each kind of noise loads its own compiled code.

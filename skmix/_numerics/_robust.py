@@ -9,6 +9,8 @@ from scipy import special
 from .._typing import Array
 
 MAD_TO_STD = 1.482602218505602
+DECILES_TO_STD = 1 / 2.563
+_MOST_MADS = 5.0  # A lognormal with an sd of 1.7 in its logarithm has a spread this large.
 _SORTED_ROWS = 300  # Up to here, sorting costs no more than the calls that avoid it.
 _OVERSTATED = 2.0  # Cautious error bars are common; beyond this factor they hide outliers.
 _FALSE_OVERSTATEMENTS = 1e-4  # The chance that honest bars are called too large.
@@ -39,6 +41,39 @@ def weighted_median(values: Array, weights: Array | None = None, kind: Any = Non
     lower = np.take_along_axis(ordered, (cumulative < half).sum(axis=0)[None], axis=0)
     upper = np.take_along_axis(ordered, (cumulative <= half).sum(axis=0)[None], axis=0)
     return lower[0] / 2 + upper[0] / 2
+
+
+def robust_spread(values: Array, weight: Array) -> float:
+    """Return a positive sd from the deciles, which fill values cannot stretch far."""
+    ordered = np.argsort(values)
+    totals = np.cumsum(weight[ordered])
+    # Each end is counted from its own side, so that a change of sign changes nothing.
+    lower = values[ordered[np.searchsorted(totals, 0.1 * totals[-1], "left")]]
+    upper = values[
+        ordered[np.searchsorted(totals, 0.9 * totals[-1], "right").clip(max=len(totals) - 1)]
+    ]
+    center = weighted_median(values, weight)
+    sizes = np.abs(values - center)
+    if not sizes.any():
+        return float(abs(center)) or 1.0
+    most = _MOST_MADS * weighted_median(sizes[sizes > 0], weight[sizes > 0])
+    spread = (upper - lower) * DECILES_TO_STD
+    return float(
+        min(
+            spread or most * np.average(np.minimum(sizes / most, 1) ** 2, weights=weight) ** 0.5,
+            most,
+        )
+    )
+
+
+def shortest_half(values: Array, weight: Array) -> float:
+    """Return the middle of the shortest range that holds half the weight."""
+    order = np.argsort(values)
+    values, totals = values[order], np.cumsum(weight[order])
+    ends = np.searchsorted(totals, totals - weight[order] + totals[-1] / 2)
+    ends = ends[ends < len(values)]
+    first = np.argmin(values[ends] - values[: len(ends)])
+    return float(values[first] + values[ends[first]]) / 2
 
 
 def row_quantiles(sizes: Array, weight: Array, levels: Array | float) -> Array:

@@ -105,7 +105,7 @@ class RegressionDisplay:
         rows, shown = inputs.rows, slice(None) if inputs.mask is None else ~inputs.mask
         name = getattr(y, "name", None) if np.ndim(y) == 1 else None
         common = {
-            "outlier_proba": predictor.shares(rows).either(),
+            "outlier_proba": predictor.outlier_proba(rows),
             "y_err": np.broadcast_to(rows.y_err, rows.y.shape) if rows.y_err.any() else None,
             "censored": rows.censored,
         }

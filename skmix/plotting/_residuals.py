@@ -84,7 +84,7 @@ class ResidualDisplay:
             X, y, outlier_prior=outlier_prior, censored=censored, **errors
         )
         rows = inputs.rows.without_limits()
-        residuals, proba = predictor.standardised_residuals(rows), predictor.shares(rows).either()
+        residuals, proba = predictor.standardised_residuals(rows), predictor.outlier_proba(rows)
         observed = np.sort(residuals[proba <= 0.5])
         expected = predictor.noise_quantiles((np.arange(len(observed)) + 0.5) / len(observed))
         return cls(

@@ -47,7 +47,7 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
         if "y_err" in per_row:
             per_row.update(recall_errors(result.errors, per_row, table.data.shape))
         inputs = read_inputs(table, y, x_units=result.x_units, y_unit=result.y_unit, **per_row)
-        if y is not None and "y_err" in per_row and not result.predictor.likelihood.has_scatter:
+        if y is not None and "y_err" in per_row and not result.predictor.has_scatter:
             require_width(inputs.rows, True)
         return inputs, result.predictor
 
@@ -123,7 +123,7 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
             inputs, predictor = self._read(
                 X, y, outlier_prior=outlier_prior, censored=censored, **errors
             )
-            outlier = predictor.shares(inputs.rows).either()
+            outlier = predictor.outlier_proba(inputs.rows)
         return inputs.unmask(np.column_stack([1 - outlier, outlier]))
 
     @by_chunks
@@ -160,7 +160,7 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
         inputs, predictor = self._read(
             X, _required(y), outlier_prior=outlier_prior, censored=censored, **errors
         )
-        proba = predictor.shares(inputs.rows).either()
+        proba = predictor.outlier_proba(inputs.rows)
         return inputs.unmask(outlier_score(proba, predictor.standardised_residuals(inputs.rows)))
 
     def outlier_report(

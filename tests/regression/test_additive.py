@@ -6,10 +6,12 @@ import pytest
 from helpers import PLAIN, additive, ignoring, load
 from scipy import optimize, stats
 
-from skmix import FitWarning
-from skmix.regression.additive._basis import Design
 from skmix.regression.additive._gaussian import Equations, Gaussian
-from skmix.regression.additive._passes import Sites
+from skmix.regression.additive._solver import Solver
+from skmix.regression.data._rows import Rows
+from skmix.regression.table._basis import LEVEL, Basis, Block, Design
+
+BARE = Basis([], [Block(LEVEL, ())], -1)
 
 
 def test_eliminating_groups_and_leaving_rows_out_against_dense_solves():
@@ -40,9 +42,10 @@ def test_eliminating_groups_and_leaving_rows_out_against_dense_solves():
     without = [
         [each[row] for each in solve(precision * (np.arange(40) != row))[:2]] for row in range(40)
     ]
-    np.testing.assert_allclose(
-        Sites(precision, response).left_out(*ours, np.ones(40)), np.transpose(without)
-    )
+    solver = Solver(Rows(shared, response, np.ones(40), np.zeros(1)), np.ones(40), BARE, {})
+    solver.designs, solver.precision, solver.response = lambda: [(..., design)], precision, response
+    solver.adopt(gaussian)
+    np.testing.assert_allclose([solver.rows.total, solver.variance_without], np.transpose(without))
 
 
 def grouped(n_groups, size, slope_std, seed=0):
@@ -128,6 +131,13 @@ def test_bends_pairs_and_levels_are_found_through_outliers(n_rows, share, sides)
         assert line in model.summary()
 
 
+def test_a_wave_of_many_cycles_is_followed():
+    generator = np.random.default_rng(0)
+    X = generator.uniform(0, 10, (500, 1))
+    model = additive().fit(X, generator.normal(truth := np.sin(4 * X[:, 0]), 0.2))
+    assert np.std(model.predict(X) - truth) < 0.07
+
+
 def test_a_sampler_judges_a_row_of_high_leverage_as_a_fit_without_it_does():
     table = load("airquality")
     X, y, is_other = table[:, :-1], table[:, -1], np.arange(len(table)) != 79
@@ -202,11 +212,9 @@ def test_limits_and_trusted_rows():
     model = additive().fit(X, y, censored=-1 * (y == -1), outlier_prior=known)
     assert list(np.flatnonzero(model.outliers_)) == [0, 1]
     assert np.std(model.predict(X) - truth) < 0.15 < np.std(y - truth)
-    with (
-        ignoring("term (seems to be|that is) missing", "flagged"),
-        pytest.warns(FitWarning, match="floor"),
-    ):
-        additive().fit(X, y)
+    piled = additive().fit(X, y)  # The floor is then a value that y really takes.
+    assert piled.outliers_[0] and piled.outliers_.mean() < 0.01
+    assert np.std(piled.predict(X) - np.maximum(truth, -1)) < 0.15
 
 
 def test_units_and_the_order_of_rows_and_levels_change_nothing():

@@ -19,16 +19,18 @@ from ...inference._parallel import Runner
 from .._chunked_fit import with_row_results
 from .._estimator import RobustRegressor
 from ..data._chunked import read_piece
-from ..data._options import COUNTS, NUISANCE_NAMES, read_model_options
+from ..data._options import NUISANCE_NAMES, read_model_options
 from ..data._reading import Inputs, read_inputs
 from ..results._gathering import Fit
 from ..results._predictor import Predictor
 from ..results._result import Result
+from ..table._terms import Request
 from ._description import describe_terms
 from ._fit import fit_additive
-from ._relation import Additive
+from ._format_3 import Model3, upgrade_terms
+from ._model import Model
+from ._relation import Relation
 from ._schema import SCHEMA
-from ._terms import Request
 
 MAX_COLUMNS = 250
 
@@ -95,7 +97,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
 
     _backends = ("auto", "em", "hmc", "gibbs", "emcee")
     _relation_names = ("coef", "intercept")
-    _typed_state: ClassVar = {"_result": Result, "_codings": list[Coding], "_relation": Additive}
+    _typed_state: ClassVar = {"_result": Result, "_codings": list[Coding], "_model": Model | Model3}
     _schema: ClassVar = SCHEMA
     _stored_relation = "marginal"
 
@@ -157,6 +159,13 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         tags.input_tags.allow_nan = True
         return tags
 
+    def _upgrade(self, state: dict[str, Any], version: int) -> dict[str, Any]:
+        return upgrade_terms(super()._upgrade(state, version))
+
+    @property
+    def _relation(self) -> Relation:
+        return self._model.relation
+
     def _read_table(self, X: Any, reset: bool, units: Any = None) -> Values:
         X = unbox("X", X)
         X = X.to_frame() if is_series(X) else X
@@ -168,7 +177,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         _refuse_x_errors(per_row)
         inputs, predictor = super()._read(X, y, **per_row)
         is_judged = y is not None and "y_err" in per_row
-        return inputs._replace(rows=self._relation.summarise(inputs.rows, is_judged)), predictor
+        return inputs._replace(rows=self._model.prepare(inputs.rows, is_judged)), predictor
 
     def _fit_chunks(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
         chunks = Chunks(given)
@@ -177,7 +186,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
                 type(self).__name__, "Fit a sample, and judge all with predict_proba"
             )
         fit = self._fit_rows(chunks.gather(), run, runner)
-        read = partial(_read_piece, self._codings, self._relation)
+        read = partial(_read_piece, self._codings, self._model)
         return with_row_results(fit, chunks, self.lazy, read)
 
     def _fit_rows(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
@@ -193,11 +202,11 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     def _fit_inputs(self, inputs: Inputs, run: RunOptions, runner: Runner) -> Fit:
         options = read_model_options(self, inputs, {})
         request = self._read_request(inputs, may_group=run.backend == "em")
-        fit, self._relation = fit_additive(inputs, request, options, run, runner)
+        fit, self._model = fit_additive(inputs, request, options, run, runner)
         names = self._column_names()
         self.terms_ = [":".join(names[each] for each in term) for term in self._relation.terms()]
         self.term_std_ = dict(zip(self.terms_, self._relation.term_scales(), strict=True))
-        self.target_scale_ = "log" if self._relation.link.multiplies else "linear"
+        self.target_scale_ = "log" if self._relation.scale.multiplies else "linear"
         return fit._replace(
             result=fit.result._replace(parameter_names=[names[each] for each in request.linear])
         )
@@ -212,9 +221,9 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
             )
         names = list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
         find = partial(find_columns, names=names, count=n_columns)
-        n_levels = [coding.n_codes for coding in self._codings] or [0] * n_columns
+        codings = self._codings or [Coding()] * n_columns
         linear = list(dict.fromkeys(find("linear_features", self.linear_features)))
-        if wrong := [self._column_names()[each] for each in linear if n_levels[each]]:
+        if wrong := [self._column_names()[each] for each in linear if codings[each].n_codes]:
             raise ValueError(
                 f"linear_features has {wrong[0]!r}, which is a category and has no slope. "
                 "Remove it, or make it a number."
@@ -224,17 +233,15 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
                 'target_scale="log" needs a y that is mostly positive. Use "linear" or "auto".'
             )
         is_log = None if self.target_scale == "auto" else self.target_scale == "log"
-        is_relative = not (inputs.rows.y_err.any() or set(self.priors or ()) - {"outlier_fraction"})
-        is_relative &= self.noise_shape != COUNTS
-        return Request(
-            n_levels, linear, _read_pairs(self.interactions, find), is_log, may_group, is_relative
-        )
+        pairs = _read_pairs(self.interactions, find)
+        may_guard, may_scatter = bool(self.guard_leverage), self.fit_scatter == "auto"
+        return Request(codings, linear, pairs, is_log, may_group, may_guard, may_scatter)
 
     def _relation_labels(self) -> list[str]:
         return self._result.parameter_names or []
 
     def _describe_relation(self) -> list[str]:
-        return describe_terms(self._relation, self.terms_)
+        return describe_terms(self._relation, self.terms_, self._model.piles)
 
     def _read_terms(self, X: Any) -> Inputs:
         check_is_fitted(self)
@@ -260,9 +267,9 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         return inputs.unmask(self._relation.term_means(inputs.rows.X))
 
 
-def _read_piece(codings: list[Coding], relation: Additive, piece: Piece) -> Inputs:
+def _read_piece(codings: list[Coding], model: Model | Model3, piece: Piece) -> Inputs:
     inputs = read_piece(piece, partial(encode, codings))
-    return inputs._replace(rows=relation.summarise(inputs.rows, True))
+    return inputs._replace(rows=model.prepare(inputs.rows, True))
 
 
 def _read_pairs(given: Any, find: Any) -> list[tuple[int, ...]] | None:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._typing import Array
-from ._basis import Design
+from ..table._basis import Design
 
 _RIDGE = 1e-12  # Of the diagonal: more than the elimination loses to rounding.
 
@@ -52,15 +52,17 @@ class Gaussian(NamedTuple):
     @classmethod
     def solve(cls, equations: Equations, variances: Array, own_variances: Array) -> Self:
         size = len(variances)
-        own_covariance = np.linalg.inv(equations.own + np.diag(1 / own_variances))
-        solved = own_covariance @ equations.mixed
-        system = equations.shared - equations.mixed.reshape(-1, size + 1).T @ solved.reshape(
-            -1, size + 1
-        )
+        own = equations.own * (1 + _RIDGE * np.eye(len(own_variances))) + np.diag(1 / own_variances)
+        # Eliminating by a root keeps what is left positive, where an inverse's rounding would not.
+        own_root = np.linalg.inv(np.linalg.cholesky(own)) if len(own_variances) > 1 else own**-0.5
+        whitened, upper = own_root @ equations.mixed, own_root.swapaxes(1, 2)
+        own_covariance, solved = upper @ own_root, upper @ whitened
+        whitened = whitened.reshape(-1, size + 1)
+        system = equations.shared - whitened.T @ whitened
         precision = system[:size, :size] + np.diag(
             1 / variances + _RIDGE * equations.shared.diagonal()[:size]
         )
-        root = linalg.lapack.dtrtri(np.linalg.cholesky(precision).T)[0]
+        root = linalg.lapack.dtrtri(np.linalg.cholesky(precision).T, overwrite_c=True)[0]
         mean, follows = root @ (system[size, :size] @ root), solved[..., :size]
         return cls(mean, root, solved[..., size] - follows @ mean, own_covariance, follows)
 

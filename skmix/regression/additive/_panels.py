@@ -7,8 +7,8 @@ import numpy as np
 from ..._inputs._categories import Coding
 from ..._typing import Array
 from ..data._rows import Rows
-from ..data._scaling import take_logarithms
-from ._relation import Additive
+from ..families._scale import IDENTITY
+from ._relation import Relation
 
 _GRID, _MOST_CURVES = 100, 5
 
@@ -23,10 +23,11 @@ class Panel(NamedTuple):
 
 
 def term_panel(
-    relation: Additive, codings: list[Coding], index: int, rows: Rows, score: float
+    relation: Relation, codings: list[Coding], index: int, rows: Rows, score: float
 ) -> Panel:
     """``rows`` have the coded X, and the bands reach ``score`` sd to either side."""
     features, terms = relation.basis.features, relation.term_means(rows.X)
+    rows = rows._replace(X=np.where(np.isnan(relation.basis.read(rows.X)), np.nan, rows.X))
 
     def size(column: int) -> tuple[bool, int]:
         return bool(features[column].n_levels), -len(np.unique(rows.X[:, column]))
@@ -58,13 +59,10 @@ def _as_dates(days: Array) -> Array:
     return (days * 86_400_000).astype("datetime64[ms]")
 
 
-def _residuals(relation: Additive, rows: Rows) -> Array:
-    link = relation.link
-    total = np.concatenate(
-        [relation.gaussian.means(each) for _, each in relation.basis.designs(rows.X)]
-    )
-    y = link.standardise(take_logarithms(rows, link.smallest).y)
-    return y / link.value(total) - 1 if link.is_log else link.unit * (y - total)
+def _residuals(relation: Relation, rows: Rows) -> Array:
+    scale, (total, _, _) = relation.scale, relation.moments(relation.basis.read(rows.X))
+    y, (mean, _) = scale.standardise(rows.y), scale.mean(total)
+    return scale.unit * (y - mean) if scale.link == IDENTITY else y / mean - 1
 
 
 def _some_values(values: Array, n_levels: int) -> Array:

@@ -1,77 +1,84 @@
-"""The learned relation, as a fitted estimator keeps it."""
+"""The learned terms, as a fitted estimator keeps them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._typing import Array
 from ..data._priorities import scramble
-from ..data._rows import Rows
-from ._basis import BENDS, LINE, PRODUCT, Basis, Design
+from ..families._scale import Scale
+from ..table._basis import BENDS, LINE, PRODUCT, Basis, Block, Design
 from ._gaussian import Gaussian
-from ._link import Link
-from ._marginal import MEAN, as_judged
 
-_DIGITS = 10  # Rows with one X must have one trend, whatever the rounding.
+BEYOND = 0.25  # Of a column's range: so far past the data do its terms still say something.
+_KEY_STEP = 1e-4  # In a column's sd: rows that differ by less are one row.
 
 
 class LeftOut(NamedTuple):
-    """For the training rows that move their own fit: the sum of the terms without that row."""
+    """For the training rows that move their own fit: how the sum of terms differs without it."""
 
     keys: Array  # Ascending.
-    total: Array
+    shift: Array
     variance: Array
 
 
-class Drivers(NamedTuple):
-    """What the scatter may follow: a column's number, or its level's place by a first scatter."""
-
-    fills: Array
-    by_level: list[Array | None]
-
-    def of(self, X: Array) -> Array:
-        drivers = np.where(np.isnan(X), self.fills, X)
-        for column, values in enumerate(self.by_level):
-            if values is not None:
-                drivers[:, column] = values[X[:, column].astype(int)]
-        return drivers
-
-
-class Additive(NamedTuple):
+class Relation(NamedTuple):
     basis: Basis
     variances: Array  # Of each block's prior.
     gaussian: Gaussian
-    link: Link
-    drivers: Drivers
-    column_variances: Array  # That a missing value adds.
+    scale: Scale
+    column_variances: Array  # Of each number's own term.
     left_out: LeftOut
     sizes: Array = np.empty(0)  # The sd of each term over the training rows.
     widening: Array | None = None  # Of the shared coefficients, for a series.
 
     @property
-    def _widened(self) -> Gaussian:
+    def widened(self) -> Gaussian:
         root = self.gaussian.root
         return self.gaussian._replace(root=root if self.widening is None else root @ self.widening)
 
-    def summarise(self, rows: Rows, is_judged: bool) -> Rows:
-        """Give the rows the columns that ``Marginal`` reads."""
-        total, variance = np.empty((2, len(rows.y)))
-        gaussian = self.gaussian if is_judged else self._widened
-        for part, design in self.basis.designs(rows.X):
-            total[part], variance[part] = gaussian.means(design), gaussian.variances(design)
-        trend = total.copy()
-        if is_judged and len(known := self.left_out.keys):
-            keys = row_keys(rows)
+    def moments(self, X: Array, y: Array | None = None) -> tuple[Array, Array, Array]:
+        """Return each row's sum of terms; that sum without the row; and the latter's variance.
+
+        X is as ``Basis.read`` gives it. Without y, no row is known for a training row.
+        """
+        fitted, variance = np.empty((2, len(X)))
+        gaussian = self.widened if y is None else self.gaussian
+        for part, design in self.basis.designs(X):
+            fitted[part], variance[part] = gaussian.means(design), gaussian.variances(design)
+        total = fitted.copy()
+        if y is not None and len(known := self.left_out.keys):
+            keys = self.row_keys(X, y)
             places = np.searchsorted(known, keys).clip(max=len(known) - 1)
             is_known = known[places] == keys
-            total[is_known] = self.left_out.total[places[is_known]]
+            total[is_known] += self.left_out.shift[places[is_known]]
             variance[is_known] = self.left_out.variance[places[is_known]]
-        moments = self.link.moments(total, variance + np.isnan(rows.X) @ self.column_variances)
-        rows = summarised(rows, self.drivers, self.link, trend, *moments)
-        if self.link.smallest and rows.y_err.any():
-            rows = rows._replace(y_err=rows.y_err * np.exp(-rows.X[:, MEAN].clip(-300, 300)))
-        return as_judged(rows) if is_judged else rows
+        return fitted, total, variance + self._unknown_shares(X) @ self.column_variances
+
+    def _unknown_shares(self, X: Array) -> Array:
+        """Return how many times each term's variance a row lacks: where X is missing or new.
+
+        Beyond the data a line may be off by 40% of its change, and bends soon owe nothing to their
+        last value.
+        """
+        low, high = np.transpose([feature.ends for feature in self.basis.features])
+        is_bent = [Block(BENDS, (each,), True) in self.basis.blocks for each in range(len(low))]
+        with np.errstate(over="ignore"):
+            beyond = np.minimum(np.abs(X - X.clip(low, high)) / (high - low), 1 / _KEY_STEP)
+        return np.where(
+            np.isnan(X), 1.0, 2 * beyond**2 + 2 * np.minimum(beyond / BEYOND, 1) ** 2 * is_bent
+        )
+
+    def row_keys(self, X: Array, y: Array) -> Array:
+        """Return a hash of each row, which rounding errors and changes of unit leave alone."""
+        keys, columns = np.zeros(len(y), np.uint64), [self.scale.standardise(y)]
+        for feature, x in zip(self.basis.features, X.T, strict=True):
+            if feature.scale:
+                columns.append(x if feature.n_levels else feature.line(x) + np.pi * np.isnan(x))
+        for column in columns:
+            keys = scramble(keys ^ (np.round(column / _KEY_STEP) + 0.0).view(np.uint64))
+        return keys
 
     def terms(self) -> list[tuple[int, ...]]:
         return list(dict.fromkeys(block.columns for block in self.basis.blocks if block.columns))
@@ -87,27 +94,31 @@ class Additive(NamedTuple):
             for first, *others in self.terms()
         ]
         slopes = [self.gaussian.mean[self._in_term(term)[0]][:1].sum() for term in self.terms()]
-        return self._by_term(X, self.gaussian.means) - self.unit * np.multiply(origins, slopes)
+        return self.by_term(
+            self._designs(X), self.gaussian.means
+        ) - self.scale.term_unit * np.multiply(origins, slopes)
 
     def term_stds(self, X: Array) -> Array:
-        return self._by_term(X, lambda design: np.sqrt(self._widened.variances(design)))
+        return self.by_term(
+            self._designs(X), lambda design: np.sqrt(self.widened.variances(design))
+        )
 
     def _in_term(self, term: tuple[int, ...]) -> list[Array]:
         is_in = np.array([block.columns == term for block in self.basis.blocks])
         return [is_in[each] for each in self.basis.owners()]
 
-    def _by_term(self, X: Array, compute: Callable[[Design], Array]) -> Array:
-        result = np.empty((len(X), len(self.terms())))
-        for part, design in self.basis.designs(X):
-            for index, (shared, own) in enumerate(map(self._in_term, self.terms())):
-                result[part, index] = compute(
-                    Design(design.shared * shared, design.groups, design.own * own)
-                )
-        return self.unit * result
+    def _designs(self, X: Array) -> Iterator[Design]:
+        return (design for _, design in self.basis.designs(self.basis.read(X)))
 
-    @property
-    def unit(self) -> float:
-        return 1.0 if self.link.is_log else self.link.unit
+    def by_term(self, designs: Iterable[Design], compute: Callable[[Design], Array]) -> Array:
+        """Return what ``compute`` gives for each term alone, of shape (n_rows, n_terms)."""
+        masks = list(map(self._in_term, self.terms()))
+        parts = [np.empty((0, len(masks)))]
+        for shared, groups, own in designs:
+            parts.append(np.empty((len(groups), len(masks))))
+            for index, (is_shared, is_own) in enumerate(masks):
+                parts[-1][:, index] = compute(Design(shared * is_shared, groups, own * is_own))
+        return self.scale.term_unit * np.vstack(parts)
 
     def term_scales(self) -> list[float]:
         """Return the sd of each term's bends, levels or products, the last for a unit of each."""
@@ -119,13 +130,15 @@ class Additive(NamedTuple):
                     for each in block.columns
                     if block.kind == PRODUCT
                 ]
-                scales[block.columns] = float(self.unit * np.sqrt(variance) / np.prod(units))
+                scales[block.columns] = float(
+                    self.scale.term_unit * np.sqrt(variance) / np.prod(units)
+                )
                 if block.pivot:  # The levels' sd is given at the number's center.
                     level = tuple(
                         each for each in block.columns if self.basis.features[each].n_levels
                     )
                     scales[level] = float(
-                        np.hypot(scales[level], self.unit * block.pivot * variance**0.5)
+                        np.hypot(scales[level], self.scale.term_unit * block.pivot * variance**0.5)
                     )
         return list(scales.values())
 
@@ -135,26 +148,12 @@ class Additive(NamedTuple):
             self.basis.owners(),
             np.zeros((1 + len(linear), len(self.gaussian.mean))),
         )
-        matrix[0, 0] = self.unit
+        matrix[0, 0] = self.scale.term_unit
         for index, block in enumerate(self.basis.blocks):
             if block.kind == LINE and (column := block.columns[0]) in linear:
                 feature = self.basis.features[column]
-                matrix[1 + linear.index(column), owners == index] = self.unit / feature.scale
-                matrix[0, owners == index] = -self.unit * feature.center / feature.scale
-        return matrix, np.log(self.link.unit) if self.link.is_log else self.link.center
-
-
-def summarised(
-    rows: Rows, drivers: Drivers, link: Link, total: Array, mean: Array, variance: Array
-) -> Rows:
-    means = link.center + link.unit * np.column_stack([link.value(total.round(_DIGITS)), mean])
-    columns = [drivers.of(rows.X), means, link.unit * np.sqrt(variance)]
-    return rows._replace(X=np.column_stack(columns))
-
-
-def row_keys(rows: Rows) -> Array:
-    """Return a hash of each row's X and y."""
-    keys = np.zeros(len(rows.y), np.uint64)
-    for column in (*rows.X.T, rows.y):
-        keys = scramble(keys ^ np.where(np.isnan(column), np.nan, column + 0.0).view(np.uint64))
-    return keys
+                matrix[1 + linear.index(column), owners == index] = (
+                    self.scale.term_unit / feature.scale
+                )
+                matrix[0, owners == index] = -self.scale.term_unit * feature.center / feature.scale
+        return matrix, self.scale.term_origin

@@ -1,96 +1,149 @@
 """Each block's scale from the evidence (MacKay 1992), and the blocks that it does not support."""
 
 import math
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import linalg
 
 from ..._typing import Array
-from ..selection._candidate import DEPARTURE_COST
-from ._basis import BENDS, PRODUCT, Basis
+from ..table._basis import BENDS, PRODUCT, Basis
 from ._gaussian import Equations, Gaussian
 
-FIRST_VARIANCE = 0.3  # These are in the square of y's spread, or of its logarithm.
+_FIRST_VARIANCE = 0.3  # These are in the square of y's spread, or of its logarithm.
 _WIDE_VARIANCE = 1e4  # Of the level, and of a line that the user names.
-_LEAST_OF_LINES = 1.0  # In all. The others share a scale, so that many are shrunk together.
 # A scale stays where it could spend this many degrees of freedom a coefficient, so it can recover.
 _LEAST_FREEDOM = 1e-3
-_LEFT_OUT = 1e-40
-_STEPS = 2  # For each pass over the rows, which costs more.
+_POOLING = 0.2  # In coefficients: the weight of all the lines' common scale in each one's own.
+_ROUGH = 0.003  # At first, the rough part of bends has this share of their variance.
+_IDLE = 0.1  # A block with fewer degrees of freedom is dropped without a test.
+_BEND_LOG_ODDS = 1.0  # Against a bend or a logarithm. A small one costs little, since it is shrunk.
 
 
-def solve(basis: Basis, equations: Equations, variances: Array) -> Gaussian:
-    shared, own = basis.owners()
-    return Gaussian.solve(equations, variances[shared], variances[own])
+class Owners(NamedTuple):
+    """Which block each coefficient is in. Variances have shape (2, n_blocks).
+
+    The second row is for a rough part of the bends, in which a cosine's variance falls as one
+    over its frequency, and not as the fourth power.
+    """
+
+    shared: Array
+    own: Array
+    every: Array  # The shared ones, and then those of each group.
+    roughness: Array  # Of each shared coefficient: its variance for a unit of that second row.
+    is_wide: Array
+    is_line: Array  # Their scales are drawn together, so that many weak ones are all shrunk.
+
+    @classmethod
+    def of(cls, basis: Basis) -> Self:
+        (shared, own), kinds = basis.owners(), np.array([block.kind for block in basis.blocks])
+        is_line = (kinds != BENDS) & (kinds != PRODUCT)
+        is_named = [
+            all(basis.features[at].is_linear for at in each.columns) for each in basis.blocks
+        ]
+        every = np.append(shared, np.tile(own, basis.n_groups))
+        frequencies = 1.0 + np.arange(len(shared)) - np.searchsorted(shared, shared)
+        roughness = (kinds == BENDS)[shared] * frequencies**3
+        return cls(
+            shared, own, every, roughness, is_line & is_named, is_line & np.logical_not(is_named)
+        )
+
+    def of_shared(self, variances: Array) -> Array:
+        return variances[0, self.shared] + variances[1, self.shared] * self.roughness
+
+    def solve(self, equations: Equations, variances: Array) -> Gaussian:
+        return Gaussian.solve(equations, self.of_shared(variances), variances[0, self.own])
 
 
-def learn_scales(basis: Basis, equations: Equations, variances: Array) -> Array:
-    """Set each variance to its coefficients' sum of squares over their degrees of freedom."""
-    (shared, own), n_blocks = basis.owners(), len(basis.blocks)
-    owners = np.append(shared, np.tile(own, basis.n_groups))
-    is_line = np.array([block.kind not in (BENDS, PRODUCT) for block in basis.blocks])
-    is_wide = is_line & [
-        all(basis.features[each].is_linear for each in block.columns) for block in basis.blocks
-    ]
-    is_line &= ~is_wide
-    least = _LEAST_FREEDOM * np.bincount(owners) / equations.shared[0, 0]
-    variances = np.where(is_wide, _WIDE_VARIANCE, variances)
-    for _ in range(_STEPS):
-        gaussian = Gaussian.solve(equations, variances[shared], variances[own])
-        doubts = np.append(np.sum(gaussian.root**2, axis=1), gaussian.own_variances())
-        squares = np.bincount(owners, np.append(gaussian.mean, gaussian.own_mean) ** 2, n_blocks)
-        freedom = np.bincount(owners, 1 - doubts / variances[owners], n_blocks).clip(_LEFT_OUT)
-        variances = np.maximum(squares / freedom, least).clip(max=_WIDE_VARIANCE)
-        variances[is_wide] = _WIDE_VARIANCE
-        if is_line.any():
-            of_lines = squares[is_line].sum() / freedom[is_line].sum()
-            variances[is_line] = min(
-                max(of_lines, _LEAST_OF_LINES / is_line.sum()), _WIDE_VARIANCE**2
-            )
-    return variances
+def first_variances(count: int, variance: float = _FIRST_VARIANCE) -> Array:
+    return np.outer([variance, variance * _ROUGH], np.ones(count))
+
+
+def learn_scales(
+    owners: Owners, equations: Equations, gaussian: Gaussian, old: Array
+) -> tuple[Array, Array]:
+    """Return the variances, as squares over degrees of freedom, and each block's freedom."""
+    every, is_line = owners.every, owners.is_line
+    parts = old[:, every]
+    parts[1] *= np.append(owners.roughness, np.zeros(gaussian.own_mean.size))
+    prior = parts.sum(axis=0)
+    posterior = np.append(np.sum(gaussian.root**2, axis=1), gaussian.own_variances())
+    sizes = np.append(gaussian.mean, gaussian.own_mean) ** 2 / prior
+    squares, freedom = (
+        np.array([np.bincount(every, part / prior * each) for part in parts]).clip(
+            np.finfo(float).tiny
+        )
+        for each in (sizes, 1 - posterior / prior)
+    )
+    squares *= old
+    least = _LEAST_FREEDOM * np.bincount(every) / (equations.shared[0, 0] + 1) * [[1], [_ROUGH]]
+    variances = np.maximum(squares / freedom.clip(np.finfo(float).eps), least).clip(
+        max=_WIDE_VARIANCE
+    )
+    if is_line.any():
+        own, counts = squares[0, is_line], freedom[0, is_line]
+        common = max(own.sum() / (counts.sum() + _LEAST_FREEDOM), _FIRST_VARIANCE / is_line.sum())
+        variances[0, is_line] = (own + _POOLING * common) / (counts + _POOLING)
+    variances[0, owners.is_wide] = _WIDE_VARIANCE
+    return variances, freedom.sum(axis=0)
 
 
 def learn_pivots(basis: Basis, gaussian: Gaussian) -> Basis:
     """Regress the groups' levels on their slopes, which may all fan out from one end."""
     blocks, (_, own) = list(basis.blocks), basis.owners()
     is_slope = np.array(
-        [sum(not basis.features[each].n_levels for each in blocks[index].columns) for index in own],
-        bool,
+        [any(not basis.features[each].n_levels for each in blocks[index].columns) for index in own]
     )
+    if is_slope[0] or not is_slope.any():
+        return basis
     squares = gaussian.own_mean.T @ gaussian.own_mean + gaussian.own_covariance.sum(axis=0)
-    steps = np.linalg.solve(squares[np.ix_(is_slope, is_slope)], squares[0, is_slope])
+    steps = np.linalg.lstsq(squares[np.ix_(is_slope, is_slope)], squares[0, is_slope], None)[0]
     for index, step in zip(own[is_slope], steps, strict=True):
         blocks[index] = blocks[index]._replace(pivot=float(blocks[index].pivot - step))
     return basis._replace(blocks=blocks)
 
 
-def supported(basis: Basis, equations: Equations, variances: Array, n_pairs: int) -> Array:
-    """Return which blocks stay: a bend has prior odds of 1 to 7, and all pairs share 1 to 3."""
+def supported(
+    basis: Basis,
+    owners: Owners,
+    equations: Equations,
+    variances: Array,
+    freedom: Array,
+    n_pairs: int,
+) -> Array:
+    """Return which blocks stay: all pairs together have prior odds of 1 to 3."""
     is_optional = np.array([block.is_optional for block in basis.blocks])
-    costs = np.array(
-        [
-            DEPARTURE_COST if block.kind == BENDS else 1 + math.log(max(n_pairs, 1))
-            for block in basis.blocks
-        ]
-    )
-    is_kept = np.ones(len(costs), dtype=bool)
-    while True:
-        own = np.where(is_kept, variances, _LEFT_OUT)
-        gaussian, judged = solve(basis, equations, own), np.flatnonzero(is_kept & is_optional)
-        margins = _log_bayes_factors(basis, gaussian, own, judged) - costs[judged]
+    is_pair = np.array([len(block.columns) == 2 for block in basis.blocks])
+    costs = np.where(is_pair, 1 + math.log(max(n_pairs, 1)), _BEND_LOG_ODDS)
+    is_kept = ~is_optional | (freedom > _IDLE)
+    while len(judged := np.flatnonzero(is_kept & is_optional)):
+        shared, own = is_kept[owners.shared], is_kept[owners.own]
+        kept = owners._replace(
+            shared=owners.shared[shared], own=owners.own[own], roughness=owners.roughness[shared]
+        )
+        gaussian = kept.solve(equations.keeping(shared, own), variances)
+        margins = _log_bayes_factors(kept, gaussian, variances, judged) - costs[judged]
         if not (n_weak := np.count_nonzero(margins < 0)):
-            return is_kept
+            break
         # Of two blocks that are alike, each looks needless beside the other.
         is_kept[judged[np.argsort(margins)[: (n_weak + 1) // 2]]] = False
+    return is_kept
 
 
-def _log_bayes_factors(basis: Basis, gaussian: Gaussian, variances: Array, judged: Array) -> Array:
+def _log_bayes_factors(
+    owners: Owners, gaussian: Gaussian, variances: Array, judged: Array
+) -> Array:
     """Return the prior's density at zero over the posterior's (Dickey 1971), for each block."""
-    (shared, own), factors, doubts = basis.owners(), [], gaussian.own_variances()
+    factors, of_groups, of_shared = [], gaussian.own_variances(), owners.of_shared(variances)
     for index in judged:
-        if index in own:  # The groups are nearly independent.
-            mean, spreads = gaussian.own_mean[:, own == index], doubts[:, own == index]
+        if (is_own := owners.own == index).any():  # The groups are nearly independent.
+            mean, spreads = gaussian.own_mean[:, is_own], of_groups[:, is_own]
+            prior = variances[0, index]
         else:
-            axes, singular, _ = np.linalg.svd(gaussian.root[shared == index], full_matrices=False)
-            mean, spreads = gaussian.mean[shared == index] @ axes, singular**2
-        factors.append(np.sum(mean**2 / spreads + np.log(spreads / variances[index])) / 2)
+            is_in = owners.shared == index
+            triangle = linalg.lapack.dgeqrf(gaussian.root[is_in].T)[0][: is_in.sum()]
+            mean = linalg.lapack.dtrtrs(triangle, gaussian.mean[is_in], trans=1)[0]
+            mean, spreads = mean * triangle.diagonal(), triangle.diagonal() ** 2
+            prior = of_shared[is_in]
+        factors.append(np.sum(mean**2 / spreads + np.log(spreads / prior)) / 2)
     return np.array(factors)

@@ -2,24 +2,32 @@
 
 from ..._inputs._categories import Coding
 from ..._pickling import Schema
+from ..families._noise import Noise
+from ..families._predictor import NoisePredictor
+from ..families._scale import Scale
 from ..results._schema import SCHEMA as SHARED
-from ._basis import Basis, Block
-from ._features import Feature
+from ..table._basis import Basis, Block
+from ..table._features import Feature
+from ._format_3 import Marginal, Model3
 from ._gaussian import Gaussian
-from ._link import Link
-from ._marginal import Marginal
-from ._relation import Additive, Drivers, LeftOut
+from ._model import Model
+from ._relation import LeftOut, Relation
+from ._scatter import ScatterTerms
 
 SCHEMA: Schema = SHARED | {
-    Marginal: "marginal: y_center y_scale is_log",
     Coding: "coding: levels is_time",
-    Additive: """additive: basis variances gaussian link drivers column_variances left_out sizes
-        widening""",
+    Model: "model: relation scatter_terms piles of_piles",
+    Relation: "terms: basis variances gaussian scale column_variances left_out sizes widening",
     Basis: "basis: features blocks grouping",
-    Block: "block: kind columns is_optional pivot",
-    Feature: "feature: n_levels center scale low high skew is_linear knots places bend_means",
+    Block: "block: kind columns is_optional pivot is_log",
+    Feature: """feature: n_levels center scale low high skew is_linear knots places bend_means
+        levels fills ends least is_sequence""",
     Gaussian: "gaussian: mean root own_mean own_covariance follows",
-    Link: "link: is_log center unit smallest",
-    Drivers: "drivers: fills by_level",
     LeftOut: "left out: keys total variance",
+    ScatterTerms: "scatter terms: knots ranks columns",
+    NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
+    Noise: "noise: family scale outlier_model point",
+    Scale: "scale: center unit link smallest spread step",
+    Model3: "model 3: relation fills by_level piles",
+    Marginal: "marginal: y_center y_scale is_log",
 }

@@ -1,7 +1,7 @@
 """The "emcee" backend: ensembles on the likelihood with the flags summed out."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import emcee
 import numpy as np
@@ -10,7 +10,6 @@ from ..._typing import Array
 from ...inference._chains import ChainState, Sampler
 from ...inference.moves._jump import Jumps, draw_points, log_densities
 from ...inference.moves._jump_fit import refit_jumps
-from ..model._straightened import Straightened
 
 _JUMP_SHARE = 0.75  # An accepted jump is an independent draw; the rest explore where jumps miss.
 _STEP_SECONDS = 3e-4  # emcee's own cost.
@@ -18,7 +17,13 @@ _STEP_SECONDS = 3e-4  # emcee's own cost.
 _BASE_THIN, _MOST_STEPS = 8, 5_000
 
 
-def emcee_sampler(posterior: Straightened, jumps: Jumps, n_walkers: int) -> Sampler:
+class Target(Protocol):
+    def log_density(self, positions: Array, /) -> Array: ...
+
+    def seconds_per_point(self) -> float: ...
+
+
+def emcee_sampler(posterior: Target, jumps: Jumps, n_walkers: int) -> Sampler:
     seconds = _STEP_SECONDS + n_walkers * posterior.seconds_per_point()
     return Sampler(
         partial(_advance, posterior),
@@ -35,7 +40,7 @@ def emcee_sampler(posterior: Straightened, jumps: Jumps, n_walkers: int) -> Samp
 class _JumpMove(emcee.moves.Move):
     """Offer every walker a point from the jump proposal."""
 
-    def __init__(self, posterior: Straightened, jumps: Jumps) -> None:
+    def __init__(self, posterior: Target, jumps: Jumps) -> None:
         self.posterior, self.jumps = posterior, jumps
 
     def propose(self, model: Any, state: Any) -> tuple[Any, Array]:
@@ -51,7 +56,7 @@ class _JumpMove(emcee.moves.Move):
 
 
 def _advance(
-    posterior: Straightened, jumps: Jumps, state: ChainState, n_kept: int, thin: int
+    posterior: Target, jumps: Jumps, state: ChainState, n_kept: int, thin: int
 ) -> tuple[ChainState, Array, float]:
     # DESnookerMove is left out on purpose: in emcee 3.1.6 it is biased.
     moves = [(_JumpMove(posterior, jumps), _JUMP_SHARE), (emcee.moves.DEMove(), 1 - _JUMP_SHARE)]

@@ -31,6 +31,10 @@ class Rows(NamedTuple):
     x_covariance: Array | None = None  # and its covariance, both standardised.
     is_key: Array | None = None  # The few rows that carry a parameter, which every sample needs.
     priority: Array | None = None  # Of many rows: those with the lowest make any sample.
+    total: Array = np.empty(0)  # A learned relation's sum of terms, once it has been worked out,
+    total_variance: Array = np.empty(0)  # and the variance of that sum.
+    # (n_rows, n_piles, 2): the probability of each pile given no earlier one, and its variance.
+    pile_proba: Array = np.empty(0)
 
     def is_measured(self) -> Array:
         """Return which rows are measurements, and not limits."""

@@ -53,6 +53,27 @@ class Predictor(NamedTuple):
     gross_std: float = 0.0
     condensed: list[Condensed] | None = None
 
+    @property
+    def has_scatter(self) -> bool:
+        return self.likelihood.has_scatter
+
+    @property
+    def scatter_drivers(self) -> list[int]:
+        varying = self.likelihood.varying
+        return [term.driver for term in varying.terms] if varying else []
+
+    @property
+    def count_step(self) -> float:
+        return self.likelihood.counts.step * self.standardiser.scaling.y_scale
+
+    @property
+    def noise_shape(self) -> str:
+        return self.likelihood.shape
+
+    @property
+    def has_background(self) -> bool:
+        return self.likelihood.background
+
     def _all_draws(self, count: int | None = None) -> Draws:
         """Return the draws of the full average, of which an old pickle took only ``count``."""
         if self.condensed is not None:
@@ -250,6 +271,9 @@ class Predictor(NamedTuple):
             by_sums=True,
         )
         return Shares(*both.reshape(-1, len(Shares._fields)).T)
+
+    def outlier_proba(self, rows: Rows) -> Array:
+        return self.shares(rows).either()
 
     @property
     def _gross_share(self) -> float:

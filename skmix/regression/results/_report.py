@@ -13,7 +13,7 @@ _COLUMNS = ("y", "expected", "low", "high", "probability", "score")
 
 
 def report_values(predictor: Predictor, rows: Rows, levels: Array) -> Array:
-    proba = predictor.shares(rows).either()
+    proba = predictor.outlier_proba(rows)
     ends = predictor.prediction_interval(rows, levels, with_outliers=False).reshape(-1, 2)
     score = outlier_score(proba, predictor.standardised_residuals(rows))
     return np.column_stack([rows.y, predictor.mean(rows), ends, proba, score])

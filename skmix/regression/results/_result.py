@@ -24,11 +24,11 @@ class Result(NamedTuple):
 
 def describe_choice(result: Result) -> dict[str, Any]:
     """Return the attributes that say which model was used, and what is wrong with it."""
-    likelihood = result.predictor.likelihood
-    is_constant = likelihood.varying is None and not likelihood.counts.step
+    predictor = result.predictor
+    is_constant = not (predictor.scatter_drivers or predictor.count_step)
     return {
         "scatter_model_": "constant" if is_constant else "varying",
-        "noise_shape_": likelihood.shape,
-        "outlier_model_": "background" if likelihood.background else "residual",
+        "noise_shape_": predictor.noise_shape,
+        "outlier_model_": "background" if predictor.has_background else "residual",
         "cautions_": list(result.cautions),
     }

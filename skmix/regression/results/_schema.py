@@ -28,5 +28,5 @@ SCHEMA: Schema = {
     Guard: "guard: columns center scale ellipsoid_center ellipsoid_axes",
     Condensed: "condensed draws: draws weights order checks_shares",
     Rows: """rows: X y weight y_err outlier_prior censored x_err xy_corr far scatter_terms x_shift
-        x_covariance is_key priority""",
+        x_covariance is_key priority total total_variance pile_proba""",
 }

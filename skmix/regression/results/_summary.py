@@ -15,8 +15,7 @@ _VISIBLE_SKEW, _VISIBLE_TAIL = 0.2, 0.75  # Nearer the normal, a histogram shows
 def summarise(estimator: Any) -> Summary:
     labels = dict.fromkeys(("coef", "params"), estimator._relation_labels())
     labels["x_mean"] = estimator._column_names()
-    likelihood, rows = estimator._result.predictor.likelihood, []
-    drivers = [term.driver for term in likelihood.varying.terms] if likelihood.varying else []
+    drivers, rows = estimator._result.predictor.scatter_drivers, []
     labels["scatter_coef"] = [
         "fitted" if each == FITTED else labels["x_mean"][each] for each in drivers
     ]
@@ -60,8 +59,7 @@ def _describe_model(estimator: Any, drivers: list[int]) -> str:
         traits += ["heavy-tailed"] * bool(estimates["noise_tail"] < _VISIBLE_TAIL)
         shape = " and ".join(traits) or "nearly normal"
     if estimator.noise_shape_ == COUNTS:
-        predictor = estimator._result.predictor
-        step = predictor.likelihood.counts.step * predictor.standardiser.scaling.y_scale
+        step = estimator._result.predictor.count_step
         shape = f"like that of counts in steps of {step:.3g}"
         width = f"{'more than ' * bool(drivers)}Poisson's scatter"
     outliers = (

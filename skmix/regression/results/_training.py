@@ -107,7 +107,7 @@ def _flags_of_piece(work: Callable[[Piece], Array], piece: Piece) -> Array:
 
 def _columns_of_piece(predictor: Predictor, read: Reader, piece: Piece) -> Array:
     inputs = read(piece)
-    proba, z = predictor.shares(inputs.rows).either(), predictor.standardised_residuals(inputs.rows)
+    proba, z = predictor.outlier_proba(inputs.rows), predictor.standardised_residuals(inputs.rows)
     return inputs.unmask(_columns(proba, z))
 
 

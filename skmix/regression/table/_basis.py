@@ -10,7 +10,7 @@ from ..._typing import Array
 from ._features import Feature
 
 LEVEL, LINE, MISSING, BENDS, PRODUCT = "level", "line", "missing", "bends", "product"
-_BLOCK_CELLS = 2_000_000  # Of a design that is worked on at once.
+BLOCK_CELLS = 2_000_000  # Of a design that is worked on at once.
 
 
 class Block(NamedTuple):
@@ -20,6 +20,7 @@ class Block(NamedTuple):
     columns: tuple[int, ...]
     is_optional: bool = False  # Whether the evidence may leave it out.
     pivot: float = 0.0  # Of the groups' slopes: where they are uncorrelated with their levels.
+    is_log: bool = False  # Whether it takes the logarithms of its numbers.
 
 
 class Design(NamedTuple):
@@ -43,6 +44,8 @@ class Basis(NamedTuple):
         """Return its columns in the design."""
         if block.kind == BENDS:
             return len(self.features[block.columns[0]].bend_means)
+        if block.kind != PRODUCT:
+            return 1
         others = [self.features[each] for each in block.columns if each != self.grouping]
         return math.prod(max(each.n_levels, 1) for each in others)
 
@@ -55,15 +58,24 @@ class Basis(NamedTuple):
     def keeping(self, is_kept: Array) -> Self:
         return self._replace(blocks=[self.blocks[index] for index in np.flatnonzero(is_kept)])
 
+    def read(self, X: Array) -> Array:
+        """Return coded columns as the other methods take them."""
+        columns = [feature.read(x) for feature, x in zip(self.features, X.T, strict=True)]
+        return np.array(columns, float).T
+
     def designs(self, X: Array) -> Iterator[tuple[slice, Design]]:
-        step = max(_BLOCK_CELLS // sum(map(len, self.owners())), 1)
+        step = max(BLOCK_CELLS // sum(map(len, self.owners())), 1)
         for start in range(0, len(X), step):
             yield (rows := slice(start, start + step)), self.design(X[rows])
 
-    def design(self, X: Array) -> Design:
+    def design(self, X: Array, known: dict[Block, Array] | None = None) -> Design:
+        """``known`` holds the blocks that have been built for these rows, and gains the others."""
+        known = {} if known is None else known
         shared, own, columns = list[Array](), [np.empty((len(X), 0))], np.ascontiguousarray(X.T)
         for block in self.blocks:
-            (own if self.grouping in block.columns else shared).append(self._values(block, columns))
+            if block not in known:
+                known[block] = self._values(block, columns)
+            (own if self.grouping in block.columns else shared).append(known[block])
         groups = columns[self.grouping] if self.grouping >= 0 else np.zeros(len(X))
         return Design(np.hstack(shared), groups.astype(int), np.hstack(own))
 
@@ -72,11 +84,11 @@ class Basis(NamedTuple):
             values = np.ones((columns.shape[1], 1))
             for each in block.columns:
                 if each != self.grouping:
-                    factor = self.features[each].factor(columns[each])
+                    factor = self.features[each].factor(columns[each], block.is_log)
                     factor -= 0.0 if self.features[each].n_levels else block.pivot
                     values = (values[:, :, None] * factor[:, None]).reshape(len(factor), -1)
             return values
         feature, x = self.features[block.columns[0]], columns[block.columns[0]]
         if block.kind == BENDS:
             return feature.bends(x)
-        return (feature.line(x) if block.kind == LINE else 1.0 * np.isnan(x))[:, None]
+        return (feature.line(x, block.is_log) if block.kind == LINE else 1.0 * np.isnan(x))[:, None]

@@ -1,0 +1,111 @@
+"""The choice among the models that y allows, by each row's fit without it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._typing import Array
+from ...inference._parallel import Runner
+from ..data._options import ModelOptions
+from ..data._priorities import draw_priorities, lowest
+from ..data._rows import Rows
+from ..families._choice import list_candidates
+from ..families._noise import SHAPE, Noise
+from ..families._repeats import distinct_rows
+from ..families._student import Student
+from ..table._basis import Basis, Block
+from ..table._terms import Request, main_terms
+from ._loop import Loop
+from ._solver import Solver
+
+# A sample's fewest and most rows, and between those its rows times coefficients squared.
+_FEWEST_ROWS, _MOST_ROWS, _SAMPLE_PRODUCTS = 3_000, 20_000, 1e8
+_ROWS_PER_GROUP = 30  # A sample that would have fewer takes groups whole.
+# A sum in y predicts its mean more safely. Whoever names a line most likely means one in y too.
+_LINEAR_LOG_ODDS = 3.0
+_HIGH_LEVERAGE = 0.2  # On average. From here on, an error blurs its neighbours' fits.
+
+
+class Learned(NamedTuple):
+    loop: Loop  # For the rows that are on no pile.
+    piles: Array
+    of_piles: list[Loop]  # For being on each, of the rows that are on no earlier one.
+
+
+class Table:
+    """Some rows, with the blocks that have been built for them."""
+
+    def __init__(self, rows: Rows, are_copies: bool, basis: Basis) -> None:
+        self.rows, self.are_copies, self.basis = rows, are_copies, basis
+        self._known: dict[int, dict[Block, Array]] = {}
+
+    def solver(self, piles: Array, is_label: bool = False) -> Solver:
+        """Return one for y off the piles, or for whether a row off the others is on the last."""
+        skipped, rows = piles[:-1] if is_label else piles, self.rows
+        rows = rows.take(~(np.isin(rows.y, skipped) & rows.is_measured()))
+        if is_label:
+            labels = 1.0 * ((rows.y == piles[-1]) & rows.is_measured())
+            rows = Rows(rows.X, labels, rows.weight, np.zeros(1), np.zeros(len(labels)))
+        alone = rows.weight if self.are_copies else np.minimum(rows.weight, 1.0)
+        return Solver(rows, alone, self.basis, self._known.setdefault(len(skipped), {}))
+
+    def sample(self) -> "Table":
+        """Return the rows on which the noise and the terms are chosen."""
+        rows, basis = self.rows, self.basis
+        affordable = _SAMPLE_PRODUCTS / sum(map(len, basis.owners())) ** 2
+        if len(rows.y) <= 2 * (size := int(np.clip(affordable, _FEWEST_ROWS, _MOST_ROWS))):
+            return self
+        places = np.arange(len(rows.y))
+        if size < _ROWS_PER_GROUP * basis.n_groups:
+            levels = rows.X[:, basis.grouping]
+            _, first, groups = np.unique(levels, return_index=True, return_inverse=True)
+            places = first[groups]
+        priorities = draw_priorities(places, np.ones(len(places)))
+        return Table(rows.take(priorities <= lowest(priorities, size).bar), self.are_copies, basis)
+
+
+def learn(
+    given: Rows, request: Request, options: ModelOptions, max_iter: int, runner: Runner
+) -> Learned:
+    rows, are_copies = distinct_rows(given.weighted())
+    basis = main_terms(rows.X, request)
+    whole = Table(rows._replace(X=basis.read(rows.X)), are_copies, basis)
+    sample = whole.sample()
+    candidates = list_candidates(rows, request.is_log, request.may_scatter, options)
+    piles, plain = candidates[-1].piles, options._replace(priors={})
+    loops = [Loop(sample.solver(each.piles), each.noise, each.options) for each in candidates]
+    of_piles = [
+        Loop(sample.solver(piles[: index + 1], True), Noise.of_labels(), plain)
+        for index in range(len(piles))
+    ]
+    runner.expect(len(tasks := [(each, request) for each in loops + of_piles]))
+    Runner(1, runner.bar).map(Loop.start, tasks, 0.0)
+    of_linear = _LINEAR_LOG_ODDS * (2 if request.linear else 1)
+    scores = [
+        sum(each.log_score() for each in (loop, *of_piles[: len(candidate.piles)]))
+        + (0.0 if loop.noise.scale.multiplies else of_linear)
+        + candidate.log_odds
+        for loop, candidate in zip(loops, candidates, strict=True)
+    ]
+    piles = candidates[best := int(np.argmax(scores))].piles
+    loop = _finished(loops[best], max_iter)
+    of_piles = [each.settle(max_iter) for each in of_piles[: len(piles)]]
+    if sample is not whole:
+        loop = loop.carried_to(whole.solver(piles)).settle(max_iter)
+        of_piles = [
+            each.carried_to(whole.solver(piles[: index + 1], True)).settle(max_iter)
+            for index, each in enumerate(of_piles)
+        ]
+    return Learned(loop, piles, of_piles)
+
+
+def _finished(loop: Loop, max_iter: int) -> Loop:
+    """Blurred fits can pass for a heavy tail, which then keeps them so. Normal noise is a rival."""
+    loop.choose_noise()
+    loop.settle(max_iter)
+    has_tail = (
+        loop.noise.kind is Student and loop.priors.is_optional[SHAPE] and loop.noise.point[SHAPE]
+    )
+    if not has_tail or loop.solver.leverage.mean() < _HIGH_LEVERAGE:
+        return loop
+    return max(loop, loop.with_normal_noise().settle(max_iter), key=Loop.log_score)

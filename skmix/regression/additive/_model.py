@@ -1,0 +1,68 @@
+"""A fitted additive model, which works out for any rows what the noise needs to know of them."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ..._numerics._blocks import thinned
+from ..._typing import Array
+from ..data._rows import Rows
+from ..families._scale import IDENTITY
+from ..table._basis import BENDS, Basis, Block
+from ..table._features import AVERAGED_ROWS
+from ._candidates import Learned
+from ._loop import Loop
+from ._relation import BEYOND, LeftOut, Relation
+from ._scatter import ScatterTerms
+
+_NEGLIGIBLE = 1e-3  # A row's leverage, under which it need not be left out.
+
+
+class Model(NamedTuple):
+    relation: Relation
+    scatter_terms: ScatterTerms
+    piles: Array
+    of_piles: list[Relation]  # The log odds of being on each, for a row that is on no earlier one.
+
+    @classmethod
+    def of(cls, learned: Learned) -> Self:
+        relation, of_piles = _relation(learned.loop), list(map(_relation, learned.of_piles))
+        return cls(relation, learned.loop.scatter_terms, learned.piles, of_piles)
+
+    def prepare(self, rows: Rows, is_judged: bool) -> Rows:
+        """If the rows are to be judged, a training row gets the fit without it."""
+        basis, pile_proba = self.relation.basis, np.empty((len(rows.y), len(self.piles), 2))
+        X = basis.read(rows.X)
+        for index, relation in enumerate(self.of_piles):
+            labels = 1.0 * (rows.y == self.piles[index]) if is_judged else None
+            pile_proba[:, index].T[:] = relation.scale.moments(*relation.moments(X, labels)[1:])
+        fitted, total, variance = self.relation.moments(X, rows.y if is_judged else None)
+        terms = self.scatter_terms.values(basis, X, fitted)
+        return rows._replace(
+            total=total, total_variance=variance, scatter_terms=terms, pile_proba=pile_proba
+        )
+
+
+def _relation(loop: Loop) -> Relation:
+    solver, scale = loop.solver, loop.noise.scale
+    basis, rows = _levelled(solver.basis, scale.link != IDENTITY or scale.multiplies), solver.rows
+    fitted = solver.prior_variances(), solver.gaussian, scale, solver.column_variances()
+    relation = Relation(basis, *fitted, LeftOut(*np.empty((3, 0))))
+    moved = np.flatnonzero(solver.leverage > _NEGLIGIBLE)
+    keys, first = np.unique(relation.row_keys(rows.X[moved], rows.y[moved]), return_index=True)
+    shifts, variances = rows.total - solver.total, solver.variance_without
+    left_out = LeftOut(keys, shifts[moved[first]], variances[moved[first]])
+    is_few = len(rows.y) <= AVERAGED_ROWS
+    parts = solver.designs() if is_few else solver.basis.designs(thinned(rows.X, AVERAGED_ROWS))
+    sizes = relation.by_term((design for _, design in parts), solver.gaussian.means).std(axis=0)
+    return relation._replace(left_out=left_out, sizes=sizes)
+
+
+def _levelled(basis: Basis, has_link: bool) -> Basis:
+    """Let only a line that is straight in y, and in a column whose values recur, go on for ever."""
+    features = list(basis.features)
+    for index, feature in enumerate(features):
+        if has_link or feature.is_sequence or Block(BENDS, (index,), True) in basis.blocks:
+            low, high = feature.ends + BEYOND * np.ptp(feature.ends) * np.array([-1, 1])
+            features[index] = feature._replace(low=float(low), high=float(high))
+    return basis._replace(features=features)

@@ -1,0 +1,118 @@
+"""Weighted least squares for the coefficients, and each row's fit without it.
+
+As in expectation propagation (Minka 2001), a row enters the normal equations through a site: a
+normal stand-in for its likelihood, which is chosen against what the other rows predict for it.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..._typing import Array
+from ..data._chunked import add_up
+from ..data._rows import Rows
+from ..families._noise import MOST_LEVERAGE
+from ..table._basis import BENDS, BLOCK_CELLS, LINE, Basis, Block, Design
+from ..table._terms import likeliest_pairs
+from ._gaussian import Equations, Gaussian
+from ._scales import Owners, first_variances, learn_pivots, learn_scales, supported
+
+_KEPT_CELLS = 40_000_000  # A larger design is built again in each pass.
+
+
+class Solver:
+    """The terms as they stand, on some rows. ``alone`` is the weight that leaves with each row."""
+
+    def __init__(self, rows: Rows, alone: Array, basis: Basis, known: dict[Block, Array]) -> None:
+        self.rows, self.alone, self._known, self._missing = rows, alone, known, np.isnan(rows.X)
+        self.precision, self.response = np.zeros((2, len(rows.y)))  # The sites.
+        self.variance_without, self._n_pairs = np.ones(len(rows.y)), 0
+        self.use(basis, first_variances(len(basis.blocks)))
+
+    def use(self, basis: Basis, variances: Array) -> None:
+        """Take other blocks, with these variances of their priors."""
+        self.basis, self.variances, self.owners = basis, variances, Owners.of(basis)
+        self._designs: list[tuple[slice, Design]] = []
+        self._is_solved = False
+
+    def ungroup(self) -> None:
+        """Make every coefficient a shared one."""
+        self._known = {}
+        self.use(self.basis._replace(grouping=-1), self.variances)
+        self.solve()
+
+    def designs(self) -> Iterable[tuple[slice, Design]]:
+        n_cells = len(self.alone) * (len(self.owners.shared) + len(self.owners.own))
+        if n_cells > _KEPT_CELLS:
+            return self.basis.designs(self.rows.X)
+        if not self._designs and n_cells > BLOCK_CELLS:
+            self._designs = list(self.basis.designs(self.rows.X))
+        self._designs = self._designs or [
+            (slice(None), self.basis.design(self.rows.X, self._known))
+        ]
+        return self._designs
+
+    def move_sites(self, precision: Array, response: Array, share: float = 1.0) -> None:
+        precision = np.minimum(
+            precision, 1 / (1 - MOST_LEVERAGE) / (self.alone * self.variance_without)
+        )
+        old, new = (1 - share) * self.precision, share * precision
+        self.precision = old + new + np.finfo(float).tiny
+        self.response = (old * self.response + new * response) / self.precision
+
+    def add_pairs(self) -> None:
+        precision, residuals = self.precision * self.rows.weight, self.response - self.total
+        pairs, self._n_pairs = likeliest_pairs(self.basis, self.rows.X, precision, residuals)
+        variances = np.hstack([self.variances, first_variances(len(pairs)) / 10])
+        self.use(self.basis._replace(blocks=self.basis.blocks + pairs), variances)
+
+    def solve(self, prune: bool = False) -> None:
+        """Solve for the sites, and step the scales. With ``prune``, drop the needless blocks."""
+        if self._is_solved and len(self.owners.own) > 1:
+            self._known = {block: each for block, each in self._known.items() if not block.pivot}
+            self.use(learn_pivots(self.basis, self.gaussian), self.variances)
+        precision, n_groups = self.precision * self.rows.weight, self.basis.n_groups
+        equations = None
+        for part, design in self.designs():
+            own = Equations.of(design, n_groups, precision[part], self.response[part])
+            equations = own if equations is None else add_up([equations, own])
+        assert equations is not None
+        gaussian = self.owners.solve(equations, self.variances)
+        self.variances, freedom = learn_scales(self.owners, equations, gaussian, self.variances)
+        if prune:
+            is_kept = supported(
+                self.basis, self.owners, equations, self.variances, freedom, self._n_pairs
+            )
+            equations = equations.keeping(is_kept[self.owners.shared], is_kept[self.owners.own])
+            self.use(self.basis.keeping(is_kept), self.variances[:, is_kept])
+            gaussian = self.owners.solve(equations, self.variances)
+        self.adopt(gaussian)
+
+    def adopt(self, gaussian: Gaussian) -> None:
+        """Work out each row's sum of terms: with the row, and in ``rows`` without it."""
+        self.gaussian, self._is_solved = gaussian, True
+        self.total, self.variance = np.empty((2, len(self.alone)))
+        for part, design in self.designs():
+            self.total[part] = gaussian.means(design)
+            self.variance[part] = gaussian.variances(design)
+        self.leverage = np.minimum(self.variance * self.precision * self.alone, 1 - 1e-9)
+        total = self.total - (self.response - self.total) * self.leverage / (1 - self.leverage)
+        self.variance_without = self.variance / (1 - self.leverage)
+        hidden = self._missing @ self.column_variances() if self._missing.any() else 0.0
+        self.rows = self.rows._replace(total=total, total_variance=self.variance_without + hidden)
+
+    def prior_variances(self) -> Array:
+        """Return each block's. That of bends is their first cosine's, with the rough part."""
+        is_bent = [block.kind == BENDS for block in self.basis.blocks]
+        return self.variances[0] + self.variances[1] * is_bent
+
+    def column_variances(self) -> Array:
+        """Return the variance of each number's own term, which is what a missing value hides."""
+        weights = np.zeros((len(self.owners.shared), self.rows.X.shape[1]))
+        for index, block in enumerate(self.basis.blocks):
+            if block.kind in (LINE, BENDS):
+                is_in = self.owners.shared == index
+                weights[is_in, *block.columns] = self.gaussian.mean[is_in]
+        terms = np.vstack([design.shared @ weights for _, design in self.designs()])
+        counts = np.maximum(len(terms) - self._missing.sum(axis=0), 1)  # A missing value's is 0.
+        return np.maximum((terms**2).sum(axis=0) / counts - (terms.sum(axis=0) / counts) ** 2, 0.0)

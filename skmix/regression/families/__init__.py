@@ -1,0 +1,1 @@
+"""The noise round a relation: the inliers' distribution, the errors, and piles."""

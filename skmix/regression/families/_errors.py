@@ -1,0 +1,44 @@
+"""Where wrong values lie, in standardised y."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._typing import Array
+from ._family import Family
+from ._scale import Scale
+
+# Median sizes, in sd. That of a large error adds y's spread in quadrature.
+_LARGE, _SMALL = 4.0, 10.0
+_FACTORS = (0.1, 10.0)
+
+
+class Causes:
+    """Large errors, small ones, and moved decimal points. Arrays have shape (3, n_rows).
+
+    The first two are offsets to either side whose sizes are log-logistic, of shape 4. Their density
+    vanishes at the inliers' mean, so that it cannot serve as a part of the inliers' noise.
+    """
+
+    def __init__(self, inliers: Family, scale: Scale, y: Array) -> None:
+        self.inliers, self.scale, self.y = inliers, scale, y
+        std = np.broadcast_to(inliers.std, y.shape[-1:])
+        self.medians = np.array([np.hypot(scale.spread, _LARGE * std), _SMALL * std])
+
+    @cached_property
+    def densities(self) -> Array:
+        ratio = np.abs(self.y - self.inliers.mean) / self.medians
+        cube = ratio * ratio * ratio
+        beyond = 1 / (1 + cube * ratio)
+        moved = (self.scale.times(self.y, factor) for factor in _FACTORS)
+        decimal = sum(slope * self.inliers.density(true) for true, slope in moved) / len(_FACTORS)
+        decimal = decimal * (self.y != self.scale.standardise(np.zeros(1)))  # A zero stays a zero.
+        return np.vstack([2 / self.medians * (cube * beyond) * beyond, decimal])
+
+    @cached_property
+    def cdfs(self) -> Array:
+        offsets = self.y - self.inliers.mean
+        beyond = 0.5 / (1 + np.square(np.square(offsets / self.medians)))
+        moved = (self.scale.times(self.y, factor)[0] for factor in _FACTORS)
+        decimal = sum(map(self.inliers.cdf, moved)) / len(_FACTORS)
+        return np.vstack([np.where(offsets < 0, beyond, 1 - beyond), decimal])

@@ -1,0 +1,196 @@
+"""Predictions for rows whose sums of terms have been worked out."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from ..._numerics._blocks import blocks
+from ..._typing import Array, Draws
+from ..data._options import COUNTS, FLEXIBLE, NORMAL
+from ..data._rows import Rows
+from ._counts import NegativeBinomial
+from ._errors import Causes
+from ._family import invert
+from ._noise import RESOLUTION, SCATTER, SHAPE, Mixture, Noise
+from ._student import Student
+
+_LEVELS = (np.arange(32) + 0.5) / 32  # Of the noise, for means. They leave out its furthest tails.
+_LARGEST_LOG_STD = 2.0  # With more, a lognormal's mean would be all in its far tail.
+_ON_PILE = 0.02  # The probability that an error is a pile's value.
+_HEADROOM = 1.5  # Where terms multiply, a mean is at most so many times the largest good y.
+
+
+class NoisePredictor(NamedTuple):
+    """It answers as the line's ``Predictor`` does, in the user's units."""
+
+    noise: Noise
+    points: Array  # (n_points, n_parameters): a few that stand for the posterior.
+    draws: Draws
+    piles: Array
+    scatter_drivers: list[int]
+    highest: float = np.inf  # Of the means.
+
+    @property
+    def has_scatter(self) -> bool:
+        return bool(
+            self.noise.point[SCATTER] > np.log(RESOLUTION) or self.noise.kind is not Student
+        )
+
+    @property
+    def count_step(self) -> float:
+        return self.noise.scale.step if self.noise.kind is NegativeBinomial else 0.0
+
+    @property
+    def noise_shape(self) -> str:
+        if self.count_step:
+            return COUNTS
+        return FLEXIBLE if self.points[:, SHAPE : self.noise.coefficients.start].any() else NORMAL
+
+    @property
+    def has_background(self) -> bool:
+        return self.noise.outlier_model == "background"
+
+    def bounded_by(self, good: Array) -> Self:
+        """Keep means near the good rows' y, which a product of terms could leave far behind."""
+        return self._replace(highest=_HEADROOM * float(good.max(initial=0.0)) or np.inf)
+
+    def _by_block(self, rows: Rows, width: int, compute: Callable[[Rows], Array]) -> Array:
+        """Join the results of blocks of rows, which are along their last axis."""
+        parts = list(blocks(len(rows.y), width)) or [slice(0)]
+        return np.concatenate([compute(rows.take(part)) for part in parts], axis=-1)
+
+    def _moments(self, rows: Rows) -> Array:
+        """Return the mean of the inliers off the piles, its variance, and their own."""
+        scale, exact = self.noise.scale, {"y_err": np.zeros(1), "total_variance": np.zeros(1)}
+        inliers = Mixture(self.noise, rows._replace(**exact)).inliers
+        mean, std = scale.restore(inliers.mean), scale.unit * inliers.std + 0 * rows.total
+        variance = scale.term_unit**2 * rows.total_variance
+        if not scale.multiplies:
+            return np.array([mean, variance, std**2])
+        if scale.smallest:
+            scores = self.noise_quantiles(_LEVELS) / special.ndtri(_LEVELS).std()
+            factors = np.exp(np.outer(scores, np.minimum(std, _LARGEST_LOG_STD)))
+            mean = np.minimum(mean * factors.mean(axis=0), self.highest)
+            std = mean * factors.std(axis=0) / factors.mean(axis=0)
+        mean = np.minimum(mean, self.highest)
+        variance = mean**2 * np.expm1(np.minimum(variance, _LARGEST_LOG_STD**2))
+        return np.array([mean, variance, std**2])
+
+    def _moments_with_piles(self, rows: Rows) -> Array:
+        mean, of_mean, own = self._by_block(rows, len(_LEVELS), self._moments)
+        for index in reversed(range(len(self.piles))):
+            (share, of_share), gap = rows.pile_proba[:, index].T, self.piles[index] - mean
+            of_mean = (1 - share) ** 2 * of_mean + gap**2 * of_share
+            mean, own = mean + share * gap, (1 - share) * (own + share * gap**2)
+        return np.array([mean, of_mean, own])
+
+    def _pile_shares(self, rows: Rows) -> tuple[Array, Array]:
+        """Return an inlier's probabilities of being on each pile, and on none."""
+        shares, left = np.empty((len(self.piles), len(rows.y))), np.ones(len(rows.y))
+        for index in range(len(self.piles)):
+            shares[index] = left * rows.pile_proba[:, index, 0]
+            left = left - shares[index]
+        return shares, left
+
+    def mean(self, rows: Rows) -> Array:
+        return self._moments_with_piles(rows)[0]
+
+    def std(self, rows: Rows) -> Array:
+        return np.sqrt(self._moments_with_piles(rows)[1])
+
+    def scatter(self, rows: Rows) -> Array:
+        return np.sqrt(self._moments_with_piles(rows)[2])
+
+    def mean_interval(self, rows: Rows, levels: Array) -> Array:
+        """The mean is taken as normal, or as lognormal where the terms multiply."""
+        (mean, variance, _), scores = self._moments_with_piles(rows), special.ndtri(levels)[:, None]
+        if not self.noise.scale.multiplies or (self.piles < 0).any():
+            return (mean + scores * np.sqrt(variance)).T
+        logs = np.log1p(variance / mean**2)
+        return (mean * np.exp(scores * np.sqrt(logs) - logs / 2)).T
+
+    def prediction_interval(self, rows: Rows, levels: Array, with_outliers: bool) -> Array:
+        return self._by_block(rows, len(levels), partial(self._quantiles, levels, with_outliers)).T
+
+    def _quantiles(self, levels: Array, with_outliers: bool, rows: Rows) -> Array:
+        mixture, point, scale = Mixture(self.noise, rows), self.noise.point, self.noise.scale
+        inliers, rate = mixture.inliers, mixture.rates_at(point) * with_outliers
+        shares, left = self._pile_shares(rows)
+        shares, left = (1 - rate) * shares, (1 - rate) * left
+
+        def of_errors(y: Array) -> Array:
+            return rate * mixture.errors_at(point, Causes(inliers, scale, y), True)
+
+        def off_piles(y: Array) -> Array:
+            return left * inliers.cdf(y) + (list(map(of_errors, y)) if with_outliers else 0.0)
+
+        levels = levels[:, None] + np.zeros(len(rows.y))
+        on_pile = np.full(levels.shape, np.nan)
+        for index in np.argsort(self.piles):
+            value = np.full((1, len(rows.y)), self.piles[index])
+            is_lowest = scale.smallest and self.piles[index] <= 0
+            excess = levels - (0.0 if is_lowest else off_piles(scale.standardise(value)))
+            is_on = np.isnan(on_pile) & (excess >= 0) & (excess <= shares[index])
+            on_pile[is_on], levels = self.piles[index], levels - shares[index] * (excess > 0)
+        if with_outliers:
+            ends = invert(off_piles, levels, inliers.mean, inliers.std)
+        else:
+            ends = inliers.quantile((levels / left).clip(0, 1))
+        return np.where(np.isnan(on_pile), scale.restore(ends), on_pile)
+
+    def _parts(self, points: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Return ``Noise.parts`` with the piles, and the logarithm that gives them y's units."""
+        mixture = Mixture(self.noise, rows)
+        good, bad = mixture.parts(points)
+        slopes = np.where(rows.is_measured(), self.noise.scale.slope(rows.y), 1.0)
+        if len(self.piles):
+            shares, left = self._pile_shares(rows)
+            is_on = (rows.y == self.piles[:, None]) & rows.is_measured()
+            rate, is_off = mixture.rates_at(points), ~is_on.any(axis=0)
+            good = np.where(is_off, left * good, (1 - rate) * (shares * is_on).sum(axis=0))
+            bad, slopes = np.where(is_off, bad, rate * _ON_PILE), np.where(is_off, slopes, 1.0)
+        return good, bad, np.log(slopes)
+
+    def outlier_proba(self, rows: Rows) -> Array:
+        def compute(part: Rows) -> Array:
+            good, bad, _ = self._parts(self.points, part)
+            return np.mean(bad / (good + bad), axis=0)
+
+        return self._by_block(rows, len(self.points), compute)
+
+    def log_predictive_density(self, rows: Rows) -> Array:
+        def compute(part: Rows) -> Array:
+            good, bad, logs = self._parts(self.points, part)
+            return np.log(np.mean(good + bad, axis=0)) + logs
+
+        return self._by_block(rows, len(self.points), compute)
+
+    def log_densities(self, rows: Rows, draws: Draws) -> Array:
+        """Return log p(y | X), of shape (n_draws, n_rows)."""
+
+        def compute(part: Rows) -> Array:
+            good, bad, logs = self._parts(draws["noise"], part)
+            return np.log(good + bad) + logs
+
+        return self._by_block(rows, len(draws["noise"]), compute)
+
+    def log_likelihood(self, rows: Rows) -> float:
+        return float(self.log_densities(rows, {"noise": self.noise.point[None]})[0] @ rows.weight)
+
+    def prior_rates(self, rows: Rows) -> Array:
+        return np.broadcast_to(Mixture(self.noise, rows).rates_at(self.noise.point), len(rows.y))
+
+    def standardised_residuals(self, rows: Rows) -> Array:
+        """A row on a pile has none."""
+        mixture = Mixture(self.noise, rows)
+        z = (mixture.y - mixture.inliers.mean) / mixture.inliers.std
+        return np.where(np.isin(rows.y, self.piles), 0.0, z)
+
+    def noise_quantiles(self, levels: Array) -> Array:
+        """Return quantiles of the inliers' standardised residuals. Counts have a normal's."""
+        zero = np.zeros(1)
+        shape = self.noise.point[SHAPE : SHAPE + 2] if self.noise.kind is Student else (zero, zero)
+        return Student(zero, zero, zero + 1, zero, *shape).quantile(levels)

@@ -1,0 +1,66 @@
+"""Measurements: Hansen's (1994) skewed Student-t, which has a given mean and variance."""
+
+import numpy as np
+from scipy import special
+
+from ..._typing import Array
+from ._family import Family, Parameter
+
+# One over the degrees of freedom. A tail heavier than that of 3 degrees would hide real errors.
+TAIL = Parameter("tail", 0.2, 0.15, 0.0, 1 / 3)
+SKEW = Parameter("skew", 0.0, 0.25, -0.8, 0.8)  # At 1, one side would have no width.
+_NORMAL_TAIL = 1e-12  # Stands for 0, by which the formulas would divide.
+
+
+class Student(Family):
+    """The known variance is normal, so tail and skew count only by the scatter's share."""
+
+    name = "student"
+    shape = (TAIL, SKEW)
+
+    def __init__(
+        self, mean: Array, variance: Array, scatter: Array, step: Array, tail: Array, skew: Array
+    ) -> None:
+        total = scatter**2 + variance
+        share = scatter**2 / total
+        self.mean, self.std = mean, np.sqrt(total)
+        self.tail = tail = np.maximum(tail * share, _NORMAL_TAIL)
+        self.skew = skew = skew * share
+        # Student's constant by Stirling's series, which is within 1e-4 at 3 degrees.
+        squared = tail * tail
+        constant = np.exp(tail * (squared * (1 / 24 - squared / 20) - 1 / 4)) / np.sqrt(2 * np.pi)
+        narrowing = np.sqrt(1 - 2 * tail)
+        offset = 4 * skew * constant * narrowing / (1 - tail)
+        unit = self.std / np.sqrt(1 + 3 * skew**2 - offset**2)
+        self.mode, self.scale = mean - offset * unit, unit * narrowing
+        self.height = constant / self.scale
+
+    def _width(self, y: Array) -> Array:
+        """Return the scale on y's side of the mode."""
+        return self.scale * (1 + self.skew * np.copysign(1.0, y - self.mode))
+
+    def density(self, y: Array) -> Array:
+        z = (y - self.mode) / self._width(y)
+        return self.height * np.exp(np.log1p(self.tail * z * z) * (-0.5 - 0.5 / self.tail))
+
+    def cdf(self, y: Array) -> Array:
+        width = self._width(y)
+        beyond = special.stdtr(1 / self.tail, -np.abs(y - self.mode) / width) * width / self.scale
+        return np.where(y < self.mode, beyond, 1 - beyond)
+
+    def quantile(self, level: Array) -> Array:
+        side = np.where(level < (1 - self.skew) / 2, -1.0, 1.0)
+        stretch = 1 + side * self.skew
+        beyond = np.where(side < 0, level, 1 - level) / stretch
+        return self.mode - side * stretch * self.scale * special.stdtrit(1 / self.tail, beyond)
+
+    def working(self, y: Array, fitted: Array) -> tuple[Array, Array]:
+        residual, tail = y - self.mode, self.tail
+        precision = (1 + tail) / (self._width(y) ** 2 + tail * residual**2)
+        efficiency = (1 + tail) / (1 + 3 * tail)  # The information, over the mean of that weight.
+        return efficiency * precision, self.mean + residual / efficiency
+
+    @staticmethod
+    def report(*shape: Array) -> dict[str, Array]:
+        tail, skew = shape
+        return {"noise_skew": np.arctanh(skew), "noise_tail": 1 - 2 * tail}
