@@ -84,6 +84,7 @@ class ResidualDisplay:
             X, y, outlier_prior=outlier_prior, censored=censored, **errors
         )
         rows = inputs.rows.without_limits()
+        rows = rows.take(~np.isin(rows.y, predictor.piles))  # They have no residuals.
         residuals, proba = predictor.standardised_residuals(rows), predictor.outlier_proba(rows)
         observed = np.sort(residuals[proba <= 0.5])
         expected = predictor.noise_quantiles((np.arange(len(observed)) + 0.5) / len(observed))

@@ -102,7 +102,7 @@ class TermDisplay:
         per_row = {"y_err": y_err, "x_err": None, "xy_corr": None, "censored": censored}
         inputs, predictor = inner._read(X, y, outlier_prior=outlier_prior, **per_row)
         coded = inner._read_table(X, reset=False, units=inner._result.x_units).data
-        is_shown = ~np.isin(inputs.rows.y, inner._model.piles)  # The terms are not for a pile.
+        is_shown = ~np.isin(inputs.rows.y, predictor.piles)  # The terms are not for a pile.
         rows = inputs.rows._replace(X=coded if inputs.mask is None else coded[~inputs.mask])
         rows = rows.take(is_shown)
         score = special.ndtri((1 + coverage) / 2)

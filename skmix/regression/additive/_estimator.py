@@ -38,9 +38,10 @@ MAX_COLUMNS = 250
 class OutlierRobustAdditiveRegressor(RobustRegressor):
     """Find the wrong rows of a table, against a relation that is learned from it.
 
-    The mixture of :class:`OutlierRobustRegressor` round a sum of terms: a smooth curve for each
-    number, partly pooled levels for each category, and products of pairs. The evidence sets each
-    term's scale, and whether the terms add or multiply. Each row is judged by the fit without it.
+    The relation is a sum of terms: a smooth curve for each number, partly pooled levels for each
+    category, and products of pairs. The evidence sets each term's scale, and whether the terms add
+    or multiply. Good rows may have long tails, errors are rare, and a value that very many rows
+    share is ordinary. Each row is judged by the fit without it.
 
     X may hold text, categories, booleans, dates and missing values. ``x_err`` is refused.
 
@@ -59,13 +60,24 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         and all predictions are in y's own units.
     backend : {"auto", "em", "hmc", "gibbs", "emcee"}, default="auto"
         ``"auto"`` is ``"em"``: normal approximations for the coefficients and the noise. The
-        others sample them together, given the learned scales.
-    scatter_model, noise_shape, outlier_model, guard_leverage, fit_scatter, serial_correlation
-        As for :class:`OutlierRobustRegressor`.
+        others sample them, given the learned scales: ``"hmc"`` and ``"gibbs"`` in turns, with
+        Hamiltonian steps for the coefficients, and ``"emcee"`` together.
+    scatter_model, noise_shape, outlier_model, serial_correlation
+        As for :class:`OutlierRobustRegressor`. ``"flexible"`` noise is a skewed Student-t.
+    guard_leverage : bool, default=True
+        Whether rows that are far out in X start with less weight.
+    fit_scatter : bool or "auto", default="auto"
+        Whether to fit a scatter. ``"auto"`` does, unless every row has a ``y_err`` and those
+        errors explain the residuals.
     priors : dict, optional
         As there, for ``scatter`` and the three parameters of the outliers.
-    n_init, max_iter, tol, n_chains, n_draws, n_warmup, thin
-        As for :class:`OutlierRobustRegressor`. ``max_iter`` also limits the passes over the rows.
+    max_iter : int, default=200
+        The most passes over the rows, once the terms have been chosen.
+    n_init, tol
+        Checked, but not used. There is one start, and passes end when one moves the fit by under
+        a tenth of its posterior sd.
+    n_chains, n_draws, n_warmup, thin
+        As for :class:`OutlierRobustRegressor`.
     membership, lazy, n_jobs, random_state, verbose
         As for :class:`OutlierRobustRegressor`.
 
@@ -241,7 +253,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         return self._result.parameter_names or []
 
     def _describe_relation(self) -> list[str]:
-        return describe_terms(self._relation, self.terms_, self._model.piles)
+        return describe_terms(self._relation, self.terms_, self._result.predictor.piles)
 
     def _read_terms(self, X: Any) -> Inputs:
         check_is_fitted(self)

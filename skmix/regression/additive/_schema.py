@@ -28,6 +28,6 @@ SCHEMA: Schema = SHARED | {
     NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
     Noise: "noise: family scale outlier_model point",
     Scale: "scale: center unit link smallest spread step",
-    Model3: "model 3: relation fills by_level piles",
+    Model3: "model 3: relation fills by_level",
     Marginal: "marginal: y_center y_scale is_log",
 }

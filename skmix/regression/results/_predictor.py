@@ -67,6 +67,11 @@ class Predictor(NamedTuple):
         return self.likelihood.counts.step * self.standardiser.scaling.y_scale
 
     @property
+    def piles(self) -> Array:
+        """The values of y that have a model of their own."""
+        return np.empty(0)
+
+    @property
     def noise_shape(self) -> str:
         return self.likelihood.shape
 
