@@ -1,17 +1,21 @@
 """Tables as they come: categories to codes, dates to days, and missing values to NaN."""
 
-import datetime
-from numbers import Integral, Real
-from typing import Any, NamedTuple
+import re
+from collections import Counter
+from decimal import Decimal
+from numbers import Integral, Number
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._typing import Array
-from ._containers import Units, Values, list_columns, plain_values, read_values
+from ._containers import Units, Values, is_pandas, list_columns, plain_values, read_values
+from ._labels import find_levels, label, spelling
+from ._text import ISO, NUMBER, find_format, is_blank, parse
+from ._times import is_missing, is_time, to_days
 
-_EPOCH = datetime.datetime(1970, 1, 1)
-_DAY = datetime.timedelta(days=1)
 _CATEGORICAL_TYPES = ("categor", "enum", "dictionary")  # In pandas, polars and Arrow.
+_ZONED_TYPE = re.compile(r"^datetime64\[\w+, |tz=|time_zone='")  # Likewise.
 
 
 class Coding(NamedTuple):
@@ -19,10 +23,25 @@ class Coding(NamedTuple):
 
     levels: list[str | None] | None = None  # None among them is the missing value.
     is_time: bool = False
+    spellings: dict[str, int] | None = None  # The level of each label that is spelt another way.
+    text_format: str | None = None  # Of the numbers or dates, if the fit got them as text.
+    is_zoned: bool = False  # Whether its times had a time zone.
 
     @property
     def n_codes(self) -> int:
         return 0 if self.levels is None else len(self.levels) + 1
+
+    def keeping(self, is_kept: Array) -> Self:
+        """Forget the other levels, which are then unseen."""
+        places, levels = np.cumsum(is_kept) - 1, self.levels or []
+        return self._replace(
+            levels=[each for code, each in enumerate(levels) if is_kept[code]],
+            spellings={
+                key: int(places[code])
+                for key, code in (self.spellings or {}).items()
+                if is_kept[code]
+            },
+        )
 
 
 def find_columns(argument: str, given: Any, names: list[str] | None, count: int) -> list[int]:
@@ -44,25 +63,45 @@ def find_columns(argument: str, given: Any, names: list[str] | None, count: int)
 
 
 def learn_codings(X: Any, categorical: Any) -> list[Coding]:
-    """Text is always categorical; so is what ``categorical`` names, or by default its dtype."""
+    """Labels are always categorical; so is what ``categorical`` names, or by default its dtype."""
     columns, names = list_columns(X) or ([], None)
     by_dtype = isinstance(categorical, str) and categorical == "from_dtype"
-    named = find_columns(
-        "categorical_features",
-        None if by_dtype or not columns else categorical,
-        names,
-        len(columns),
-    )
-    codings = []
-    for index, column in enumerate(columns):
-        values, dtype = _values(column), str(getattr(column, "dtype", getattr(column, "type", "")))
-        kinds = set(map(type, values)) if values.dtype.kind == "O" else {values.dtype.type}
-        is_text = any(issubclass(kind, str | bytes) for kind in kinds)
-        if is_text or index in named or (by_dtype and dtype.lower().startswith(_CATEGORICAL_TYPES)):
-            codings.append(Coding(sorted(set(_labels(values)[0]), key=repr)))
-        else:
-            codings.append(Coding(is_time=any(map(_is_time, kinds))))
-    return codings
+    given = None if by_dtype or not columns else categorical
+    named = find_columns("categorical_features", given, names, len(columns))
+    return [
+        _learn(
+            _where(names, index),
+            column,
+            index in named
+            or (by_dtype and _type_name(column).lower().startswith(_CATEGORICAL_TYPES)),
+        )
+        for index, column in enumerate(columns)
+    ]
+
+
+def _learn(where: str, column: Any, is_category: bool) -> Coding:
+    values = _values(column)
+    items = [each for each in values if not is_missing(each)] if values.dtype == object else []
+    kinds = set(map(type, items)) if values.dtype == object else {values.dtype.type}
+    if values.ndim != 1 or any(issubclass(kind, list | dict | set | np.ndarray) for kind in kinds):
+        raise TypeError(
+            f"{where} holds lists or dicts, but each cell of the argument must be a string or a "
+            "number. Split it into plain columns."
+        )
+    if not is_category and all(
+        issubclass(each, Number | Decimal | np.bool_) or is_time(each) for each in kinds
+    ):
+        return Coding(is_time=any(map(is_time, kinds)), is_zoned=_is_zoned(column, items))
+    labels, places = _labels(column)
+    counts = Counter[str | None]()
+    for text, count in zip(labels, np.bincount(places).tolist(), strict=True):
+        counts[text] += count
+    texts = Counter({text: count for text, count in counts.items() if text is not None})
+    if is_category or not (text_format := find_format(where, texts)):
+        levels, spellings = find_levels(counts)
+        return Coding(levels, spellings=spellings)
+    parsed = [parse(text, text_format) for text in list(texts)[:10]]
+    return Coding(None, text_format != NUMBER, None, text_format, _is_zoned(None, parsed))
 
 
 def encode(codings: list[Coding], X: Any, units: Units | None) -> Values:
@@ -74,18 +113,11 @@ def encode(codings: list[Coding], X: Any, units: Units | None) -> Values:
         return Values(data, None, [], names)
     mask = np.zeros(data.shape, dtype=bool)
     for index, (coding, column) in enumerate(zip(codings, columns, strict=True)):
-        if coding.levels is not None:
-            (labels, places), codes = (
-                _labels(_values(column)),
-                {each: code for code, each in enumerate(coding.levels)},
-            )
-            own = np.array([codes.get(label, len(codes)) for label in labels], dtype=float)[places]
-            column = np.ma.array(own, mask=column.mask) if np.ma.isMaskedArray(column) else own
-        elif coding.is_time:
-            own = _days(_values(column))
-            column = np.ma.array(own, mask=column.mask) if np.ma.isMaskedArray(column) else own
-        where = f"X column {names[index]!r}" if names else f"X column {index}"
-        part = read_values(where, column, units[index : index + 1] if units else None)
+        where = _where(names, index)
+        own = _codes(coding, column) if coding.n_codes else _numbers(where, coding, column)
+        if own is not column and isinstance(getattr(column, "mask", None), np.ndarray):
+            own = np.ma.array(own, mask=column.mask)
+        part = read_values(where, own, units[index : index + 1] if units else None)
         if part.data.ndim != 1:
             raise ValueError(f"{where} holds arrays. Split it into plain columns.")
         data[:, index], mask[:, index] = part.data, False if part.mask is None else part.mask
@@ -93,56 +125,90 @@ def encode(codings: list[Coding], X: Any, units: Units | None) -> Values:
     return Values(data, mask if mask.any() else None, found, names)
 
 
+def _codes(coding: Coding, column: Any) -> Array:
+    codes = {each: code for code, each in enumerate(coding.levels or [])}
+    spellings, (labels, places) = coding.spellings or {}, _labels(column)
+
+    def find(text: str | None) -> int:
+        stripped = text.strip() if text and spellings else text
+        return codes.get(stripped, spellings.get(spelling(text), len(codes)))
+
+    return np.array(list(map(find, labels)), dtype=float)[places]
+
+
+def _numbers(where: str, coding: Coding, column: Any) -> Any:
+    """Return a column of numbers as it is, with its unit, unless it has text or times."""
+    values = _values(column)
+    if values.dtype.kind in "OU" and (texts := {each for each in values if isinstance(each, str)}):
+        text_format = coding.text_format or (ISO if coding.is_time else NUMBER)
+        read = {text: None if is_blank(text) else parse(text, text_format) for text in texts}
+        odd = {text for text in texts if read[text] is None and not is_blank(text)}
+        if 2 * sum(each in odd for each in values) > len(values):
+            raise ValueError(
+                f"{where} holds text ({str(min(odd))!r}), but the fit read it as "
+                f"{'dates' if coding.is_time else 'numbers'}. Pass those, or None where one is missing."
+            )
+        column = values = np.array([read.get(each, each) for each in values], dtype=object)
+    if not coding.is_time or np.ma.getmaskarray(column if np.ma.isMaskedArray(column) else 0).all():
+        return column
+    items = [] if values.dtype.kind in "mM" else [each for each in values if not is_missing(each)]
+    if wrong := [each for each in items if not is_time(type(each))]:
+        raise ValueError(
+            f"{where} holds the number {wrong[0]}, but the fit had dates or durations there. "
+            "Convert it, as with pandas.to_datetime."
+        )
+    days = to_days(values)
+    if coding.is_zoned and not _is_zoned(column, items) and not np.isnan(days.astype(float)).all():
+        raise ValueError(
+            f"{where} has no time zone, but it had one in the fit. Say which zone these times are "
+            "in, as with column.dt.tz_localize."
+        )
+    return days
+
+
+def _where(names: list[str] | None, index: int) -> str:
+    return f"X column {names[index]!r}" if names else f"X column {index}"
+
+
+def _type_name(column: Any) -> str:
+    return str(getattr(column, "dtype", getattr(column, "type", "")))
+
+
+def _is_zoned(column: Any, items: list[Any]) -> bool:
+    by_type = _ZONED_TYPE.search(_type_name(column))
+    return bool(by_type or any(getattr(each, "tzinfo", None) for each in items))
+
+
 def _values(column: Any) -> Array:
-    return np.asarray(plain_values(column))
+    if "pandas.period" in _type_name(column):  # Arrow holds a period as its number.
+        column = column.to_pandas()
+    if type(column).__name__ in ("Time", "TimeDelta"):  # Of astropy.
+        days = np.ma.filled(
+            column.utc.mjd - 40_587 if hasattr(column, "utc") else column.jd, np.nan
+        )
+        return np.asarray(days * 86_400e6).astype("timedelta64[us]")
+    values = np.asarray(plain_values(column))
+    return values.astype(object) if values.dtype.kind in "TS" else values
 
 
-def _labels(values: Array) -> tuple[list[str | None], Array]:
-    """Return the distinct values as text, and each row's place among them."""
-    if values.dtype.kind != "O":
+def _labels(column: Any) -> tuple[list[str | None], Array]:
+    """Return some values as text, and each row's place among them.
+
+    NumPy would make floats of integers that have a null among them, also inside intervals.
+    """
+    if is_pandas(column) and hasattr(column, "cat"):
+        used, places = np.unique(column.cat.codes, return_inverse=True)
+        return [None if code < 0 else label(column.cat.categories[code]) for code in used], places
+    values = _values(column)
+    if (
+        values.dtype.kind == "f"
+        and not isinstance(column, np.ndarray)
+        and "int" in _type_name(column).lower()
+    ):
+        values = np.array((getattr(column, "to_pylist", None) or column.to_list)(), dtype=object)
+    if values.dtype != object:
         distinct, places = np.unique(values, return_inverse=True)
-        return list(map(_label, distinct)), places
+        return list(map(label, distinct)), places
     seen: dict[Any, int] = {}
     places = np.array([seen.setdefault(item, len(seen)) for item in values], dtype=int)
-    return list(map(_label, seen)), places
-
-
-def _is_missing(item: Any) -> bool:
-    return item is None or type(item).__name__ == "NAType" or item != item
-
-
-def _label(item: Any) -> str | None:
-    """A whole number is the same level as a float, which a missing value makes of it."""
-    if _is_missing(item):
-        return None
-    if isinstance(item, Real | np.bool_) and float(item).is_integer():
-        return str(int(item))  # type: ignore[arg-type]
-    if _is_time(type(item)):
-        return repr(_days(np.array([item])).item())
-    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
-
-
-def _is_time(kind: type) -> bool:
-    times = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-    return issubclass(kind, times) or kind.__name__ == "Period"
-
-
-def _days(values: Array) -> Array:
-    if values.dtype.kind == "M":
-        values = values - np.datetime64(_EPOCH, "D")
-    if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "D")
-    return np.array(list(map(_item_days, values)), dtype=object)
-
-
-def _item_days(item: Any) -> Any:
-    item = item.to_timestamp() if type(item).__name__ == "Period" else item
-    if _is_missing(item):
-        return np.nan
-    if isinstance(item, datetime.time):
-        item = datetime.datetime.combine(_EPOCH, item)
-    if isinstance(item, datetime.datetime):
-        item = item - _EPOCH.replace(tzinfo=item.tzinfo and datetime.UTC)
-    elif isinstance(item, datetime.date):
-        item = item - _EPOCH.date()
-    return item / _DAY if isinstance(item, datetime.timedelta) else item
+    return list(map(label, seen)), places

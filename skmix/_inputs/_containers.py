@@ -40,6 +40,9 @@ def unbox(name: str, given: Any) -> Any:
         if name != "X":
             require_repeatable(name, given)
         given = given.compute()
+    if isinstance(given, dict) or type(given).__name__ == "LazyFrame":
+        fix = f"pandas.DataFrame({name})" if isinstance(given, dict) else f"{name}.collect()"
+        raise ValueError(f"{name} is a {type(given).__name__}, not a table in memory. Pass {fix}.")
     if not sparse.issparse(given):
         return given
     if np.prod(given.shape, dtype=float) > MAX_SPARSE_CELLS:
@@ -86,6 +89,10 @@ def read_values(
     return Values(data, mask, found, [names[source] for source in order])
 
 
+def list_names(given: Any) -> list[str]:
+    return list(map(str, _column_labels(given) or []))
+
+
 def list_columns(given: Any) -> tuple[list[Any], list[str] | None] | None:
     """Return a table's columns as they are, and any names; or None if it is no table."""
     if (labels := _column_labels(given)) is not None:
@@ -117,7 +124,21 @@ def table_like(given: Any, columns: dict[str, Array], rows: Array) -> Any:
         return pd.DataFrame(columns, index[rows])
     if _has(given, "from_pydict"):
         return given.from_pydict(columns)
+    given = given.to_frame() if is_series(given) else given
     return type(given)(columns) if is_data_frame(given) or _has(given, "colnames") else columns
+
+
+def require_same_order(X: Any, others: dict[str, Any]) -> None:
+    """Rows are paired by position, which is wrong if pandas' indexes pair them another way."""
+    for name, given in others.items():
+        if not (is_pandas(X) and is_pandas(given)) or len(X) != len(given):
+            continue
+        if not X.index.equals(given.index) and X.index.isin(given.index).all():
+            raise ValueError(
+                f"X and {name} have the same index labels in another order, and rows are paired by "
+                f"position. To pair them by label, pass {name}.loc[X.index]; by position, "
+                f"{name}.to_numpy(). With Dask, take both from one persisted frame."
+            )
 
 
 def _has(given: Any, attribute: str) -> bool:
@@ -195,9 +216,7 @@ def _read_array(name: str, given: Any, units: Units | None, is_difference: bool)
 
 def plain_values(given: Any) -> Any:
     if _has(given, "num_chunks") and hasattr(given.type, "index_type"):
-        return given.cast(
-            given.type.value_type
-        )  # Arrow would give nulls a dictionary's last value.
+        return np.array(given.to_pylist(), object)  # NumPy would give nulls the last level.
     return given.unmasked if _has(given, "unmasked") else given
 
 

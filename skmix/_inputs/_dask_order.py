@@ -72,9 +72,19 @@ def _as_floats(chunk: Any) -> Array:
     if sparse.issparse(chunk):
         chunk = chunk.toarray()
     elif hasattr(chunk, "iloc"):
-        chunk = chunk.astype(float)
+        columns = [chunk] if chunk.ndim == 1 else [each for _, each in chunk.items()]
+        chunk = np.transpose(list(map(_column_as_floats, columns)))
     values = np.asarray(chunk).real.astype(float, copy=False)
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def _column_as_floats(column: Any) -> Array:
+    """Text and dates count by a hash, since they too show whether the rows have moved."""
+    import pandas as pd
+
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(float, na_value=np.nan)
+    return pd.util.hash_pandas_object(column, index=False).to_numpy() / 2.0**64
 
 
 def is_frame(given: Any) -> bool:

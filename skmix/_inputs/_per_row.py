@@ -7,7 +7,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._typing import Array
 from .._warnings import warn
-from ._containers import Values, is_data_frame, is_series, read_values, unbox
+from ._containers import Values, is_data_frame, is_series, list_names, read_values, unbox
 from ._units import DIMENSIONLESS, unit_of
 
 _NORMALISED_TOTAL, _NORMALISED_MEAN = 20, 0.25  # Weights under both were hardly meant as counts.
@@ -25,6 +25,10 @@ def read_table(
     X = unbox("X", X)
     if is_series(X):
         X = X.to_frame()
+    if estimator is not None and not reset and is_data_frame(X):  # Before any column is misread.
+        validate_data(estimator, X, reset=False, skip_check_array=True)
+    elif estimator is not None and not reset and (names := list_names(X)):
+        _check_names(estimator, names, False)
     table = read_values("X", X, units) if encode is None else encode(X, units)
     if table.data.ndim < 2:
         raise ValueError(
@@ -34,12 +38,10 @@ def read_table(
     if table.data.ndim > 2 or 0 in table.data.shape:
         check_array(table.data, input_name="X", estimator=estimator)
     is_frame = is_data_frame(X)
-    if estimator is not None and table.names is not None and not is_frame:
-        X = table.data
-        _check_names(estimator, table.names, reset)
-        if reset:
-            estimator.n_features_in_ = X.shape[1]
-    elif estimator is not None:
+    if estimator is not None and reset and table.names is not None and not is_frame:
+        _check_names(estimator, table.names, True)
+        estimator.n_features_in_ = table.data.shape[1]
+    elif estimator is not None and (reset or table.names is None):
         validate_data(estimator, X if is_frame else table.data, reset=reset, skip_check_array=True)
     require_finite(
         "X",

@@ -7,6 +7,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._base import warn_unconverged_chains, warn_unconverged_optimiser
 from .._chunked._chunks import Chunks, is_chunked
+from .._inputs._containers import require_same_order
 from .._inputs._dask_order import PERSIST, RESHUFFLED
 from .._inputs._options import read_run_options
 from .._inputs._per_row import read_table
@@ -18,6 +19,7 @@ from ..inference._summary import Summary
 from ._chunked_fit import fit_chunks, survey_unless_gathered, with_row_results
 from ._fit import Form, fit_regression
 from ._predictions import PER_ROW, FittedRegression
+from .checks._relation import COLUMN
 from .data._options import (
     NUISANCE_NAMES,
     ModelOptions,
@@ -132,9 +134,16 @@ class RobustRegressor(FittedRegression):
             given |= {"outlier_prior": outlier_prior, "xy_corr": xy_corr, "censored": censored}
             with open_runner(self.n_jobs, self.verbose, "step") as runner:
                 fit = (self._fit_chunks if is_chunked(X) else self._fit_rows)(given, run, runner)
+            fit.result.cautions[:] = map(self._with_names, fit.result.cautions)
             self._result = fit.result
             self._publish(fit)
         return self
+
+    def _with_names(self, caution: str) -> str:
+        """The checks know columns by their places alone."""
+        for index, name in enumerate(getattr(self, "feature_names_in_", [])):
+            caution = caution.replace(COLUMN.format(index), f"column {name!r}")
+        return caution
 
     def _request(self, inputs: Inputs) -> tuple[Form, ModelOptions]:
         form = self._form(inputs)
@@ -142,7 +151,9 @@ class RobustRegressor(FittedRegression):
 
     def _fit_rows(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
         others = {name: value for name, value in given.items() if name != "X"}
-        inputs = read_inputs(self._read_table(given["X"], reset=True), **others)
+        require_same_order(given["X"], others)
+        table = self._read_table(given["X"], reset=True)
+        inputs = read_inputs(table, skips_missing=self._skips_missing, **others)
         with blas_threads_for(inputs.rows.X.size):
             return self._fit_inputs(inputs, run, runner)
 

@@ -31,6 +31,10 @@ class InverseMixin:
             )
         if y is None or not np.ndim(y):
             raise ValueError(f"y={y!r} is not a sequence. Pass one value a row, such as [0.3].")
+        if not len(y):
+            raise ValueError(
+                "y is empty, so there is nothing to read off. Pass at least one value."
+            )
         table = Values(np.zeros((len(y), 1)), None, result.x_units)
         y_err = recall_errors(
             {"y_err": result.errors["y_err"], "x_err": None},

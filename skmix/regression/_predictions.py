@@ -6,13 +6,14 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import BayesianEstimator
 from .._chunked._chunks import is_chunked
 from .._chunked._methods import by_chunks, summarise_chunks
-from .._inputs._containers import Values
+from .._inputs._containers import Values, require_same_order
 from .._inputs._options import check_between, check_choice
 from .._inputs._per_row import read_table, require_rows_to_score
 from .._typing import Array
@@ -29,11 +30,16 @@ PER_ROW = dict.fromkeys(("y_err", "outlier_prior", "x_err", "xy_corr", "censored
 class FittedRegression(RegressorMixin, BayesianEstimator):
     """Base class. The estimators add the options and the fitting."""
 
-    __metadata_request__predict: ClassVar = {"return_std": True}
     __metadata_request__predict_proba: ClassVar = {"y": True, **PER_ROW}
+    # scikit-learn matches these names by their start, so predict must give up the above.
+    __metadata_request__predict: ClassVar = {
+        "return_std": True,
+        **dict.fromkeys(("y", *PER_ROW), UNUSED),
+    }
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
     _per_cell: ClassVar = ("X", "x_err", "xy_corr")
+    _skips_missing: ClassVar = False  # Whether a row with NaN for y is left out, or refused.
     _result: Result
 
     def _read_table(self, X: Any, reset: bool, units: Any = None) -> Values:
@@ -44,9 +50,11 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
         check_is_fitted(self)
         result = self._result
         table = self._read_table(X, reset=False, units=result.x_units)
+        require_same_order(X, {"y": y, **per_row})
         if "y_err" in per_row:
             per_row.update(recall_errors(result.errors, per_row, table.data.shape))
-        inputs = read_inputs(table, y, x_units=result.x_units, y_unit=result.y_unit, **per_row)
+        units = {"x_units": result.x_units, "y_unit": result.y_unit}
+        inputs = read_inputs(table, y, skips_missing=self._skips_missing, **units, **per_row)
         if y is not None and "y_err" in per_row and not result.predictor.has_scatter:
             require_width(inputs.rows, True)
         return inputs, result.predictor

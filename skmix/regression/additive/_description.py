@@ -1,9 +1,12 @@
-"""The terms, in words."""
+"""The terms, and how the columns were read, in words."""
 
 import numpy as np
 
 from ..._typing import Array
+from ..data._rows import Rows
 from ..table._basis import BENDS
+from ..table._terms import Request
+from ._model import Model
 from ._relation import Relation
 
 
@@ -34,3 +37,25 @@ def _kind(relation: Relation, term: tuple[int, ...]) -> str:
     blocks = [block for block in relation.basis.blocks if block.columns == term]
     is_bent = any(each.kind == BENDS or (each.is_log and features[0].skew) for each in blocks)
     return "curve" if is_bent else "line"
+
+
+def describe_columns(model: Model, request: Request, rows: Rows) -> tuple[str, ...]:
+    """Return a line for each way in which some columns were read, or why they were left out."""
+    used, found = model.used_columns(), dict[str, list[str]]()
+    for index, (name, coding) in enumerate(zip(request.names, request.codings, strict=True)):
+        feature, x = model.relation.basis.features[index], rows.X[:, index]
+        if index not in used:
+            is_varied = coding.n_codes and np.ptp(x)
+            way = (
+                "Left out, as its values hardly repeat" if is_varied else "Left out, as a constant"
+            )
+        elif coding.n_codes:
+            way = "Read as categories"
+        else:
+            way = f"Read as {'dates or times' if coding.is_time else 'numbers'}"
+            way += ", from text" if coding.text_format else ""
+            way += "".join(f", with {each:.6g} for missing" for each in feature.fills)
+        found.setdefault(way, []).append(name)
+        if index in used and not coding.n_codes and np.all((x == rows.y) | np.isnan(x)):
+            found.setdefault("A copy of y, which hides every error", []).append(name)
+    return tuple(f"{way}: {', '.join(names)}." for way, names in found.items())

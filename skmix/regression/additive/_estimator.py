@@ -25,7 +25,7 @@ from ..results._gathering import Fit
 from ..results._predictor import Predictor
 from ..results._result import Result
 from ..table._terms import Request
-from ._description import describe_terms
+from ._description import describe_columns, describe_terms
 from ._fit import fit_additive
 from ._format_3 import Model3, upgrade_terms
 from ._model import Model
@@ -43,13 +43,14 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     or multiply. Good rows may have long tails, errors are rare, and a value that very many rows
     share is ordinary. Each row is judged by the fit without it.
 
-    X may hold text, categories, booleans, dates and missing values. ``x_err`` is refused.
+    X may hold text, categories, booleans, dates and missing values. A row whose y is missing is
+    left out. ``x_err`` is refused.
 
     Parameters
     ----------
     categorical_features : "from_dtype", None or array-like, default="from_dtype"
         The names, positions or mask of the columns that are categories. By default they are those
-        of a categorical dtype. Text always is.
+        of a categorical dtype. Text is too, unless it plainly holds numbers or dates.
     linear_features : array-like, optional
         The names, positions or mask of numeric columns that are held to a straight line.
     interactions : "auto", None or list of pairs, default="auto"
@@ -112,6 +113,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     _typed_state: ClassVar = {"_result": Result, "_codings": list[Coding], "_model": Model | Model3}
     _schema: ClassVar = SCHEMA
     _stored_relation = "marginal"
+    _skips_missing: ClassVar = True
 
     def __init__(
         self,
@@ -168,7 +170,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
+        tags.input_tags.allow_nan = tags.input_tags.categorical = tags.input_tags.string = True
         return tags
 
     def _upgrade(self, state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -214,7 +216,9 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     def _fit_inputs(self, inputs: Inputs, run: RunOptions, runner: Runner) -> Fit:
         options = read_model_options(self, inputs, {})
         request = self._read_request(inputs, may_group=run.backend == "em")
-        fit, self._model = fit_additive(inputs, request, options, run, runner)
+        fit, model = fit_additive(inputs, request, options, run, runner)
+        model = model._replace(notes=describe_columns(model, request, inputs.rows.weighted()))
+        self._model, self._codings = model.without_unused_labels(self._codings)
         names = self._column_names()
         self.terms_ = [":".join(names[each] for each in term) for term in self._relation.terms()]
         self.term_std_ = dict(zip(self.terms_, self._relation.term_scales(), strict=True))
@@ -247,13 +251,16 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         is_log = None if self.target_scale == "auto" else self.target_scale == "log"
         pairs = _read_pairs(self.interactions, find)
         may_guard, may_scatter = bool(self.guard_leverage), self.fit_scatter == "auto"
-        return Request(codings, linear, pairs, is_log, may_group, may_guard, may_scatter)
+        return Request(
+            self._column_names(), codings, linear, pairs, is_log, may_group, may_guard, may_scatter
+        )
 
     def _relation_labels(self) -> list[str]:
         return self._result.parameter_names or []
 
     def _describe_relation(self) -> list[str]:
-        return describe_terms(self._relation, self.terms_, self._result.predictor.piles)
+        piles = self._result.predictor.piles
+        return [*describe_terms(self._relation, self.terms_, piles), *self._model.notes]
 
     def _read_terms(self, X: Any) -> Inputs:
         check_is_fitted(self)

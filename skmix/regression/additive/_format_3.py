@@ -43,6 +43,7 @@ class Model3(NamedTuple):
     relation: Relation  # Its left-out rows have exact keys, and whole sums for shifts.
     fills: Array
     by_level: list[Array | None]
+    notes: tuple[str, ...] = ()
 
     def prepare(self, rows: Rows, is_judged: bool) -> Rows:
         relation, scale, known = self.relation, self.relation.scale, self.relation.left_out

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..._inputs._categories import Coding
 from ..._numerics._blocks import thinned
 from ..._typing import Array
 from ..data._rows import Rows
@@ -23,11 +24,34 @@ class Model(NamedTuple):
     scatter_terms: ScatterTerms
     piles: Array
     of_piles: list[Relation]  # The log odds of being on each, for a row that is on no earlier one.
+    notes: tuple[str, ...] = ()  # On how the columns were read, for the summary.
 
     @classmethod
     def of(cls, learned: Learned) -> Self:
         relation, of_piles = _relation(learned.loop), list(map(_relation, learned.of_piles))
         return cls(relation, learned.loop.scatter_terms, learned.piles, of_piles)
+
+    def used_columns(self) -> set[int]:
+        terms = [term for each in (self.relation, *self.of_piles) for term in each.terms()]
+        return {column for column, _, _ in self.scatter_terms.columns}.union(*terms)
+
+    def without_unused_labels(self, codings: list[Coding]) -> tuple[Self, list[Coding]]:
+        """Keep only the labels that have a level of their own, since a model may be shared."""
+        features, codings = list(self.relation.basis.features), list(codings)
+        for index, feature in enumerate(features):
+            if feature.n_levels:
+                is_kept = (feature.levels < feature.n_levels - 1) & (index in self.used_columns())
+                levels = np.append(feature.levels[is_kept], feature.n_levels - 1)
+                features[index] = feature._replace(levels=levels)
+                codings[index] = codings[index].keeping(is_kept)
+
+        def recoded(relation: Relation) -> Relation:
+            pairs = zip(relation.basis.features, features, strict=True)
+            own = [old._replace(levels=new.levels) for old, new in pairs]
+            return relation._replace(basis=relation.basis._replace(features=own))
+
+        of_piles = list(map(recoded, self.of_piles))
+        return self._replace(relation=recoded(self.relation), of_piles=of_piles), codings
 
     def prepare(self, rows: Rows, is_judged: bool) -> Rows:
         """If the rows are to be judged, a training row gets the fit without it."""

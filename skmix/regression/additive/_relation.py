@@ -73,9 +73,9 @@ class Relation(NamedTuple):
     def row_keys(self, X: Array, y: Array) -> Array:
         """Return a hash of each row, which rounding errors and changes of unit leave alone."""
         keys, columns = np.zeros(len(y), np.uint64), [self.scale.standardise(y)]
-        for feature, x in zip(self.basis.features, X.T, strict=True):
-            if feature.scale:
-                columns.append(x if feature.n_levels else feature.line(x) + np.pi * np.isnan(x))
+        for index in sorted(set().union(*self.terms())):
+            feature, x = self.basis.features[index], X[:, index]
+            columns.append(x if feature.n_levels else feature.line(x) + np.pi * np.isnan(x))
         for column in columns:
             keys = scramble(keys ^ (np.round(column / _KEY_STEP) + 0.0).view(np.uint64))
         return keys

@@ -15,8 +15,8 @@ from ._relation import LeftOut, Relation
 from ._scatter import ScatterTerms
 
 SCHEMA: Schema = SHARED | {
-    Coding: "coding: levels is_time",
-    Model: "model: relation scatter_terms piles of_piles",
+    Coding: "coding: levels is_time spellings text_format is_zoned",
+    Model: "model: relation scatter_terms piles of_piles notes",
     Relation: "terms: basis variances gaussian scale column_variances left_out sizes widening",
     Basis: "basis: features blocks grouping",
     Block: "block: kind columns is_optional pivot is_log",
@@ -28,6 +28,6 @@ SCHEMA: Schema = SHARED | {
     NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
     Noise: "noise: family scale outlier_model point",
     Scale: "scale: center unit link smallest spread step",
-    Model3: "model 3: relation fills by_level",
+    Model3: "model 3: relation fills by_level notes",
     Marginal: "marginal: y_center y_scale is_log",
 }

@@ -23,6 +23,7 @@ _WORSE = 1.125  # A root mean square error, over that of least squares, that des
 _BEYOND_CHANCE = 5.0  # if the excess is so many times its expected size;
 _FAR_WORSE = 2.5  # This always does, since the scatter that makes it expected may be the misfit.
 _UNSEEN = 1e-8  # A direction this weak, beside the strongest, is only rounding.
+COLUMN = "column {} of X (counting from 0)"
 _PRIOR = "If you gave a prior on the relation, it may be at odds with the data."
 
 
@@ -42,7 +43,7 @@ def missing_term(fit: Finished) -> Iterator[str]:
     drivers = [fit.trend, *fit.pilot.space.relation.columns(fit.rows.X).T]
     for index, driver in enumerate(drivers, FITTED):
         order = stable_order(driver)
-        name = "the fitted value" if index == FITTED else f"column {index} of X (counting from 0)"
+        name = "the fitted value" if index == FITTED else COLUMN.format(index)
         if _bends(driver[order], z[order], weight[order], variance, FALSE_ALARMS / len(drivers)):
             sign = f"The residuals bend with {name}."
         elif length := _gradual_run(driver[order], sides[order], fit.z[order]):

@@ -56,8 +56,12 @@ def read_inputs(
     x_err: Any = None,
     xy_corr: Any = None,
     is_part: bool = False,
+    skips_missing: bool = False,
 ) -> Inputs:
-    """Gather the arguments into rows. A row that is masked in any of them is left out."""
+    """Gather the arguments into rows. A row that is masked in any of them is left out.
+
+    With ``skips_missing``, so is one whose y is NaN.
+    """
     X, x_units = table.data, x_units or table.units
     shape = (len(X),)
     masks = [table.mask]
@@ -74,7 +78,11 @@ def read_inputs(
 
     target: Array = np.broadcast_to(0.0, shape)
     if y is not None:
-        values = read_per_row("y", y, shape, y_unit, scalar=False)
+        values = read_per_row("y", y, shape, y_unit, scalar=False, finite=False)
+        if skips_missing and (is_missing := np.isnan(values.data)).any():
+            masks.append(is_missing)
+            values = values._replace(data=np.where(is_missing, 0.0, values.data))
+        require_finite("y", values)
         if values.given_ndim == 2 and not is_part:
             warn_of_column_y()
         target, y_unit = values.data, y_unit or values.units

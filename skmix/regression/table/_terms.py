@@ -23,6 +23,7 @@ _MANY_LEVELS = 10  # From here on they are groups, enough to show how levels and
 class Request(NamedTuple):
     """The user's choices, by the columns' positions."""
 
+    names: list[str]
     codings: list[Coding]
     linear: list[int]
     pairs: list[tuple[int, ...]] | None  # None to search for them.
@@ -64,7 +65,7 @@ def main_terms(X: Array, request: Request) -> Basis:
     sizes = [each.n_levels * each.scale for each in features]
     grouping = int(np.argmax(sizes)) if max(sizes) >= _MANY_LEVELS else -1
     basis = Basis(features, blocks + [Block(PRODUCT, pair) for pair in pairs], grouping)
-    _require_room(basis if request.may_group else basis._replace(grouping=-1), request.may_group)
+    _require_room(basis if request.may_group else basis._replace(grouping=-1), request)
     return basis
 
 
@@ -85,7 +86,8 @@ def _repeated_bends(features: list[Feature], X: Array) -> list[Block]:
     ]
 
 
-def _require_room(basis: Basis, may_group: bool) -> None:
+def _require_room(basis: Basis, request: Request) -> None:
+    may_group = request.may_group
     n_shared, n_own = (
         sum(
             basis.width(each) for each in basis.blocks if (basis.grouping in each.columns) == is_own
@@ -103,8 +105,8 @@ def _require_room(basis: Basis, may_group: bool) -> None:
         )
     if n_own > MAX_OWN:
         raise ValueError(
-            f"interactions give each level of column {basis.grouping} {n_own:,} coefficients, over "
-            f"the limit of {MAX_OWN}. Name fewer pairs with that column."
+            f"interactions give each level of {request.names[basis.grouping]!r} {n_own:,} "
+            f"coefficients, over the limit of {MAX_OWN}. Name fewer pairs with that column."
         )
 
 
