@@ -6,7 +6,7 @@ import pickle
 import joblib
 import numpy as np
 import pytest
-from helpers import DATA, UNCONVERGED, ignoring
+from helpers import DATA, UNCONVERGED, additive, contaminated, ignoring, regressor
 from write_pickles import cases
 
 import skmix
@@ -70,6 +70,23 @@ def test_the_schema_has_one_name_for_each_class_and_field(estimator):
     assert len({name for name, _ in entries.values()}) == len(entries)
     for kind, (_, keys) in entries.items():
         assert len(set(keys.split())) == len(keys.split()) == len(kind._fields)
+
+
+@pytest.mark.parametrize("n_columns", [1, 3])
+@pytest.mark.parametrize("make", [regressor, additive])
+def test_a_regression_leaves_its_rows_behind_and_takes_them_for_arviz(make, n_columns):
+    X, y = contaminated(60, n_columns, 3)
+    model, weights = make("em", n_draws=50).fit(X, y, np.arange(60) % 3), np.arange(60) % 3
+    stored = pickle.dumps(model)
+    found = np.vectorize(lambda value: np.float64(value).tobytes() in stored)(np.c_[X, y])
+    assert found.sum(axis=0).max() <= 7  # A column's ends, and a few quantiles.
+    loaded = pickle.loads(stored)
+    with pytest.warns(UserWarning, match="its X and y"):
+        loaded.to_arviz()
+    live, again = model.to_arviz(), loaded.to_arviz(X, y, weights)
+    assert again.log_likelihood["y"].identical(live.log_likelihood["y"])
+    with pytest.raises(ValueError, match="both X and y"):
+        loaded.to_arviz(X)
 
 
 def test_a_newer_format_is_refused():

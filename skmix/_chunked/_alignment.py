@@ -138,7 +138,10 @@ def join_rows(parts: list[Any]) -> Any:
     if is_pandas(parts[0]):
         import pandas as pd
 
-        return pd.concat(parts)
+        # Partitions whose categories differ would lose the dtype.
+        joined, dtypes = pd.concat(parts), pd.DataFrame(parts[0]).dtypes
+        names = dtypes.index[dtypes == "category"]
+        return joined.astype(dict.fromkeys(names, "category")) if joined.ndim == 2 else joined
     if sparse.issparse(parts[0]):
         return sparse.vstack(parts)
     return (np.ma if any(map(np.ma.isMaskedArray, parts)) else np).concatenate(parts)

@@ -144,9 +144,10 @@ def _numbers(where: str, coding: Coding, column: Any) -> Any:
         read = {text: None if is_blank(text) else parse(text, text_format) for text in texts}
         odd = {text for text in texts if read[text] is None and not is_blank(text)}
         if 2 * sum(each in odd for each in values) > len(values):
+            kind = "dates" if coding.is_time else "numbers"
             raise ValueError(
                 f"{where} holds text ({str(min(odd))!r}), but the fit read it as "
-                f"{'dates' if coding.is_time else 'numbers'}. Pass those, or None where one is missing."
+                f"{kind}. Pass those, or None where one is missing."
             )
         column = values = np.array([read.get(each, each) for each in values], dtype=object)
     if not coding.is_time or np.ma.getmaskarray(column if np.ma.isMaskedArray(column) else 0).all():

@@ -120,12 +120,17 @@ def table_like(given: Any, columns: dict[str, Array], rows: Array) -> Any:
     if is_pandas(given) or is_frame(given):
         import pandas as pd
 
-        index = given.index.compute() if is_dask(given) else given.index
+        # Asked for its index alone, Dask may read no column, and so no row.
+        index = given.map_partitions(_index_of).compute() if is_dask(given) else given.index
         return pd.DataFrame(columns, index[rows])
     if _has(given, "from_pydict"):
         return given.from_pydict(columns)
     given = given.to_frame() if is_series(given) else given
     return type(given)(columns) if is_data_frame(given) or _has(given, "colnames") else columns
+
+
+def _index_of(partition: Any) -> Any:
+    return partition.index
 
 
 def require_same_order(X: Any, others: dict[str, Any]) -> None:

@@ -27,8 +27,8 @@ def read_table(
         X = X.to_frame()
     if estimator is not None and not reset and is_data_frame(X):  # Before any column is misread.
         validate_data(estimator, X, reset=False, skip_check_array=True)
-    elif estimator is not None and not reset and (names := list_names(X)):
-        _check_names(estimator, names, False)
+    elif estimator is not None and not reset and (given := list_names(X)):
+        _check_names(estimator, given, False)
     table = read_values("X", X, units) if encode is None else encode(X, units)
     if table.data.ndim < 2:
         raise ValueError(

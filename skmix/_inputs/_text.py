@@ -6,6 +6,7 @@ from collections import Counter
 
 NUMBER, ISO = "number", "iso"
 _BLANKS = {"", "-", "--", "?", ".", "na", "n/a", "nan", "nat", "null", "none", "missing", "unknown"}
+_TRUTHS = {"true": "1", "false": "0"}
 _PLAIN = 0.9  # Of a column's cells must be of a kind, for it to be read as that.
 _PROBED = 300  # Distinct values, which are enough to rule out most formats.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")  # As in 1,234.5
@@ -33,7 +34,7 @@ def parse(text: str, text_format: str) -> float | datetime.datetime | None:
     text = text.strip()
     try:
         if text_format == NUMBER:
-            text = text.strip("$€£% ")
+            text = _TRUTHS.get(text.casefold(), text).strip("$€£% ")
             return float(
                 text.replace(",", "") if _GROUPED.fullmatch(text) else text.replace("_", " ")
             )
@@ -52,6 +53,8 @@ def find_format(where: str, texts: Counter[str]) -> str | None:
     def count(cells: Counter[str], text_format: str) -> int:
         return sum(each for text, each in cells.items() if parse(text, text_format) is not None)
 
+    if filled and all(text.strip().casefold() in _TRUTHS for text in filled):
+        return NUMBER
     if sum(each for text, each in probed.items() if re.search(r"\d", text)) <= probed.total() / 2:
         return None
     _refuse_decimal_commas(where, filled)
@@ -88,5 +91,5 @@ def _refuse_decimal_commas(where: str, texts: Counter[str]) -> None:
     if sum(texts[text] for text in commas) > (1 - _PLAIN) * texts.total():
         raise ValueError(
             f"{where} holds text such as {commas[0]!r}, whose comma may be a decimal mark. Read "
-            'the file with decimal="," or thousands=",", or name the column in categorical_features.'
+            'the file with decimal="," or thousands=",", or name it in categorical_features.'
         )

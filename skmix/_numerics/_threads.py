@@ -13,9 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 _MOST_CELLS = 1_000_000  # On more, the products are large enough to gain from threads.
 
-# The limit is the process's, so the first fit to begin sets it, and the last to end lifts it.
-_LOCK, _LIMIT = threading.Lock(), ExitStack()
-_n_fits = 0
+# The limit is the process's, and only the thread that set it can lift it. So one fit owns it.
+_LOCK = threading.Lock()
 
 
 @cache
@@ -25,18 +24,8 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def blas_threads_for(n_cells: int) -> Iterator[None]:
-    global _n_fits
-    if n_cells > _MOST_CELLS:
+    with ExitStack() as stack:
+        if n_cells <= _MOST_CELLS and _LOCK.acquire(blocking=False):
+            stack.callback(_LOCK.release)
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
         yield
-        return
-    with _LOCK:
-        if not _n_fits:
-            _LIMIT.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _n_fits += 1
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _n_fits -= 1
-            if not _n_fits:
-                _LIMIT.close()

@@ -16,6 +16,14 @@ def keeps_rows(X: Array, plan: ChainPlan) -> bool:
     return small and n_rows * n_draws <= _MOST_LOG_LIKELIHOODS
 
 
+def require_room_for_rows(n_rows: int, n_draws: int) -> None:
+    if n_rows * n_draws > _MOST_LOG_LIKELIHOODS:
+        raise ValueError(
+            f"The log-likelihood of {n_rows:,} rows at {n_draws:,} draws is over the limit of "
+            f"{_MOST_LOG_LIKELIHOODS:,} numbers. Pass fewer rows, or fit with a smaller n_draws."
+        )
+
+
 def export_to_arviz(
     draws: Draws,
     dims: dict[str, list[str]],
@@ -34,9 +42,9 @@ def export_to_arviz(
     groups: dict[str, Any] = {"posterior": draws}
     if observed is None:
         warn(
-            "This fit was too large to keep its rows, or came from partial_fit, so the result "
-            "has no log_likelihood group and arviz.loo cannot use it. Compare models by "
-            "cross-validation."
+            "This fit was too large to keep its rows, or came from partial_fit or a pickle, so the "
+            "result has no log_likelihood group and arviz.loo cannot use it. Give a regressor's "
+            "to_arviz its X and y, or compare models by cross-validation."
         )
     else:
         assert log_likelihood is not None

@@ -14,6 +14,7 @@ from .._inputs._per_row import read_table
 from .._numerics._threads import blas_threads_for
 from .._warnings import FitWarning, default_errstate, warn
 from ..inference._chains import RunOptions
+from ..inference._export import require_room_for_rows
 from ..inference._parallel import Runner, open_runner
 from ..inference._summary import Summary
 from ._chunked_fit import fit_chunks, survey_unless_gathered, with_row_results
@@ -46,6 +47,12 @@ class RobustRegressor(FittedRegression):
 
     def _upgrade(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         return upgrade_regression(state, version, self._stored_relation)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "_result" in state:  # Models get shared, so the training rows stay behind.
+            state["_result"] |= {"rows": None}
+        return state
 
     def _form(self, inputs: Inputs) -> Form:
         raise NotImplementedError
@@ -208,14 +215,41 @@ class RobustRegressor(FittedRegression):
         return summarise(self)
 
     @default_errstate
-    def to_arviz(self) -> Any:
+    def to_arviz(
+        self,
+        X: Any = None,
+        y: Any = None,
+        sample_weight: Any = None,
+        *,
+        y_err: Any = None,
+        outlier_prior: Any = None,
+        x_err: Any = None,
+        xy_corr: Any = None,
+        censored: Any = None,
+    ) -> Any:
         """Export the draws and the pointwise log-likelihood. Needs the ``arviz`` extra.
+
+        Parameters
+        ----------
+        X, y, sample_weight, y_err, outlier_prior, x_err, xy_corr, censored : optional
+            The training rows, as in :meth:`fit`. A fit of up to 10,000 rows remembers them, but
+            its pickle does not.
 
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
             The latter with ArviZ 1. The log-likelihood, of shape (chain, draw, row), is that
-            of y given X times the row's weight; fits of over 10,000 rows leave it out.
+            of y given X times the row's weight. Without the rows it is left out.
         """
         check_is_fitted(self)
-        return export(self)
+        if X is None and y is None:
+            rows = self._result.rows
+            return export(self, rows, rows and np.isnan(self.outlier_proba_))
+        if X is None or y is None:
+            raise ValueError("The log-likelihood needs both X and y. Pass both, or neither.")
+        per_row = {"y_err": y_err, "x_err": x_err, "xy_corr": xy_corr, "censored": censored}
+        inputs, _ = self._read(
+            X, y, sample_weight=sample_weight, outlier_prior=outlier_prior, **per_row
+        )
+        require_room_for_rows(len(inputs.rows.y), self.posterior_["scatter"].size)
+        return export(self, inputs.rows, inputs.mask)

@@ -53,7 +53,7 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
         require_same_order(X, {"y": y, **per_row})
         if "y_err" in per_row:
             per_row.update(recall_errors(result.errors, per_row, table.data.shape))
-        units = {"x_units": result.x_units, "y_unit": result.y_unit}
+        units: dict[str, Any] = {"x_units": result.x_units, "y_unit": result.y_unit}
         inputs = read_inputs(table, y, skips_missing=self._skips_missing, **units, **per_row)
         if y is not None and "y_err" in per_row and not result.predictor.has_scatter:
             require_width(inputs.rows, True)

@@ -5,6 +5,7 @@ import enum
 import io
 import pickle
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from decimal import Decimal
 
 import dask.dataframe as dd
@@ -16,6 +17,7 @@ import pytest
 from astropy.table import Table
 from astropy.time import Time
 from helpers import additive, regressor
+from threadpoolctl import threadpool_info
 
 N_ROWS, WRONG = 200, list(range(8))
 
@@ -217,6 +219,32 @@ def test_a_shuffle_is_noticed_beside_text_and_dates(clean):
     keyed = dd.from_pandas(X.assign(key=np.arange(N_ROWS) % 7), npartitions=4)
     with pytest.raises(ValueError, match="Dask shuffle"):
         clean.predict(keyed.shuffle("key", shuffle_method="disk")[list(X)])
+
+
+def test_dask_keeps_the_kinds_of_columns():
+    frame = X.assign(
+        sex=np.sort(GROUP), day=X.day.dt.date, is_new=np.resize([True, False, None], 200)
+    )
+    chunked = dd.from_pandas(frame, npartitions=4).astype({"sex": "category"})
+    y = Y + 5 * (frame.sex - GROUP).to_numpy()
+    model, expected = (
+        additive().fit(chunked, y),
+        additive().fit(frame.astype({"sex": "category"}), y),
+    )
+    np.testing.assert_allclose(model.predict(frame), expected.predict(frame), atol=1e-6)
+
+
+def test_a_report_on_parquet_files_with_no_index(clean, tmp_path):
+    dd.from_pandas(X, npartitions=3).to_parquet(tmp_path, write_index=False)
+    report = clean.outlier_report(dd.read_parquet(tmp_path, filesystem="arrow"), Y)
+    assert sorted(report.row[:8]) == WRONG
+
+
+def test_fits_in_threads_leave_blas_as_it_was():
+    before = threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda count: additive().fit(X[:count], Y[:count]), range(200, 80, -15)))
+    assert threadpool_info() == before
 
 
 def test_predict_asks_for_no_metadata_that_it_cannot_take():

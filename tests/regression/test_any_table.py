@@ -76,6 +76,13 @@ def test_amounts_that_are_mostly_zero_are_predicted_and_judged():
     assert "Whether y is 0" in model.summary()
 
 
+def test_a_rounding_error_takes_no_row_off_its_pile():
+    X, generator = normal_columns(500)
+    y = generator.normal(10 + X[:, 0], 0.5) * (np.arange(500) % 2)
+    y[:200:2] = generator.normal(0, 1e-15, 100)
+    assert additive().fit(X, y).outliers_.mean() < 0.01
+
+
 def test_extra_zeros_hide_no_error_in_counts():
     X, generator = normal_columns(1000)
     mean = np.exp(1.5 + 0.4 * X[:, 0])

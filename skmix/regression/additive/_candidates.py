@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics._robust import robust_spread
 from ..._typing import Array
 from ...inference._parallel import Runner
 from ..data._options import ModelOptions
@@ -11,7 +12,7 @@ from ..data._priorities import draw_priorities, lowest
 from ..data._rows import Rows
 from ..families._choice import list_candidates
 from ..families._noise import SHAPE, Noise
-from ..families._repeats import distinct_rows
+from ..families._repeats import distinct_rows, find_piles, on_piles
 from ..families._student import Student
 from ..table._basis import Basis, Block
 from ..table._terms import Request, main_terms
@@ -30,6 +31,7 @@ class Learned(NamedTuple):
     loop: Loop  # For the rows that are on no pile.
     piles: Array
     of_piles: list[Loop]  # For being on each, of the rows that are on no earlier one.
+    spread: float  # Of y.
 
 
 class Table:
@@ -68,6 +70,8 @@ def learn(
     given: Rows, request: Request, options: ModelOptions, max_iter: int, runner: Runner
 ) -> Learned:
     rows, are_copies = distinct_rows(given.weighted())
+    spread = robust_spread(rows.y, rows.weight)
+    rows = rows._replace(y=on_piles(rows.y, find_piles(rows.y, rows.weight), spread))
     basis = main_terms(rows.X, request)
     whole = Table(rows._replace(X=basis.read(rows.X)), are_copies, basis)
     sample = whole.sample()
@@ -96,7 +100,7 @@ def learn(
             each.carried_to(whole.solver(piles[: index + 1], True)).settle(max_iter)
             for index, each in enumerate(of_piles)
         ]
-    return Learned(loop, piles, of_piles)
+    return Learned(loop, piles, of_piles, spread)
 
 
 def _finished(loop: Loop, max_iter: int) -> Loop:

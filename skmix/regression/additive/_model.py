@@ -8,6 +8,7 @@ from ..._inputs._categories import Coding
 from ..._numerics._blocks import thinned
 from ..._typing import Array
 from ..data._rows import Rows
+from ..families._repeats import on_piles
 from ..families._scale import IDENTITY
 from ..table._basis import BENDS, Basis, Block
 from ..table._features import AVERAGED_ROWS
@@ -24,12 +25,13 @@ class Model(NamedTuple):
     scatter_terms: ScatterTerms
     piles: Array
     of_piles: list[Relation]  # The log odds of being on each, for a row that is on no earlier one.
+    spread: float  # Of y.
     notes: tuple[str, ...] = ()  # On how the columns were read, for the summary.
 
     @classmethod
     def of(cls, learned: Learned) -> Self:
         relation, of_piles = _relation(learned.loop), list(map(_relation, learned.of_piles))
-        return cls(relation, learned.loop.scatter_terms, learned.piles, of_piles)
+        return cls(relation, learned.loop.scatter_terms, learned.piles, of_piles, learned.spread)
 
     def used_columns(self) -> set[int]:
         terms = [term for each in (self.relation, *self.of_piles) for term in each.terms()]
@@ -56,7 +58,7 @@ class Model(NamedTuple):
     def prepare(self, rows: Rows, is_judged: bool) -> Rows:
         """If the rows are to be judged, a training row gets the fit without it."""
         basis, pile_proba = self.relation.basis, np.empty((len(rows.y), len(self.piles), 2))
-        X = basis.read(rows.X)
+        X, rows = basis.read(rows.X), rows._replace(y=on_piles(rows.y, self.piles, self.spread))
         for index, relation in enumerate(self.of_piles):
             labels = 1.0 * (rows.y == self.piles[index]) if is_judged else None
             pile_proba[:, index].T[:] = relation.scale.moments(*relation.moments(X, labels)[1:])

@@ -7,6 +7,7 @@ from ..._typing import Array
 from ..data._rows import Rows, merge_equal_rows
 
 _MOST_PILES = 3
+_ROUNDING = 1e-12  # Of y's spread.
 _TALLER = 8.0  # A pile has so many times the rows that a typical other row shares its value with,
 _LEAST_SHARE = 0.04  # and this share of all.
 _FAR_ZEROS = 0.1  # Zeros that are far from the rest are errors, if they are fewer than this.
@@ -48,6 +49,13 @@ def find_piles(y: Array, weight: Array) -> Array:
         least = np.where(is_near, _LEAST_SHARE, np.where(values[top] == 0, _FAR_ZEROS, 0.5))
         return values[top[shares[top] > least]] if shares[rest].sum() > _LEAST_SHARE else values[:0]
     return values[:0]
+
+
+def on_piles(y: Array, piles: Array, spread: float) -> Array:
+    """Put on each pile the values that miss it by a rounding error, such as 1e-16 for 0."""
+    for value in piles:
+        y = np.where(np.abs(y - value) < _ROUNDING * spread, value, y)
+    return y
 
 
 def grid_step(y: Array) -> float:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics._blocks import thinned
 from ..._typing import Array, Draws
 from ...inference._chains import RunOptions, Sample, by_chain
 from ...inference._condensing import Condensed, condense
@@ -109,7 +108,10 @@ def _knots(data: Data) -> Array | None:
         return None
     scaling, _, keep_x, _ = data.standardiser
     ends = data.rows.X.min(), data.rows.X.max()
-    knots = np.union1d(thinned(np.sort(data.sample.X[:, 0]), _KNOTS), ends)
+    # Means of neighbours, since a pickle must not hold the rows themselves.
+    ordered = np.sort(data.sample.X[:, 0])
+    parts = np.array_split(ordered, np.clip(len(ordered) // 4, 1, _KNOTS))
+    knots = np.union1d(np.clip([each.mean() for each in parts], *ends), ends)
     return knots if keep_x else scaling.x_center + scaling.x_scale * knots
 
 

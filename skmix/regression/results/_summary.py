@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._typing import Array
 from ...inference._export import export_to_arviz
 from ...inference._summary import Summary, SummaryRow, format_summary
 from ..data._options import COUNTS
+from ..data._rows import Rows
 from ..model.parts._scatter import FITTED
 
 _VISIBLE_SKEW, _VISIBLE_TAIL = 0.2, 0.75  # Nearer the normal, a histogram shows no difference.
@@ -71,7 +73,8 @@ def _describe_model(estimator: Any, drivers: list[int]) -> str:
     return f"The inliers' noise is {shape}, with {width}. Outliers {outliers}."
 
 
-def export(estimator: Any) -> Any:
+def export(estimator: Any, given: Rows | None, mask: Array | None) -> Any:
+    """``given`` are the rows for the log-likelihood, less those that ``mask`` marks."""
     result, names = estimator._result, estimator._column_names()
     dims = {"coef": ["feature"], "params": ["parameter"], "y": ["row"], "x_mean": ["feature"]}
     dims["x_covariance"] = ["feature", "other_feature"]
@@ -80,11 +83,11 @@ def export(estimator: Any) -> Any:
         dims["coef"] = ["parameter"]
     draws = estimator.posterior_.items()
     varying = {name: each for name, each in draws if each.size and np.ptp(each) > 0}
-    if result.rows is None:
+    if given is None:
         return export_to_arviz(varying, dims, coords, None, None)
-    counted, predictor = result.rows.weight > 0, result.predictor
-    rows = result.rows.take(counted)
-    coords["row"] = np.flatnonzero(~np.isnan(estimator.outlier_proba_))[counted]
+    counted, predictor = given.weight > 0, result.predictor
+    rows = given.take(counted)
+    coords["row"] = (np.arange(len(counted)) if mask is None else np.flatnonzero(~mask))[counted]
     pointwise = predictor.log_densities(rows, predictor.draws) * rows.weight
     pointwise = pointwise.reshape(*estimator.posterior_["scatter"].shape, -1)
     return export_to_arviz(varying, dims, coords, {"y": rows.y}, {"y": pointwise})
