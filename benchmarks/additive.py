@@ -60,7 +60,7 @@ def held_out(model, X: pd.DataFrame, y: np.ndarray) -> tuple[float, float, bool]
         low, high = model.predict_interval(X.iloc[test], kind="any").T
         errors[test], covered[test] = (
             y[test] - model.predict(X.iloc[test]),
-            (low < y[test]) & (y[test] < high),
+            (low <= y[test]) & (y[test] <= high),
         )
     return np.abs(errors).mean(), covered.mean(), converged
 

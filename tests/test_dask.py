@@ -1,6 +1,7 @@
 """Dask input: the same answers as in memory, without gathering the rows."""
 
 import pickle
+import tracemalloc
 import weakref
 from functools import cache
 
@@ -364,3 +365,14 @@ def test_no_cell_is_crowded_under_heavy_tails_in_sorted_and_uneven_chunks():
     cells = refine(chunks, sketch_chunks(chunks, ["x"], None)).measured(0)
     assert cells.weights.sum() == len(values)
     assert cells.weights.max() < 3 * len(values) / 8_192
+
+
+def test_a_pass_holds_a_few_chunks_however_many_there_are():
+    X = da.random.default_rng(0).normal(size=(800_000, 4), chunks=(20_000, 4))
+    chunks = Chunks({"X": X, "y": X.sum(axis=1)})
+    tracemalloc.start()
+    with dask.config.set(scheduler="synchronous"):
+        chunks.reduce(lambda piece: len(piece.arguments["y"]), sum)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.nbytes / 4

@@ -159,7 +159,7 @@ for request in requests:
     assert run(script).split() == ["True"] * 13
 
 
-def test_blas_is_held_to_one_thread_until_the_last_small_fit_ends():
+def test_blas_is_held_to_one_thread_until_the_outer_fit_ends():
     def counts():
         return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
 

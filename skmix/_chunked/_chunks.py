@@ -100,10 +100,14 @@ class Chunks:
 
         job = _Job(work, merge, self.constants, max(_PIECE_CELLS // max(self.n_columns, 1), 1))
         shared, run = dask.delayed(job, traverse=False), dask.delayed(_Job.run)
-        return [  # Dask would optimise the whole graph anew for each call with keywords.
-            run(shared, index, start, tuple(part.arguments), *part.arguments.values())
-            for index, (start, part) in enumerate(zip(self.starts, self.parts, strict=False))
-        ]
+        tasks = []
+        for index, (start, part) in enumerate(zip(self.starts, self.parts, strict=False)):
+            # A task waits for its probes, or Dask would keep every chunk until it ran those last.
+            probes = [self._probes[source] for source in part.sources]
+            # Dask would optimise the whole graph anew for each call with keywords.
+            given = tuple(part.arguments), *part.arguments.values()
+            tasks.append(run(shared, index, start, probes, *given))
+        return tasks
 
     def _compute(self, tasks: list[Any], sources: list[Source] | None = None) -> Any:
         """Run tasks that read these chunks, or all, and check that those are as they were."""
@@ -209,7 +213,9 @@ class _Job:
     piece_rows: int = 0
 
     @default_errstate
-    def run(self, index: int, start: float, names: tuple[str, ...], *values: Any) -> Any:
+    def run(
+        self, index: int, start: float, _probes: Any, names: tuple[str, ...], *values: Any
+    ) -> Any:
         chunk = dict(zip(names, values, strict=True))
         results, is_placed = [], not math.isnan(start)
         for offset in range(0, count_rows(chunk["X"]), self.piece_rows):
