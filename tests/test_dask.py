@@ -368,11 +368,13 @@ def test_no_cell_is_crowded_under_heavy_tails_in_sorted_and_uneven_chunks():
 
 
 def test_a_pass_holds_a_few_chunks_however_many_there_are():
-    X = da.random.default_rng(0).normal(size=(800_000, 4), chunks=(20_000, 4))
-    chunks = Chunks({"X": X, "y": X.sum(axis=1)})
-    tracemalloc.start()
+    generator = da.random.default_rng(0)
+    X = generator.normal(size=(800_000, 4), chunks=(20_000, 4))
+    chunks = Chunks({"X": X, "y": X.sum(axis=1) + generator.normal(size=len(X), chunks=20_000)})
     with dask.config.set(scheduler="synchronous"):
-        chunks.reduce(lambda piece: len(piece.arguments["y"]), sum)
+        chunks.reduce(lambda piece: 1, sum)  # Dask's imports are not the pass's memory.
+        tracemalloc.start()
+        chunks.reduce(lambda piece: 1, sum)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < X.nbytes / 4
