@@ -15,7 +15,7 @@ from ._scatter import ScatterTerms
 from ._solver import Solver
 from ._start import first_pass, robust_pass
 
-_START_PASSES = 3  # Before the pairs are added, and one fewer after that.
+_START_PASSES = 2  # Before the pairs are added, and as many after that.
 _ROWS_PER_SCALE = 15  # With fewer, needless bends are dropped from the first.
 _SHARE = 0.8  # Of the way to its new site that a row goes, or two rows could swap for ever.
 _PATIENCE = 10  # Passes, after which steps shorten, so that rows in two minds settle too.
@@ -48,7 +48,7 @@ class Loop:
         # Very many scales would each follow some noise, and together pass through the rows.
         n_scales = sum(block.is_optional for block in solver.basis.blocks)
         is_wide = len(solver.alone) < _ROWS_PER_SCALE * n_scales
-        for index in range(2 * _START_PASSES - 1):
+        for index in range(2 * _START_PASSES):
             if index == _START_PASSES and request.pairs is None:
                 solver.add_pairs()
             prune = is_wide and index < _START_PASSES
