@@ -1,6 +1,7 @@
 """The values of a category as text, and the spellings that are one level."""
 
 import enum
+import unicodedata
 from collections import Counter, defaultdict
 from decimal import Decimal
 from numbers import Real
@@ -31,8 +32,8 @@ def label(item: Any) -> str | None:
 
 
 def spelling(text: str | None) -> str:
-    """Return what all spellings of a label have in common: no case, spaces or leading zeros."""
-    text = " ".join((text or "").casefold().split())
+    """Return what all spellings of a label have in common: no case, spaces, full stop or first 0."""
+    text = " ".join(unicodedata.normalize("NFKC", text or "").casefold().split()).rstrip(".")
     return (text.lstrip("0") or "0") if text.isdecimal() else text
 
 

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections import Counter
 
 NUMBER, ISO = "number", "iso"
@@ -31,7 +32,7 @@ def is_blank(text: str) -> bool:
 
 def parse(text: str, text_format: str) -> float | datetime.datetime | None:
     """Return None if it is not of that format: ``NUMBER``, ``ISO``, or one for ``strptime``."""
-    text = text.strip()
+    text = unicodedata.normalize("NFKC", text).strip()
     try:
         if text_format == NUMBER:
             text = _TRUTHS.get(text.casefold(), text).strip("$€£% ")

@@ -61,7 +61,7 @@ def through_csv(frame):
 def test_text_that_holds_numbers_dates_and_spellings_gives_the_clean_result(contain):
     typed = X.assign(size=X["size"].map("{:,}".format))
     typed.loc[[20, 21], "size"] = "n/a", "#DIV/0!"
-    typed.loc[[0, 4, 24], "sex"] = "MALE", "male ", " Male"
+    typed.loc[[0, 4, 24, 28], "sex"] = "MALE", "male ", " Male.", "\uff2dale"
     given, gaps = contain(through_csv(typed)), X.assign(size=X["size"].mask(X.index.isin([20, 21])))
     model, expected = additive().fit(given, Y), additive().fit(gaps, Y)
     np.testing.assert_allclose(model.outlier_score_, expected.outlier_score_, atol=1e-6)
