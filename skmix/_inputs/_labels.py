@@ -32,7 +32,7 @@ def label(item: Any) -> str | None:
 
 
 def spelling(text: str | None) -> str:
-    """Return what all spellings of a label have in common: no case, spaces, full stop or first 0."""
+    """Return what a label's spellings share: no case, spaces, full stop or leading zeros."""
     text = " ".join(unicodedata.normalize("NFKC", text or "").casefold().split()).rstrip(".")
     return (text.lstrip("0") or "0") if text.isdecimal() else text
 
