@@ -40,7 +40,7 @@ def unbox(name: str, given: Any) -> Any:
         if name != "X":
             require_repeatable(name, given)
         given = given.compute()
-    if isinstance(given, dict) or type(given).__name__ == "LazyFrame":
+    if type(given).__name__ in ("dict", "OrderedDict", "defaultdict", "LazyFrame"):
         fix = f"pandas.DataFrame({name})" if isinstance(given, dict) else f"{name}.collect()"
         raise ValueError(f"{name} is a {type(given).__name__}, not a table in memory. Pass {fix}.")
     if not sparse.issparse(given):

@@ -235,9 +235,10 @@ def test_dask_keeps_the_kinds_of_columns():
 
 
 def test_a_report_on_parquet_files_with_no_index(clean, tmp_path):
-    dd.from_pandas(X, npartitions=3).to_parquet(tmp_path, write_index=False)
-    report = clean.outlier_report(dd.read_parquet(tmp_path, filesystem="arrow"), Y)
-    assert sorted(report.row[:8]) == WRONG
+    dd.from_pandas(X.assign(y=Y), npartitions=3).to_parquet(tmp_path, write_index=False)
+    stored = dd.read_parquet(tmp_path, filesystem="arrow")
+    report = clean.outlier_report(stored[list(X)], stored.y)
+    assert sorted(report.y[:8]) == sorted(Y[WRONG])
 
 
 def test_fits_in_threads_leave_blas_as_it_was():

@@ -14,9 +14,10 @@ from ..table._basis import BENDS, Basis, Block
 from ..table._features import AVERAGED_ROWS
 from ._candidates import Learned
 from ._loop import Loop
-from ._relation import BEYOND, LeftOut, Relation
+from ._relation import LeftOut, Relation
 from ._scatter import ScatterTerms
 
+_BEYOND = 0.25  # Of a column's range: so far past the data goes a line that must level off.
 _NEGLIGIBLE = 1e-3  # A row's leverage, under which it need not be left out.
 
 
@@ -89,6 +90,6 @@ def _levelled(basis: Basis, has_link: bool) -> Basis:
     features = list(basis.features)
     for index, feature in enumerate(features):
         if has_link or feature.is_sequence or Block(BENDS, (index,), True) in basis.blocks:
-            low, high = feature.ends + BEYOND * np.ptp(feature.ends) * np.array([-1, 1])
+            low, high = feature.ends + _BEYOND * np.ptp(feature.ends) * np.array([-1, 1])
             features[index] = feature._replace(low=float(low), high=float(high))
     return basis._replace(features=features)

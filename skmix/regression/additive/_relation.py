@@ -11,7 +11,7 @@ from ..families._scale import Scale
 from ..table._basis import BENDS, LINE, PRODUCT, Basis, Block, Design
 from ._gaussian import Gaussian
 
-BEYOND = 0.25  # Of a column's range: so far past the data do its terms still say something.
+_MEMORY = 1 / 24  # Of a column's range: the quickest bends turn within this.
 _KEY_STEP = 1e-4  # In a column's sd: rows that differ by less are one row.
 
 
@@ -67,7 +67,7 @@ class Relation(NamedTuple):
         with np.errstate(over="ignore"):
             beyond = np.minimum(np.abs(X - X.clip(low, high)) / (high - low), 1 / _KEY_STEP)
         return np.where(
-            np.isnan(X), 1.0, 2 * beyond**2 + 2 * np.minimum(beyond / BEYOND, 1) ** 2 * is_bent
+            np.isnan(X), 1.0, 2 * beyond**2 + 2 * np.minimum(beyond / _MEMORY, 1) ** 2 * is_bent
         )
 
     def row_keys(self, X: Array, y: Array) -> Array:

@@ -14,6 +14,7 @@ from ._scale import IDENTITY, Scale
 from ._student import Student
 
 _MOST_NEGATIVE = 0.1  # Of y, which errors may explain, for the log scale to be tried.
+_COUNT_LOG_ODDS = 3.0  # Low whole numbers are mostly counts, which a skewed t can match by luck.
 _BEYOND_CHANCE = 3.0  # Honest error bars lose so much log-likelihood once in a hundred fits.
 _MATTERS = 0.02  # A row's loss where they are 15% too small.
 
@@ -41,7 +42,7 @@ def list_candidates(
     if options.shape == COUNTS or (is_open and are_low_counts(measured.y, step)):
         scale = _scale_of_counts(rows, step, is_log is not False)
         noise = Noise.of(NegativeBinomial, scale, errors)
-        candidates.append(Candidate(noise, options, np.empty(0)))
+        candidates.append(Candidate(noise, options, np.empty(0), _COUNT_LOG_ODDS))
     if options.shape == COUNTS:
         return candidates
     scales = [] if is_log and (y > 0).any() else [Scale.linear(y, weight)]

@@ -140,11 +140,15 @@ class Mixture:
         return (1 - rate) * (good + _TINY), rate * (bad + _TINY)
 
     def log_score(self) -> float:
-        """Return the log-likelihood of the user's y. A value of a grid has at most all the mass."""
-        rows, scale = self.rows, self.noise.scale
-        slopes = np.where(rows.is_measured(), scale.slope(rows.y) * (scale.step or 1.0), 1.0)
-        logs = np.log(np.add(*self.parts(self.noise.point))) + np.log(slopes)
-        return float((np.minimum(logs, 0.0) if scale.step else logs) @ rows.weight)
+        """Return the log-likelihood of the user's y. On a grid, that is of masses."""
+        rows, scale, is_measured = self.rows, self.noise.scale, self.rows.is_measured()
+        slopes = np.where(is_measured, scale.slope(rows.y) * (scale.step or 1.0), 1.0)
+        good, bad = slopes * np.array(self.parts(self.noise.point))
+        if scale.step and self.noise.kind is Student:  # A density's peak would overstate them.
+            edges = scale.standardise(rows.y + scale.step * np.array([[-0.5], [0.5]]))
+            (masses,) = np.diff(self.inliers.cdf(edges), axis=0)
+            good = np.where(is_measured, (1 - self.rates_at(self.noise.point)) * masses, good)
+        return float(np.log(np.maximum(good + bad, np.finfo(float).tiny)) @ rows.weight)
 
     def sites(self, trust: Array, fitted: Array, variance: Array) -> Array:
         """Return each row's precision and response as a measurement of its sum of terms.
