@@ -45,7 +45,6 @@ class Form(NamedTuple):
     missing_term: str  # What to do about one.
     centered: bool = True  # Whether X and y may be shifted.
     keep_x: bool = False  # Whether X stays in the user's units.
-    n_guarded: int | None = None  # Later columns hang on y, so they must make no row far.
     checks: tuple[Check, ...] = CHECKS
     parameter_names: list[str] | None = None
     complete_survey: Callable[[Rows, ChunkedRows], Rows] | None = None  # Adds rows that it needs.
@@ -148,7 +147,7 @@ def search(
 ) -> Searched:
     # The default priors are scaled by the search, so the posterior must not hang on its luck.
     generator = task_generator(_SEARCH_SEED, Stream.SEARCH)
-    data = prepare(rows, form.keep_x, form.centered, options, form.n_guarded)
+    data = prepare(rows, form.keep_x, form.centered, options)
     data, pilot = form.search(data, options, run.n_init, generator)
     choice = choose_model(data, pilot, options, _rough(run), runner)
     return Searched(inputs, form, options, run, data, pilot, choice, generator)

@@ -99,12 +99,6 @@ class Marginal(NamedTuple):
             deviations = scores * (std / self.y_scale)
         return values + of_deviation * deviations
 
-    def forgiving(self) -> "Marginal":
-        return self
-
-    def columns(self, X: Array) -> Array:
-        return X[:, :_TREND]
-
     def trend(self, X: Array, fitted: Array) -> Array:
         return (X[:, _TREND] - self.y_center) / self.y_scale
 

@@ -44,10 +44,7 @@ class Data(NamedTuple):
     is_as_given: bool  # Whether ``rows`` are the user's, one for one.
 
 
-def prepare(
-    given: Rows, keep_x: bool, centered: bool, options: ModelOptions, n_guarded: int | None
-) -> Data:
-    """Only the columns before ``n_guarded`` can make a row far."""
+def prepare(given: Rows, keep_x: bool, centered: bool, options: ModelOptions) -> Data:
     rows = given.weighted()
     if rows.priority is None:
         rows = merge_equal_rows(rows)
@@ -55,7 +52,7 @@ def prepare(
     sample = subsample(rows, _sample_size(rows))
     # With no more rows than terms, no residual could clear a far row.
     is_guarded = options.guard_leverage and n_rows > n_columns + 1
-    guard = fit_guard(sample.X[:, :n_guarded], sample.weight) if is_guarded else None
+    guard = fit_guard(sample.X, sample.weight) if is_guarded else None
     standardiser = Standardiser(measure_scaling(sample, centered), guard, keep_x)
     standard = standardiser.apply(rows)
     sample = standard if sample is rows else standardiser.apply(sample)

@@ -15,10 +15,10 @@ from ._counts import NegativeBinomial
 from ._errors import Causes
 from ._family import invert
 from ._noise import RESOLUTION, SCATTER, SHAPE, Mixture, Noise
+from ._scale import LARGEST_LOG_VARIANCE
 from ._student import Student
 
 _LEVELS = (np.arange(32) + 0.5) / 32  # Of the noise, for means. They leave out its furthest tails.
-_LARGEST_LOG_STD = 2.0  # With more, a lognormal's mean would be all in its far tail.
 _ON_PILE = 0.02  # The probability that an error is a pile's value.
 _HEADROOM = 1.5  # Where terms multiply, a mean is at most so many times the largest good y.
 
@@ -72,11 +72,11 @@ class NoisePredictor(NamedTuple):
             return np.array([mean, variance, std**2])
         if scale.smallest:
             scores = self.noise_quantiles(_LEVELS) / special.ndtri(_LEVELS).std()
-            factors = np.exp(np.outer(scores, np.minimum(std, _LARGEST_LOG_STD)))
+            factors = np.exp(np.outer(scores, np.minimum(std, LARGEST_LOG_VARIANCE**0.5)))
             mean = np.minimum(mean * factors.mean(axis=0), self.highest)
             std = mean * factors.std(axis=0) / factors.mean(axis=0)
         mean = np.minimum(mean, self.highest)
-        variance = mean**2 * np.expm1(np.minimum(variance, _LARGEST_LOG_STD**2))
+        variance = mean**2 * np.expm1(np.minimum(variance, LARGEST_LOG_VARIANCE))
         return np.array([mean, variance, std**2])
 
     def _moments_with_piles(self, rows: Rows) -> Array:

@@ -11,7 +11,7 @@ from ..data._scaling import LARGEST
 
 IDENTITY, LOG, LOGIT = "identity", "log", "logit"
 _LARGEST_LOG = 30.0  # Of a link, so that a probability stays short of 1.
-_LARGEST_LOG_VARIANCE = 4.0  # With more, a lognormal's mean would be all in its far tail.
+LARGEST_LOG_VARIANCE = 4.0  # With more, a lognormal's mean would be all in its far tail.
 _ZERO = 0.25  # On the log scale a zero stands at this share of the smallest y, or of a step,
 _NEGATIVE = 100.0  # and a negative y this many spreads lower, where it can only be an error.
 
@@ -91,7 +91,7 @@ class Scale(NamedTuple):
         if self.link == IDENTITY:
             return total, variance
         if self.link == LOG:
-            variance = np.minimum(variance, _LARGEST_LOG_VARIANCE)
+            variance = np.minimum(variance, LARGEST_LOG_VARIANCE)
             mean, _ = self.mean(total + variance / 2)
             return mean, mean**2 * np.expm1(variance)
         mean, slope = self.mean(total / np.sqrt(1 + np.pi / 8 * variance))  # MacKay (1992).
