@@ -1,5 +1,7 @@
 """Fits from Parquet on two Dask workers of 1 GB: passes, time, memory, and a killed worker.
 
+A second table gives the memory that a fit to Dask arrays allocates, on threads in this process.
+
 Run: python benchmarks/out_of_core.py FOLDER [millions of rows; 100 by default]
 FOLDER needs 65 MB a million rows.
 """
@@ -9,8 +11,10 @@ import signal
 import sys
 import tempfile
 import threading
+import tracemalloc
 from pathlib import Path
 
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -115,6 +119,30 @@ def rows(folder, n_files):
     yield ["regression, no outliers, not lazy", *run(folder, n_files, eager, "clean")[0], ""]
 
 
+def peak_on_arrays(model, n_rows):
+    """Return the bytes at the peak, for four columns in chunks of 200,000 rows and 10% outliers."""
+    generator, chunks = da.random.default_rng(0), 200_000
+    X = generator.normal(size=(n_rows, 4), chunks=(chunks, 4))
+    is_bad = generator.random(n_rows, chunks=chunks) < 0.1
+    y = X.sum(axis=1) + da.where(is_bad, 10, 0.5) * generator.normal(size=n_rows, chunks=chunks)
+    is_line = isinstance(model, OutlierRobustRegressor)
+    tracemalloc.start()
+    clone(model).fit(*([X, y] if is_line else [X + 6 * is_bad[:, None]]))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def array_rows(n_rows):
+    for name, model in (
+        ("regression, lazy", OutlierRobustRegressor(lazy=True, random_state=0)),
+        ("mixture", BayesianGaussianMixture1D(random_state=0)),
+    ):
+        peak_on_arrays(model, 400_000)  # Imports and compiled code are not the fit's memory.
+        tenth, whole = (peak_on_arrays(model, count) for count in (n_rows // 10, n_rows))
+        yield [name, f"{tenth / 1e6:.0f} MB", f"{whole / 1e6:.0f} MB", f"{whole / tenth:.2f}"]
+
+
 if __name__ == "__main__":
     print(describe_machine())
     precompile()
@@ -124,3 +152,5 @@ if __name__ == "__main__":
             write_file(Path(name), index)
         header = ["fit", "rows", "passes", "time", "a worker's peak", "the client's growth"]
         print_table([*header, "worst error", "checks"], rows(Path(name), n_files))
+    header = ["fit to arrays", "a tenth of the rows", "all", "ratio"]
+    print_table(header, array_rows(n_files * FILE_ROWS))

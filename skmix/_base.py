@@ -23,6 +23,10 @@ class BayesianEstimator(BaseEstimator):
         """Return the plain state of an earlier format in the present one."""
         raise NotImplementedError
 
+    def _shareable(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Return the state without the training rows, since pickles get shared."""
+        raise NotImplementedError
+
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
         """Restore every attribute if the block fails or is interrupted."""
@@ -50,7 +54,7 @@ class BayesianEstimator(BaseEstimator):
         # A lazy result's graph may hold the data.
         state = {
             name: value
-            for name, value in super().__getstate__().items()
+            for name, value in self._shareable(super().__getstate__()).items()
             if not (name.endswith("_") and is_dask(value))
         }
         plain = {

@@ -6,7 +6,8 @@ import pickle
 import joblib
 import numpy as np
 import pytest
-from helpers import DATA, UNCONVERGED, additive, contaminated, ignoring, regressor
+from helpers import DATA, UNCONVERGED, additive, contaminated, groups, ignoring, mixture, regressor
+from scipy import stats
 from write_pickles import cases
 
 import skmix
@@ -72,16 +73,57 @@ def test_the_schema_has_one_name_for_each_class_and_field(estimator):
         assert len(set(keys.split())) == len(keys.split()) == len(kind._fields)
 
 
+def most_found(table, stored):
+    """Count a column's values that stand at any byte of a pickle, as they are or standardised."""
+    shifted = (stored[start:] for start in range(8))
+    numbers = np.concatenate([np.frombuffer(each, count=len(each) // 8) for each in shifted])
+    numbers = np.unique(numbers[np.isfinite(numbers)])
+    counts = []
+    for column in table.T:
+        centered = column - np.median(column)
+        for values in (column, centered / stats.median_abs_deviation(column, scale="normal")):
+            starts, stops = numbers.searchsorted([values - 1e-9, values + 1e-9])
+            counts.append(np.count_nonzero(stops > starts))
+    return max(counts)
+
+
+def summed(X, slope, level):
+    return level + slope * np.reshape(X, (len(X), -1)).sum(axis=1)
+
+
+def curve(backend, **options):
+    return skmix.OutlierRobustCurveRegressor(summed, [1, 0], backend=backend, **options)
+
+
+@pytest.mark.parametrize("backend", ["em", "gibbs"])
+def test_a_mixture_leaves_its_values_behind_and_answers_as_before(backend):
+    X = groups([61, 60], [2, 5], [0.3, 1.5])
+    X[0] = 0.0  # Past the outer crossing.
+    model = mixture(2, backend).fit(X)
+    stored = pickle.dumps(model)
+    assert most_found(X, pickle.dumps(vars(model))) == len(X)
+    assert most_found(X, stored) <= 4  # The median, and where the climb started.
+    for loaded in (pickle.loads(stored), pickle.loads(pickle.dumps(pickle.loads(stored)))):
+        assert "outer crossing" in loaded.summary() == model.summary()
+        for name in ("peaks_", "valleys_", "n_peaks_proba_"):
+            np.testing.assert_equal(getattr(loaded, name, None), getattr(model, name, None))
+    with pytest.warns(UserWarning, match="Pass the training rows"):
+        loaded.to_arviz()
+    assert loaded.to_arviz(X).log_likelihood["X"].identical(model.to_arviz().log_likelihood["X"])
+    with pytest.raises(ValueError, match="partial_fit from the first chunk"):
+        loaded.partial_fit(X)
+
+
 @pytest.mark.parametrize("n_columns", [1, 3])
-@pytest.mark.parametrize("make", [regressor, additive])
+@pytest.mark.parametrize("make", [regressor, additive, curve])
 def test_a_regression_leaves_its_rows_behind_and_takes_them_for_arviz(make, n_columns):
     X, y = contaminated(60, n_columns, 3)
-    model, weights = make("em", n_draws=50).fit(X, y, np.arange(60) % 3), np.arange(60) % 3
+    weights = np.arange(60) % 3
+    model = make("em", n_draws=50).fit(X, y, weights)
     stored = pickle.dumps(model)
-    found = np.vectorize(lambda value: np.float64(value).tobytes() in stored)(np.c_[X, y])
-    assert found.sum(axis=0).max() <= 7  # A column's ends, and a few quantiles.
+    assert most_found(np.c_[X, y], stored) <= 7  # A column's ends, and a few quantiles.
     loaded = pickle.loads(stored)
-    with pytest.warns(UserWarning, match="its X and y"):
+    with pytest.warns(UserWarning, match="Pass the training rows"):
         loaded.to_arviz()
     live, again = model.to_arviz(), loaded.to_arviz(X, y, weights)
     assert again.log_likelihood["y"].identical(live.log_likelihood["y"])

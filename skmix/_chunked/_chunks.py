@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._inputs._containers import is_dask, unwrap_xarray
+from .._inputs._containers import is_dask, require_same_order, unwrap_xarray
 from .._inputs._dask_order import PERSIST, RESHUFFLED, Fingerprint, is_frame
 from .._typing import Array
 from .._warnings import default_errstate
@@ -23,7 +23,7 @@ from ._alignment import Source, align, count_rows, join_rows, slice_rows
 
 MOST_GATHERED_ROWS, MOST_GATHERED_CELLS = 1_000_000, 10_000_000  # For what needs every row.
 _PIECE_CELLS = 1_000_000  # A task takes its chunk in pieces, so that its own arrays are small.
-_FAN_IN = 8
+_FAN_IN = 2  # Results that one task merges. With more, more of them wait in memory.
 _BATCH_NUMBERS = 16_000_000  # Of results that wait on the workers to be collected.
 
 Result = TypeVar("Result")
@@ -222,6 +222,8 @@ class _Job:
             stop, first = offset + self.piece_rows, offset + int(start if is_placed else 0)
             piece = {name: slice_rows(value, offset, stop) for name, value in chunk.items()}
             try:
+                if not offset:
+                    require_same_order(chunk["X"], chunk)
                 results.append(self.work(Piece(first, self.constants | piece)))
             except ValueError as error:
                 return _Failure(

@@ -1,6 +1,7 @@
 """The values of a category as text, and the spellings that are one level."""
 
 import enum
+import re
 import unicodedata
 from collections import Counter, defaultdict
 from decimal import Decimal
@@ -13,6 +14,7 @@ from ._times import is_missing, is_time, to_days
 
 # Two spellings that each have so many rows, and this share of both, differ on purpose: Aa and aa.
 _COMMON_ROWS, _COMMON_SHARE = 5, 0.1
+_WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0+)?")
 
 
 def label(item: Any) -> str | None:
@@ -32,9 +34,10 @@ def label(item: Any) -> str | None:
 
 
 def spelling(text: str | None) -> str:
-    """Return what a label's spellings share: no case, spaces, full stop or leading zeros."""
+    """Return what a label's spellings share: no case, spaces, full stop or idle zeros."""
     text = " ".join(unicodedata.normalize("NFKC", text or "").casefold().split()).rstrip(".")
-    return (text.lstrip("0") or "0") if text.isdecimal() else text
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole[1] if whole else text
 
 
 def find_levels(counts: Counter[str | None]) -> tuple[list[str | None], dict[str, int]]:

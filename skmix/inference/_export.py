@@ -43,8 +43,8 @@ def export_to_arviz(
     if observed is None:
         warn(
             "This fit was too large to keep its rows, or came from partial_fit or a pickle, so the "
-            "result has no log_likelihood group and arviz.loo cannot use it. Give a regressor's "
-            "to_arviz its X and y, or compare models by cross-validation."
+            "result has no log_likelihood group and arviz.loo cannot use it. Pass the training "
+            "rows to to_arviz, or compare models by cross-validation."
         )
     else:
         assert log_likelihood is not None

@@ -1,16 +1,14 @@
 """The mixture estimator."""
 
-import copy
 from typing import Any, ClassVar, Self
 
-import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._chunked._chunks import Chunks, is_chunked
 from .._inputs._options import check_storage
 from .._typing import Array, Draws
 from .._warnings import default_errstate, warn
-from ..inference._export import keeps_rows
+from ..inference._export import keeps_rows, require_room_for_rows
 from ..inference._parallel import open_runner
 from ..inference._summary import Summary
 from ._chunked_fit import read_chunks, sketch_more
@@ -23,6 +21,7 @@ from .data._stream import EMPTY_SKETCH, Sketch, merge_sketches
 from .results._attributes import fitted_attributes, gather_posterior
 from .results._result import KeptRows, Result, Streamed
 from .results._schema import SCHEMA
+from .results._sharing import without_rows, without_sketches
 from .results._summary import export, summarise, warn_of
 from .results._upgrade import upgrade_mixture
 
@@ -202,6 +201,10 @@ class BayesianGaussianMixture1D(FittedMixture):
         self.random_state = random_state
         self.verbose = verbose
 
+    def _shareable(self, state: dict[str, Any]) -> dict[str, Any]:
+        cuts: dict[str, Any] = {"_result": without_rows, "_stream": without_sketches}
+        return state | {name: cut(state[name]) for name, cut in cuts.items() if name in state}
+
     @default_errstate
     def fit(
         self,
@@ -250,16 +253,13 @@ class BayesianGaussianMixture1D(FittedMixture):
         columns = [table.readings(index) for index in range(self.n_features_in_)]
         self._fit_afresh(Request(columns, options, table, len(table.X)))
         if may_keep_rows and keeps_rows(table.X, options[0].run.plan):
-            weights = np.ones(len(table.X)) if table.weights is None else table.weights
-            errors, sides = copy.copy(table.errors), copy.copy(table.sides)
-            rows = KeptRows(table.blank(table.X.copy()), weights.copy(), errors, sides)
-            self._result = self._result._replace(rows=rows)
+            self._result = self._result._replace(rows=KeptRows.of(table))
 
     def _fit_afresh(self, request: Request) -> None:
         if shortage := describe_shortage(self, request):
             raise ValueError(shortage)
         table = request.table
-        self._stream = Streamed(self._fit_columns(request), table.units)
+        self._stream = Streamed(self._fit_columns(request), table.units, is_from_fit=True)
         self._result = self._result._replace(
             x_err=table.remembered_errors, is_censored=table.sides is not None
         )
@@ -292,8 +292,9 @@ class BayesianGaussianMixture1D(FittedMixture):
             earlier = stream.sketches if stream else [EMPTY_SKETCH] * self.n_features_in_
             if any(each is None for each in earlier):
                 raise ValueError(
-                    "partial_fit cannot continue a fit with x_err or censored, as such rows "
-                    "cannot be merged. Call fit with all the rows."
+                    "partial_fit cannot continue a fit with x_err or censored, or one that fit "
+                    "made and a pickle copied, as those keep no sketch of their rows. Call fit "
+                    "with all the rows, or use partial_fit from the first chunk on."
                 )
             sketches = [merge_sketches([*pair]) for pair in zip(earlier, new, strict=True)]
             self._stream = Streamed([*sketches], table.units)
@@ -385,14 +386,27 @@ class BayesianGaussianMixture1D(FittedMixture):
         return summarise(self._result, self._column_names())
 
     @default_errstate
-    def to_arviz(self) -> Any:
+    def to_arviz(
+        self, X: Any = None, sample_weight: Any = None, *, x_err: Any = None, censored: Any = None
+    ) -> Any:
         """Export the draws and the pointwise log-likelihood. Needs the ``arviz`` extra.
+
+        Parameters
+        ----------
+        X, sample_weight, x_err, censored : optional
+            The training rows, as in :meth:`fit`. A fit of up to 10,000 rows remembers them, but
+            its pickle does not.
 
         Returns
         -------
         arviz.InferenceData or xarray.DataTree
             The latter with ArviZ 1. The log-likelihood, of shape (chain, draw, row), is summed
-            over columns and times the row's weight; fits of over 10,000 rows leave it out.
+            over columns and times the row's weight; without the rows it is left out.
         """
         check_is_fitted(self)
-        return export(self._result, self._column_names())
+        result = self._result
+        if X is not None:
+            table = self._read(X, x_err, censored, sample_weight)
+            require_room_for_rows(len(table.X), result.n_chains * result.n_draws)
+            result = result._replace(rows=KeptRows.of(table))
+        return export(result, self._column_names())

@@ -143,7 +143,7 @@ class MixtureDisplay:
         is_member = ~is_limit & (predictor.outlier_proba(cells) < 0.5)
         members = values[is_member] if is_member.any() else values
         if bins is None:
-            bins = default_edges(members, fit.tally is not None and fit.tally.is_uneven)
+            bins = default_edges(members, fit.tally.is_uneven)
         edges = np.histogram_bin_edges(members, bins)
         counts, _ = np.histogram(values[~is_limit], edges, weights=weights[~is_limit])
         heights = counts / np.diff(edges) / weights[~np.isin(values, fit.recording.fills)].sum()

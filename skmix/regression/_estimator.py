@@ -48,11 +48,10 @@ class RobustRegressor(FittedRegression):
     def _upgrade(self, state: dict[str, Any], version: int) -> dict[str, Any]:
         return upgrade_regression(state, version, self._stored_relation)
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        if "_result" in state:  # Models get shared, so the training rows stay behind.
-            state["_result"] |= {"rows": None}
-        return state
+    def _shareable(self, state: dict[str, Any]) -> dict[str, Any]:
+        if "_result" not in state:
+            return state
+        return state | {"_result": self._result._replace(rows=None)}
 
     def _form(self, inputs: Inputs) -> Form:
         raise NotImplementedError

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pytest
 from astropy.table import Table
 from astropy.time import Time
-from helpers import additive, regressor
+from helpers import DATA, additive, regressor
 from threadpoolctl import threadpool_info
 
 N_ROWS, WRONG = 200, list(range(8))
@@ -89,17 +89,25 @@ def test_an_ambiguous_column_is_refused_by_name(column, message):
         additive().fit(X.assign(odd=column), Y)
 
 
-def test_common_spellings_are_levels_of_their_own():
+@pytest.mark.parametrize("contain", CONTAINERS)
+def test_ambiguous_text_is_refused_in_every_container(contain):
+    with pytest.raises(ValueError, match=r"'day'.*dayfirst"):
+        additive().fit(contain(X.assign(day=X.day.dt.strftime("%m/04/%Y"))), Y)
+
+
+@pytest.mark.parametrize("contain", CONTAINERS)
+def test_common_spellings_are_levels_of_their_own(contain):
     genes = np.array(["AA", "Aa", "aa", "AB"])[GROUP]
-    model = additive().fit(X.assign(sex=genes), Y)
+    model = additive().fit(contain(X.assign(sex=genes)), Y)
     assert list(np.flatnonzero(model.outliers_)) == WRONG and "4 levels" in model.summary()
 
 
-def test_labels_that_are_numbers_match_however_they_are_written(clean):
-    model = additive().fit(X.assign(sex=[f"0{each}" for each in GROUP]), Y)
+@pytest.mark.parametrize("contain", CONTAINERS)
+def test_labels_that_are_numbers_match_however_they_are_written(clean, contain):
+    model = additive().fit(contain(X.assign(sex=[f"0{each}" for each in GROUP])), Y)
     for written in (GROUP, GROUP + 0.0, [Decimal(f"{each}.0") for each in GROUP]):
         np.testing.assert_allclose(
-            model.predict(X.assign(sex=written)), clean.predict(X), atol=1e-6
+            model.predict(contain(X.assign(sex=written))), clean.predict(X), atol=1e-6
         )
 
 
@@ -118,9 +126,10 @@ def test_a_row_without_y_is_left_out(clean, contain):
         additive().fit(given, np.nan_to_num(y, nan=np.inf))
 
 
-def test_the_summary_names_what_is_left_out_and_a_copy_of_y():
+@pytest.mark.parametrize("contain", CONTAINERS)
+def test_the_summary_names_what_is_left_out_and_a_copy_of_y(contain):
     frame = X.assign(one=1, name=[f"person {row}" for row in range(N_ROWS)], again=Y)
-    model = additive().fit(frame, Y)
+    model = additive().fit(contain(frame), Y)
     for line in ("as a constant: one.", "hardly repeat: name.", "hides every error: again."):
         assert line in model.summary()
     assert b"person" not in pickle.dumps(model)
@@ -144,7 +153,7 @@ def test_indexes_in_another_order_are_refused(make):
         model.predict_proba(frame, y[::-1])
 
 
-@pytest.mark.parametrize("contain", CONTAINERS[:3])
+@pytest.mark.parametrize("contain", CONTAINERS)
 def test_one_null_changes_no_other_rows_level(clean, contain):
     ids = pd.array(2**60 + GROUP, dtype="Int64")
     model = additive(categorical_features=["sex"]).fit(contain(X.assign(sex=ids)), Y)
@@ -158,6 +167,14 @@ def test_one_null_changes_no_band(clean):
     model = additive().fit(X.assign(sex=bands), Y)
     found = model.predict(X.assign(sex=bands.mask(X.index == 0)))
     np.testing.assert_allclose(found[1:], clean.predict(X)[1:], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_bands_that_format_3_learned_beside_a_null_are_still_known():
+    model, expected = pickle.loads((DATA / "format_3_bands.pickle").read_bytes())
+    bands = pd.DataFrame({"band": pd.cut([1, 2, 3, np.nan], [0, 1, 2, 3])})
+    np.testing.assert_allclose(model.predict(bands), expected)
+    np.testing.assert_allclose(model.predict(bands[:3]), expected[:3])
 
 
 Sex = enum.Enum("Sex", "A B C D")
@@ -192,7 +209,7 @@ def test_nan_among_numpy_strings_is_a_level():
     assert np.abs(model.predict(labels) - y).max() < 1.5
 
 
-@pytest.mark.parametrize("contain", CONTAINERS[:3])
+@pytest.mark.parametrize("contain", CONTAINERS)
 def test_what_cannot_be_matched_with_the_fit_is_refused(clean, contain):
     with pytest.raises(ValueError, match="'day' holds the number"):
         clean.predict(contain(X.assign(day=18_000)))
@@ -219,6 +236,16 @@ def test_a_shuffle_is_noticed_beside_text_and_dates(clean):
     keyed = dd.from_pandas(X.assign(key=np.arange(N_ROWS) % 7), npartitions=4)
     with pytest.raises(ValueError, match="Dask shuffle"):
         clean.predict(keyed.shuffle("key", shuffle_method="disk")[list(X)])
+
+
+@pytest.mark.parametrize("make", [additive, regressor])
+def test_dask_columns_whose_indexes_show_another_order_are_refused(make):
+    """A merge leaves such an order in X and y if they are persisted one by one."""
+    frame = pd.concat([X.assign(y=Y)] * 300, ignore_index=True)
+    chunked = dd.from_pandas(frame, npartitions=3)
+    y = chunked.y.map_partitions(lambda part: part[::-1]).persist()
+    with pytest.raises(ValueError, match="one persisted frame"):
+        make("em").fit(chunked[["size"]].persist(), y)
 
 
 def test_dask_keeps_the_kinds_of_columns():

@@ -197,9 +197,11 @@ def test_a_long_stream_in_any_order_is_the_one_shot_fit(values):
     assert len(pickle.dumps(ascending)) < 2_000_000
 
 
-def test_partial_fit_continues_a_fit_and_a_pickle():
+def test_partial_fit_continues_a_fit_and_a_pickled_stream():
     values = np.random.default_rng(0).permutation(groups([9000, 6000], [0, 4], [1, 0.6]))
-    model = pickle.loads(pickle.dumps(mixture().fit(values[:10_000])))
+    model = pickle.loads(
+        pickle.dumps(mixture().fit(values[:9000]).partial_fit(values[9000:10_000]))
+    )
     model.partial_fit(values[10_000:], sample_weight=np.full(5000, 2))
     whole = mixture().fit(values, sample_weight=np.repeat([1, 2], [10_000, 5000]))
     np.testing.assert_allclose(parameters(model), parameters(whole), atol=1e-3)

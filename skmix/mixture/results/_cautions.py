@@ -20,7 +20,7 @@ from ..model._labels import order_components
 from ..model._layout import to_positions
 from ..starts._optimum import Optimum
 from ._predictor import Predictor
-from ._result import ColumnFit, Tally
+from ._result import ColumnFit
 
 _COINCIDENT, _EMPTY = 1e-3, 1e-3  # In widths, and in rows: nothing but the optimiser's tolerance.
 # Sorting by width is clearly better if it leaves this share of the blur, over this many draws, in
@@ -43,7 +43,7 @@ def about_errors(column: Column) -> dict[str, str]:
 
 def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
     """Notice too many strays, and a component of which hardly anything was measured."""
-    recording, tally = fit.recording, cast(Tally, fit.tally)
+    recording, tally = fit.recording, fit.tally
     found: dict[str, str] = {}
     is_cut = is_censored or recording.window.is_cut
     if not (is_cut or fit.has_strays):
@@ -72,7 +72,7 @@ def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
 
 def about_gaps(fit: ColumnFit) -> dict[str, str]:
     """On an uneven grid, notice a component that takes rows from both sides of an empty stretch."""
-    tally = cast(Tally, fit.tally)
+    tally = fit.tally
     if not tally.is_uneven or fit.has_strays or fit.values.shape[1] == 1:
         return {}
     labels = Predictor(fit.values[None]).labels(Cells(tally.values))

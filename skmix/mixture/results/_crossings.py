@@ -1,32 +1,21 @@
 """Where labels and thresholds disagree: a wide component wins again beyond a narrow one."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..._typing import Array
 from ..data._reading import Cells
 from ..data._scaling import MEAN
 from ._predictor import Predictor
-from ._result import ColumnFit
+from ._result import ColumnFit, Stretch
 from ._tabulated import for_components
 
 _PROBES, _ROUNDS = 33, 4  # A crossing is narrowed down to a millionth of the gap that it lies in.
 
 
-class Stretch(NamedTuple):
-    """Values that go to a component whose mean is not among them."""
-
-    component: int
-    low: float  # Infinite where no fitted row has another label.
-    high: float
-    share: float  # Of the fitted rows.
-
-
 def outer_stretches(fit: ColumnFit) -> list[Stretch]:
     """Return those that hold fitted rows, strays aside."""
-    if fit.tally is None:
-        return []
+    if fit.stretches is not None:
+        return fit.stretches
     predictor, means = for_components(fit), fit.values[MEAN]
     weights = fit.tally.weights * (predictor.outlier_proba(Cells(fit.tally.values)) < 0.5)
     places = np.append(fit.tally.values[weights > 0], means)

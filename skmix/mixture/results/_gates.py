@@ -1,7 +1,5 @@
 """Whether the thresholds can be trusted as gates between groups."""
 
-from typing import cast
-
 import numpy as np
 
 from ..._typing import Array
@@ -44,7 +42,7 @@ def _describe_move(fit: ColumnFit, neighbour: Neighbour, values: Array) -> str |
         recording = Recording(fit.recording.window)
         other = fit._replace(values=values, sampled=None, sizes=None, recording=recording)
         gates = find_landscape(other).valleys
-    tally = cast(Tally, fit.tally)
+    tally = fit.tally
     if _agree(tally, gates, fit.thresholds) and _agree(tally, fit.thresholds, np.r_[gates, cuts]):
         return None
     gates = gates[~np.isnan(gates)]

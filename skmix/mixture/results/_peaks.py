@@ -17,7 +17,7 @@ from ..data._reading import Cells
 from ..data._scaling import MEAN, PROPORTION, STD
 from ..model._defaults import STEPS_PER_STD
 from ._predictor import Predictor
-from ._result import ColumnFit, Tally
+from ._result import ColumnFit, Landscape, Tally
 from ._tabulated import for_density
 
 # Each component's part of the grid, in standard deviations. At the last two its density is nothing,
@@ -33,18 +33,14 @@ _LEAST_SCORE, _LEAST_SEEN_SCORE = 1.5, 1.85
 _CREST, _TROUGH = 0.5, 0.35  # Their extents, as shares of the way up from the valley to the peak.
 _LEAST_SHARE, _MANY_ROWS = 0.03, 25  # It holds this share of the rows, or else so many.
 _LEAST_RECORDED = 1e-100  # Strays can fill a window that no component reaches.
-_UNKNOWN_ROWS = 1_000  # Stands in where a fit did not keep their number.
-
-
-class Landscape(NamedTuple):
-    peaks: Array
-    valleys: Array
 
 
 def find_landscape(fit: ColumnFit) -> Landscape:
     """Return the maxima and minima of the population's density, averaged over any draws."""
+    if fit.landscape is not None:
+        return fit.landscape
     draws = _resolved(for_density(fit).draws, fit)
-    predictor, grid = Predictor(draws), _grid(thinned(draws, _GRID_DRAWS))
+    predictor, grid = Predictor(draws), grid_near(thinned(draws, _GRID_DRAWS))
     logs = predictor.log_density(Cells(grid))
 
     def refined(index: int, sign: int) -> float:
@@ -78,14 +74,14 @@ def has_one_peak(fit: ColumnFit) -> bool:
 
 
 def _count_peaks(components: Array, fit: ColumnFit, is_apart: "_IsApart") -> int:
-    grid = _grid(components[None])
+    grid = grid_near(components[None])
     logs = Predictor(components[None]).log_density(Cells(grid))
     return len(_find_peaks(grid, logs, fit, is_apart))
 
 
 def _resolved(draws: Array, fit: ColumnFit) -> Array:
     """Widen components that are finer than an uneven grid, whose single values are no peaks."""
-    if fit.tally is None or not fit.tally.is_uneven:
+    if not fit.tally.is_uneven:
         return draws
     steps = np.interp(draws[:, MEAN], fit.tally.values, cast(Array, fit.tally.widths))
     draws = draws.copy()
@@ -93,7 +89,8 @@ def _resolved(draws: Array, fit: ColumnFit) -> Array:
     return draws
 
 
-def _grid(draws: Array) -> Array:
+def grid_near(draws: Array) -> Array:
+    """Return ascending places that resolve each component of draws of shape (n_draws, 3, K)."""
     used = draws[:, PROPORTION] > 0
     return np.unique(draws[:, MEAN][used] + _NEAR[:, None] * draws[:, STD][used])
 
@@ -107,7 +104,7 @@ class _Profile(NamedTuple):
 
     edges: Array  # Inside the window, as no row was seen beyond it.
     heights: Array  # In rows a unit.
-    tally: Tally | None
+    tally: Tally
 
     def rows(self, cells: slice) -> float:
         return float(self.heights[cells] @ np.diff(self.edges)[cells])
@@ -115,11 +112,7 @@ class _Profile(NamedTuple):
     def seen_rows(self, cells: slice) -> float:
         """Count the real rows, unless errors or limits hide where they lie."""
         tally = self.tally
-        if (
-            tally is None
-            or tally.widths is None
-            or not np.isclose(tally.n_rows, tally.weights.sum())
-        ):
+        if tally.widths is None or not np.isclose(tally.n_rows, tally.weights.sum()):
             return self.rows(cells)
         return float(np.ptp(tally.rows_below(self.edges[[cells.start, cells.stop]])))
 
@@ -165,7 +158,7 @@ def _find_peaks(grid: Array, logs: Array, fit: ColumnFit, is_apart: _IsApart) ->
     if len(peaks) == 1:
         return peaks
     edges = np.clip(np.r_[grid[0], grid[:-1] / 2 + grid[1:] / 2, grid[-1]], *fit.recording.window)
-    heights, n_rows = np.exp(logs - logs.max()), fit.tally.n_rows if fit.tally else _UNKNOWN_ROWS
+    heights, n_rows = np.exp(logs - logs.max()), fit.tally.n_rows
     recorded = max(heights @ np.diff(edges), _LEAST_RECORDED * np.diff(grid).min())
     profile = _Profile(edges, heights * (n_rows / recorded), fit.tally)
     while len(peaks) > 1:

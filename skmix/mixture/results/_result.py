@@ -1,6 +1,7 @@
 """What a fit keeps of each column. Components are in the user's units unless they say not."""
 
-from typing import Any, NamedTuple, cast
+import copy
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ..._typing import Array
 from ...inference._laplace import laplace_draws
 from ...inference._parallel import Stream, task_generator
 from ..data._limits import Window
+from ..data._reading import Table
 from ..data._scaling import PROPORTION, Scaling, with_fixed
 from ..data._stream import Sketch
 from ..model._layout import Model, position_bounds, to_components
@@ -67,6 +69,20 @@ class Tally(NamedTuple):
         return np.clip((places[:, None] - self.values) / self.widths + 0.5, 0, 1) @ self.weights
 
 
+class Landscape(NamedTuple):
+    peaks: Array
+    valleys: Array
+
+
+class Stretch(NamedTuple):
+    """Values that go to a component whose mean is not among them."""
+
+    component: int
+    low: float  # Infinite where no fitted row has another label.
+    high: float
+    share: float  # Of the fitted rows.
+
+
 class ColumnFit(NamedTuple):
     values: Array  # (3, K)
     thresholds: Array
@@ -75,13 +91,16 @@ class ColumnFit(NamedTuple):
     n_iter: int
     failure: str | None
     cautions: dict[str, str]  # By kind.
+    tally: Tally
     laplace: Laplace | None = None
     sampled: Sampled | None = None
     sizes: Sizes | None = None
     bic_scores: Array | None = None
     recording: Recording = Recording()
-    tally: Tally | None = None  # A first release's fit with x_err kept none.
     is_tabulated: bool = False  # Whether averages over draws may be interpolated.
+    # A pickle has these two in place of the rows in the tally, from which they are found.
+    landscape: Landscape | None = None
+    stretches: list[Stretch] | None = None
 
     @property
     def has_strays(self) -> bool:
@@ -93,6 +112,12 @@ class KeptRows(NamedTuple):
     weights: Array
     errors: Array | None
     sides: Array | None = None
+
+    @classmethod
+    def of(cls, table: Table) -> Self:
+        weights = np.ones(len(table.X)) if table.weights is None else table.weights.copy()
+        errors, sides = copy.copy(table.errors), copy.copy(table.sides)
+        return cls(table.blank(table.X.copy()), weights, errors, sides)
 
 
 class Result(NamedTuple):
@@ -134,5 +159,6 @@ class Result(NamedTuple):
 class Streamed(NamedTuple):
     """What ``partial_fit`` goes on from."""
 
-    sketches: list[Sketch | None]  # None after a fit with x_err or censored.
+    sketches: list[Sketch | None]  # None if there is nothing to go on from.
     units: list[str | None]
+    is_from_fit: bool = False  # If so, a pickle leaves the sketches out.

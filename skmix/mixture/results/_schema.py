@@ -9,19 +9,23 @@ from ..model._strays import Strays
 from ._result import (
     ColumnFit,
     KeptRows,
+    Landscape,
     Laplace,
     Recording,
     Result,
     Sampled,
     Sizes,
     Streamed,
+    Stretch,
     Tally,
 )
 
 SCHEMA: Schema = {
     Result: "result: fits backend units seed n_chains n_draws rows x_err is_censored",
-    ColumnFit: """column: values thresholds log_likelihood n_free n_iter failure cautions laplace
-        sampled sizes bic_scores recording tally is_tabulated""",
+    ColumnFit: """column: values thresholds log_likelihood n_free n_iter failure cautions tally
+        laplace sampled sizes bic_scores recording is_tabulated landscape stretches""",
+    Landscape: "landscape: peaks valleys",
+    Stretch: "stretch: component low high share",
     Laplace: "laplace: model position information order scaling",
     Model: """model: points fixed slots groups concentrations mean_priors variance_priors hierarchy
         floor offset free_weight shared_variance has_errors ranges stray_logs stray_slot
@@ -35,6 +39,6 @@ SCHEMA: Schema = {
     Strays: "strays: edges masses",
     Tally: "tally: values weights n_rows widths is_uneven",
     KeptRows: "rows: X weights errors sides",
-    Streamed: "stream: sketches units",
+    Streamed: "stream: sketches units is_from_fit",
     Sketch: "sketch: means weights stds step",
 }

@@ -7,10 +7,29 @@ import numpy as np
 from ...inference._priors import RECORD
 from ._attributes import by_column
 
+_UNKNOWN_ROWS = 1_000  # Stands in for their number, which a fit with x_err in format 1 lacks.
+
 
 def upgrade_mixture(state: dict[str, Any], version: int) -> dict[str, Any]:
-    if version > 1:
-        return state
+    if version == 1:
+        state = _from_format_1(state)
+    if version < 4 and "_result" in state:
+        state = _from_format_3(state)
+    return state
+
+
+def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    result = state["_result"]
+    unknown = {"values": np.empty(0), "weights": np.empty(0), "n_rows": _UNKNOWN_ROWS}
+    fits = [
+        fit if fit.get("tally") else fit | {"tally": unknown, "stretches": []}
+        for fit in result["fits"]
+    ]
+    stream = state["_stream"] | {"is_from_fit": result["rows"] is not None}
+    return state | {"_result": result | {"fits": fits}, "_stream": stream}
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     state = {**state, "truncation": None, "allow_outliers": False}
     if stream := state.get("_stream"):
         sketches = [each and _named("means weights stds step", each) for each in stream["sketches"]]

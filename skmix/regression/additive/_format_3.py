@@ -5,6 +5,7 @@ X. Before them come what the scatter may follow: a column for each of the user's
 the row left in.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..families._scale import IDENTITY, LOG
 from ._relation import Relation
 
 _TREND, _MEAN, _STD = -3, -2, -1
+_BAND_OF_FLOATS = re.compile(r"([(\[]-?\d+)\.0(, -?\d+)\.0([)\]])")
 
 
 def upgrade_terms(state: dict[str, Any]) -> dict[str, Any]:
@@ -36,7 +38,17 @@ def upgrade_terms(state: dict[str, Any]) -> dict[str, Any]:
         "scale": scale | {"link": LOG if link["is_log"] else IDENTITY},
         "basis": basis | {"features": features, "blocks": blocks},
     }
-    return state | {"_model": tagged("model 3", {"relation": relation} | drivers)}
+    return state | {
+        "_model": tagged("model 3", {"relation": relation} | drivers),
+        "_codings": [_with_whole_bands(each) for each in state["_codings"]],
+    }
+
+
+def _with_whole_bands(coding: dict[str, Any]) -> dict[str, Any]:
+    """A null in the column made the band (0, 18] into (0.0, 18.0]. New rows have the first."""
+    bands = [_BAND_OF_FLOATS.fullmatch(level or "") for level in coding["levels"] or []]
+    spellings = {"".join(band.groups()): code for code, band in enumerate(bands) if band}
+    return coding | {"spellings": spellings}
 
 
 class Model3(NamedTuple):

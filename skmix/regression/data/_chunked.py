@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..._chunked._chunks import Chunks, Piece
-from ..._inputs._containers import require_same_order
 from ..._inputs._per_row import read_table, require_some_weight
 from ..._typing import Array
 from ._options import require_width
@@ -36,7 +35,6 @@ Reader = Callable[[Piece], Inputs]
 
 def read_piece(piece: Piece, encode: Any = None) -> Inputs:
     arguments = dict(piece.arguments)
-    require_same_order(arguments["X"], arguments)
     table = read_table(None, arguments.pop("X"), reset=False, encode=encode)
     return read_inputs(table, **arguments, is_part=True, skips_missing=encode is not None)
 
