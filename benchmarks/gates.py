@@ -1,6 +1,6 @@
-"""Whether the mixture warns of a wrong gate, and whether its count of peaks can be believed.
+"""Whether the mixture's thresholds are right, and whether its count of peaks can be believed.
 
-Run: python benchmarks/gates.py [gates | peaks; both by default] [first seed, 0]
+Run: python benchmarks/gates.py [gates | backends | peaks; all by default] [first seed, 0]
 """
 
 import sys
@@ -18,6 +18,7 @@ from skmix import BayesianGaussianMixture1D
 KINDS = ("normal", "heavy-tailed", "skewed", "saturated")
 ROWS = (300, 1_000, 3_000, 10_000)
 WRONG = 0.02  # A wrong gate mislabels this much more of the population than the best one does.
+GATE_FIGURES = ["wrong", "the plain mixture wrong", "same as it", "warned", "not converged"]
 DIP = 0.8  # The manual's definition of a peak.
 
 
@@ -67,8 +68,8 @@ def fit(values, *arguments, **options):
         return model.fit(values[:, None])
 
 
-def gate(kind, n_rows, seed):
-    """Return how much more the worst gate mislabels than it must, and whether the fit warns."""
+def gate(kind, n_rows, backend, seed):
+    """Tell whether a gate is wrong, as is the plain mixture's, and what else befell the fit."""
     generator = np.random.default_rng([seed, n_rows, KINDS.index(kind)])
     population = random_population(kind, generator.integers(2, 4), (4, 8), generator)
     values = population.draw(n_rows, generator)
@@ -78,10 +79,16 @@ def gate(kind, n_rows, seed):
             values = values.clip(population.groups[0].ppf(share))
         else:
             values = values.clip(None, population.groups[-1].isf(share))
-    model = fit(values, len(population.groups))
+    size = len(population.groups)
+    model = fit(values, size, backend=backend)
+    plain = fit(values, size, backend=backend, allow_outliers=False, group_shape="normal")
     least = population.mislabelled(population.grid()).min(axis=1)
-    excess = population.mislabelled(model.thresholds_).diagonal() - least
-    return np.nan_to_num(excess, nan=1.0).max(), bool(model.cautions_)
+    are_wrong = [
+        not np.all(population.mislabelled(each.thresholds_).diagonal() - least <= WRONG)
+        for each in (model, plain)
+    ]
+    is_plain = np.array_equal(model.means_, plain.means_)
+    return *are_wrong, is_plain, bool(model.cautions_), not model.converged_
 
 
 def repeat(function, seeds, *arguments):
@@ -92,18 +99,25 @@ def share(hits):
     return f"{np.mean(hits):.1%} of {len(hits):,}" if len(hits) else ""
 
 
-def gates(first):
-    def row(label, results):
-        is_wrong, warns = results[:, 0] > WRONG, results[:, 1]
-        return [label, share(warns), share(warns[is_wrong]), share(warns[~is_wrong])]
+def shares(label, results):
+    return [label, *(f"{each:.1%}" for each in results.reshape(-1, len(GATE_FIGURES)).mean(axis=0))]
 
+
+def gates(first):
     seeds = range(first, first + 250)
-    results = np.array([[repeat(gate, seeds, kind, n_rows) for n_rows in ROWS] for kind in KINDS])
+    results = np.array([[repeat(gate, seeds, kind, n, "em") for n in ROWS] for kind in KINDS])
     for kind, own in zip(KINDS, results, strict=True):
-        yield row(kind, own.reshape(-1, 2))
+        yield shares(kind, own)
     for n_rows, own in zip(ROWS, results[1:].swapaxes(0, 1), strict=True):
-        yield row(f"not normal, {n_rows:,} rows", own.reshape(-1, 2))
-    yield row("not normal, all", results[1:].reshape(-1, 2))
+        yield shares(f"not normal, {n_rows:,} rows", own)
+
+
+def backends(first):
+    for backend in ("lbfgs", "gibbs", "metropolis"):
+        for kind in KINDS:
+            yield shares(
+                f"{backend}, {kind}", repeat(gate, range(first, first + 30), kind, 1000, backend)
+            )
 
 
 def true_peaks(population):
@@ -141,7 +155,8 @@ def peaks(first):
 
 
 TABLES = {
-    gates: ["groups", "fits that warn", "of those with a wrong gate", "of the others"],
+    gates: ["groups", *GATE_FIGURES],
+    backends: ["backend and groups", *GATE_FIGURES],
     peaks: [
         "population",
         "right when given 0.9 or more",

@@ -34,7 +34,8 @@ def test_stored_estimators_predict_the_same(version):
             _, arguments, options, _ = calls[0]
             assert np.isfinite(model.score(*arguments, **options))
             assert np.shape(model.peaks_)[-1] == 2
-            assert model.get_params()["allow_outliers"] == np.any(model.outlier_fraction_)
+            assert (model.get_params()["allow_outliers"] is True) == np.any(model.outlier_fraction_)
+            assert model.get_params()["group_shape"] == ("auto" if version > 3 else "normal")
         elif version == 1:
             assert (model.scatter_model_, model.noise_shape_) == ("constant", "normal")
             assert model.get_params()["scatter_model"] == "constant"

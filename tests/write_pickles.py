@@ -71,6 +71,10 @@ def cases():
         model = mixture(2, backend, truncation=(None, 9), allow_outliers=True, **short)
         calls = [(name, (filled,), limits) for name in ("score_samples", "predict_outlier_proba")]
         yield model.fit(filled, **limits), [*calls, ("ppf", ([0.1, 0.9],), {})]
+    skewed = np.random.default_rng(0).exponential(size=(600, 1)) + 4 * (np.arange(600) % 2)[:, None]
+    for data in (skewed, groups([300, 300], [0, 6], [1, 1]).clip(None, 6)):
+        calls = [(name, (data[::20],), {}) for name in ("predict_proba", "score_samples")]
+        yield mixture(**short).fit(data), calls
     yield mixture(**short).fit(values, x_err=0.5), [("score", (values,), {})]
 
 

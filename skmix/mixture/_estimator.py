@@ -45,8 +45,12 @@ class BayesianGaussianMixture1D(FittedMixture):
         Values outside were never recorded. Each end is None, a number, or one for each column.
         ``weights_``, ``means_`` and ``stds_`` describe the population before the cut. Not with
         ``"gibbs"``.
-    allow_outliers : bool, default=False
-        Whether stray values and fill values, such as -999, may belong to no component.
+    allow_outliers : "auto" or bool, default="auto"
+        Whether stray values and fill values, such as -999, may belong to no group. ``"auto"``
+        allows it where far values lie alone, or where long tails would move the thresholds.
+    group_shape : {"auto", "normal"}, default="auto"
+        Where normal groups would give the wrong thresholds, ``"auto"`` reads a pile at either end
+        as a limit, or lets a group be the sum of several normals. ``"normal"`` does neither.
     priors : None, "flat", "richardson-green" or dict, default=None
         None scales weak priors from the data, and ``"flat"`` gives maximum likelihood. A dict
         maps any of ``weights``, ``means`` and ``variances`` to a frozen ``scipy.stats``
@@ -91,18 +95,18 @@ class BayesianGaussianMixture1D(FittedMixture):
     ----------
     weights_, means_, stds_ : ndarray of shape (K,)
         The mode, or after sampling the posterior means. Where columns differ in K, the extra
-        components have zero weight.
+        components have zero weight. If a group is several normals, they are the group's own.
     thresholds_ : ndarray of shape (K - 1,)
         Ascending: where membership changes hands between neighbouring means, or NaN if it does
         not. After sampling, the median over draws.
     peaks_, valleys_ : ndarray of shape (n_peaks,) and (n_peaks - 1,)
         The maxima of the density that the data establish, and the minima between them.
-    n_peaks_proba_ : ndarray of shape (K,)
+    n_peaks_proba_ : ndarray of shape (n_normals,)
         After sampling: entry k - 1 is the probability of k peaks.
     cautions_ : list of str
         The messages of the fit's warnings that the model does not suit the data.
     outlier_fraction_ : float
-        The share of the rows that belong to no component; 0 without ``allow_outliers``.
+        The share of the rows that belong to no component; 0 unless the fit allowed outliers.
     n_components_ : int
         K; with ``"auto"`` and ``"gibbs"``, the most probable number of filled components.
     n_components_proba_ : ndarray of shape (max_components,)
@@ -151,7 +155,8 @@ class BayesianGaussianMixture1D(FittedMixture):
         backend: str = "em",
         equal_variance: bool = False,
         truncation: Any = None,
-        allow_outliers: bool = False,
+        allow_outliers: bool | str = "auto",
+        group_shape: str = "auto",
         priors: dict[str, Any] | str | None = None,
         fixed_weights: Any = None,
         fixed_means: Any = None,
@@ -179,6 +184,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         self.equal_variance = equal_variance
         self.truncation = truncation
         self.allow_outliers = allow_outliers
+        self.group_shape = group_shape
         self.priors = priors
         self.fixed_weights = fixed_weights
         self.fixed_means = fixed_means
@@ -253,6 +259,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         columns = [table.readings(index) for index in range(self.n_features_in_)]
         self._fit_afresh(Request(columns, options, table, len(table.X)))
         if may_keep_rows and keeps_rows(table.X, options[0].run.plan):
+            table = table.with_piles_as_limits([fit.recording.piles for fit in self._result.fits])
             self._result = self._result._replace(rows=KeptRows.of(table))
 
     def _fit_afresh(self, request: Request) -> None:

@@ -7,18 +7,20 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._inputs._options import MAX_STORED_NUMBERS
-from .._typing import Draws, Generator
+from .._typing import Array, Draws, Generator
 from ..inference._parallel import Runner, Stream, task_generator
 from .backends._choice import choose_optimiser, run_sampler
 from .backends._telescoping import sample_sizes
 from .data._column import count_distinct
+from .data._fills import find_fills
 from .data._options import Options
+from .data._piles import with_piles_as_limits
 from .data._preparation import Data, Readings, Rows, prepare
 from .data._stream import Sketch
 from .model._defaults import build_objective
 from .model._objective import Objective
-from .results._cautions import about_gaps, about_recording
-from .results._gates import about_moved_gates, about_one_peak
+from .results._cautions import about_recording
+from .results._gates import Finding, about_moved_gates, about_one_peak, find_remedy
 from .results._gathering import gather_mode, gather_sample, gather_sizes, gather_trace
 from .results._result import ColumnFit
 from .starts._climbs import Optimiser
@@ -100,43 +102,73 @@ class _Task(NamedTuple):
     def optimise_sizes(self, sizes: range) -> list[Optimum]:
         """Fit each size roughly. One that made a group of strays borrows a larger fit's groups."""
         optima = [self.sized(size).optimise(rough=True) for size in sizes]
-        optimiser = choose_optimiser(self.options, rough=True)
         for larger in list(optima):
             groups = larger.climbs[0].components.compress(
                 ~gathers_strays(self.data, larger), axis=1
             )
             size = groups.shape[1]
             if gathers_strays(self.data, optima[size - 1]).any():
-                objective = self.sized(size).objective().on(self.data.search)
-                found = Search(objective, [optimiser.by_em(objective, groups, 0, 0.0)])
-                self.searches[size] = with_strays(self.data, found, optimiser)
+                self.sized(size).start_from(groups)
                 optima[size - 1] = self.sized(size).optimise(rough=True)
         return optima
 
     def finish(self, optimum: Optimum, **about_size: Any) -> Outcome:
-        data, options = self.data, self.options
+        sketch = self.data.sketch(optimum.rows)
+        task, optimum, fit, about_gates = self.mended(optimum)
+        data, options = task.data, task.options
         if options.is_sampled:
             generators = partial(self.generators, Stream.CHAINS)
             run = run_sampler(data, optimum, options, generators, self.runner)
             fit = gather_sample(data, optimum, run, options)
-        else:
-            fit = gather_mode(data, optimum, options)
-        trace = gather_trace(data, optimum, options)
-        cautions = fit.cautions | about_recording(fit, bool(data.limits)) | about_gaps(fit)
-        cautions |= self.about_gates(fit, optimum)
-        return Outcome(
-            fit._replace(cautions=cautions, **about_size), trace, data.sketch(optimum.rows)
-        )
-
-    def about_gates(self, fit: ColumnFit, optimum: Optimum) -> dict[str, str]:
-        if not len(fit.thresholds):
-            return {}
-        (generator,), specification = self.generators(Stream.REPORT, 1), self.options.specification
-        optimiser = choose_optimiser(self.options, rough=True)
-        better = better_neighbours(self.data, optimum, specification, optimiser, generator)
-        moved = about_moved_gates(fit, better, self.data.scaling)
         # Whoever fixes a value knows that the groups are there.
-        return moved if moved or specification.has_fixed else about_one_peak(fit)
+        if not about_gates and not options.specification.has_fixed:
+            about_gates = about_one_peak(fit)
+        cautions = fit.cautions | about_recording(fit, bool(data.limits))
+        trace = gather_trace(data, optimum, options)
+        return Outcome(fit._replace(cautions=cautions | about_gates, **about_size), trace, sketch)
+
+    def mended(self, optimum: Optimum) -> tuple["_Task", Optimum, ColumnFit, dict[str, str]]:
+        """Move to more general models, for as long as one is better and has other thresholds.
+
+        Return the last, its optimum, its fit there, and a caution if its thresholds are in doubt.
+        """
+        data, options = self.data, self.options
+        fit = gather_mode(data, optimum, options)
+        if options.grouping or not len(fit.thresholds):
+            return self, optimum, fit, {}
+        (generator,) = self.generators(Stream.REPORT, 1)
+        optimiser = choose_optimiser(options, rough=True)
+        better = better_neighbours(data, optimum, options.specification, optimiser, generator)
+        if remedy := find_remedy(fit, better, data.scaling, options):
+            task = self.changed(remedy)
+            return task.mended(task.optimise())
+        return self, optimum, fit, about_moved_gates(fit, better, data.scaling, options)
+
+    def needs_each_component(self) -> bool:
+        """Whether the BIC is lower than with one component fewer."""
+        size = self.options.most_components
+        own, fewer = (self.sized(each).optimise(rough=True) for each in (size, size - 1))
+        return bic(self.data, own) < bic(self.data, fewer)
+
+    def changed(self, finding: Finding) -> "_Task":
+        """Return the task of the finding's model, whose search has ended at its components."""
+        _, specification, piles, components, *_ = finding.neighbour
+        data, options = self.data, self.options
+        options = options._replace(specification=specification, grouping=finding.grouping)
+        if piles:
+            data = with_piles_as_limits(data, piles).compressed()
+            if options.run.backend == "gibbs":  # Its steps need measured values.
+                options = options._replace(run=options.run._replace(backend="metropolis"))
+        task = self._replace(data=data, options=options, searches={})
+        task.start_from(components)
+        return task
+
+    def start_from(self, components: Array) -> None:
+        """Take these components for the outcome of the search."""
+        optimiser = choose_optimiser(self.options, rough=True)
+        objective = self.objective().on(self.data.search)
+        found = Search(objective, [optimiser.by_em(objective, components, 0, 0.0)])
+        self.searches[components.shape[1]] = with_strays(self.data, found, optimiser)
 
 
 def _builds_on_smaller(options: Options) -> bool:
@@ -150,9 +182,25 @@ def _builds_on_smaller(options: Options) -> bool:
     return specification.preset == "flat" and is_free and is_affordable and options.run.n_init > 1
 
 
+def _first_task(index: int, readings: Readings, options: Options, runner: Runner) -> _Task:
+    """Allow outliers if far values lie alone, unless those are one of the groups asked for.
+
+    Zeros do not count, as they are more often true than not.
+    """
+    specification = options.specification
+    may_add = specification.may_add_outliers and specification.preset is None
+    if may_add and find_fills(readings.measured, specification.known_means).lone.any():
+        changed = options._replace(specification=specification.with_outliers())
+        task = _Task(index, prepare(readings.copy(), changed.specification), changed, runner, {})
+        is_open = specification.can_grow and options.most_components > 1
+        if not is_open or task._replace(searches={}, runner=Runner()).needs_each_component():
+            return task
+    return _Task(index, prepare(readings, specification), options, runner, {})
+
+
 def _fit_column(index: int, readings: Readings, options: Options, runner: Runner) -> Outcome:
-    data, most = prepare(readings, options.specification), options.most_components
-    task = _Task(index, data, options, runner, {})
+    task = _first_task(index, readings, options, runner)
+    data, most = task.data, options.most_components
     if not options.specification.is_auto:
         return task.finish(task.optimise())
 

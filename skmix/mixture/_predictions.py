@@ -23,7 +23,7 @@ from .results._distribution import draw_labels, fill_sample
 from .results._peaks import find_landscape, peak_count_proba
 from .results._predictor import Predictor
 from .results._result import Result
-from .results._tabulated import cdf_of, for_components, for_density, ppf_of
+from .results._tabulated import cdf_of, for_density, for_groups, ppf_of
 
 PER_CELL = {"x_err": True, "censored": True}
 _ROUTING = (
@@ -87,24 +87,20 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
     def _read(
         self, X: Any, x_err: Any = None, censored: Any = None, sample_weight: Any = None
     ) -> Table:
+        """Return the rows as the fit takes them, with any piles as limits."""
+        table = self._read_as_given(X, sample_weight, x_err, censored)
+        return table.with_piles_as_limits([fit.recording.piles for fit in self._result.fits])
+
+    def _read_as_given(self, *arguments: Any) -> Table:
         check_is_fitted(self)
-        return read_rows(
-            self,
-            X,
-            sample_weight,
-            x_err,
-            censored,
-            reset=False,
-            units=self._result.units,
-            is_part=True,
-        )
+        return read_rows(self, *arguments, reset=False, units=self._result.units, is_part=True)
 
     def _memberships(self, X: Any, x_err: Any, censored: Any) -> Array:
         table = self._read(X, x_err, censored)
         result = np.zeros((*table.X.shape, self.means_.shape[-1]))
         for index, fit in enumerate(self._result.fits):
-            own = result[:, index, : fit.values.shape[1]]
-            for_components(fit).fill_memberships(table.cells(index), own)
+            own = result[:, index, : len(fit.thresholds) + 1]
+            for_groups(fit).fill_memberships(table.cells(index), own)
         return table.blank(result)
 
     def _by_cell(self, table: Table, results: list[Array]) -> Array:
@@ -159,7 +155,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         """
         table = self._read(X, x_err, censored)
         fits = enumerate(self._result.fits)
-        return self._by_cell(table, [for_components(fit).labels(table.cells(i)) for i, fit in fits])
+        return self._by_cell(table, [for_groups(fit).labels(table.cells(i)) for i, fit in fits])
 
     @by_chunks
     @default_errstate
@@ -174,7 +170,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         Returns
         -------
         ndarray of shape (n_samples,) or (n_samples, n_features)
-            All 0 unless the fit had ``allow_outliers=True``. NaN where X is masked.
+            All 0 unless the fit allowed outliers. NaN where X is masked.
         """
         table = self._read(X, x_err, censored)
         fits = enumerate(self._result.fits)
@@ -343,7 +339,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
             values = read_values("X", X, self._result.units)
             result = cdf_of(fits[0], values.data.ravel()).reshape(values.data.shape)
             return result[()] if values.mask is None else np.where(values.mask, np.nan, result)
-        table = self._read(X)
+        table = self._read_as_given(X)
         return self._by_cell(table, [cdf_of(fit, table.X[:, i]) for i, fit in enumerate(fits)])
 
     @default_errstate
@@ -396,6 +392,6 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         labels = np.empty(X.shape, int)
         for fit, values, own in zip(self._result.fits, X.T, labels.T, strict=True):
             fill_sample(for_density(fit), values, own, generator)
-            if fit.sizes is not None:  # Its components are not the ones reported.
-                draw_labels(for_components(fit), values, own, generator)
+            if fit.sizes or fit.grouping:  # Its components are not the ones reported.
+                draw_labels(for_groups(fit), values, own, generator)
         return X, labels[:, 0] if self.n_features_in_ == 1 else labels

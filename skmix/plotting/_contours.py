@@ -90,6 +90,11 @@ class LikelihoodContourDisplay:
             estimator, X, column, sample_weight, x_err, censored
         )
         fit, pair = inner._result.fits[index], list(components)
+        if fit.grouping is not None:
+            raise ValueError(
+                "This fit's groups are not single normals, so the likelihood has no surface over "
+                'their means. Fit with group_shape="normal".'
+            )
         size = fit.values.shape[1]
         if len(set(pair) & set(range(size))) != 2 or len(pair) != 2:
             raise ValueError(

@@ -12,9 +12,11 @@ from .._numerics._blocks import thinned
 from .._typing import Array
 from .._warnings import default_errstate, warn
 from ..mixture._estimator import BayesianGaussianMixture1D
-from ..mixture.data._reading import Cells
+from ..mixture.data._column import Cells
+from ..mixture.data._scaling import MEAN, STD
 from ..mixture.results._crossings import outer_crossings
 from ..mixture.results._predictor import Predictor
+from ..mixture.results._tabulated import for_groups
 from ._common import (
     COLORS,
     MARGIN,
@@ -158,19 +160,23 @@ class MixtureDisplay:
 
         some = thinned(inner._result.density_draws(index), _BAND_DRAWS)
         densities = np.exp(Predictor(some, fit.recording).log_density_by_draw(Cells(grid)))
+        density = np.exp(predictor.log_density(Cells(grid)))
         components = Predictor.of_components(fit).component_densities(grid)
+        if fit.grouping is not None:
+            components = components.sum(axis=0) * for_groups(fit).memberships(Cells(grid)).T
+        groups = fit.groups
         return cls(
             edges=edges,
             heights=heights,
             grid=grid,
-            density=np.exp(predictor.log_density(Cells(grid))),
+            density=density,
             band=np.quantile(densities, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0).T,
             components=components,
             thresholds=fit.thresholds[~np.isnan(fit.thresholds)],
             label=name,
             crossings=outer_crossings(fit),
             limits=limits[np.isfinite(limits)],
-            top=axis_top(edges, heights, means, stds, components),
+            top=axis_top(edges, heights, groups[MEAN], groups[STD], components),
         ).plot(ax)
 
     @default_errstate

@@ -37,11 +37,10 @@ def test_a_small_signal_does_not_take_a_skewed_background_s_tail(backend):
     assert np.mean(labels == is_signal) > 0.99
 
 
-def test_a_component_across_an_empty_stretch_warns_and_the_valley_cuts_right():
+def test_a_very_skewed_background_is_cut_at_the_valley():
     values, is_signal = counts(stats.nbinom(1, 0.5), share=0.03)
     values = np.arcsinh(values / 5)
-    with warns_of("empty stretch.*valleys_", "not 2 normal groups"):
-        mixture().fit(values)
+    assert np.mean(mixture().fit_predict(values) == is_signal) > 0.999
     with ignoring("normal groups"):
         (valley,) = mixture("auto").fit(values).valleys_
     assert np.mean((values[:, 0] > valley) == is_signal) > 0.999
@@ -78,8 +77,7 @@ def test_zeros_apart_from_the_counts_keep_their_spike():
 
 def test_single_counts_are_no_peaks():
     values = np.log1p(np.random.default_rng(0).poisson(0.5, (10_000, 1)))
-    with warns_of("not 2 normal groups"):
-        assert len(mixture(2).fit(values).peaks_) == 1
+    assert len(mixture(2).fit(values).peaks_) == 1
 
 
 @pytest.mark.parametrize("backend", ["em", "gibbs"])

@@ -210,7 +210,7 @@ def test_components_told_apart_keep_their_places(backend):
 @pytest.mark.parametrize("backend", MIXTURE_BACKENDS)
 def test_two_groupings_of_equal_weight_are_reported(backend):
     half = groups([60, 30], [7, 0], [1, 1])
-    with warns_of("two modes of similar weight", "n_components=3"):
+    with warns_of("two modes of similar weight", "3 components"):
         mixture(2, backend).fit(np.vstack([half, -half]))
 
 

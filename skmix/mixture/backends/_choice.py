@@ -14,6 +14,7 @@ from ...inference._laplace import Peaks
 from ...inference._parallel import Runner
 from ...inference.moves._jump import Jumps
 from ...inference.moves._jump_fit import MOST_FITTED_DRAWS, refit_jumps
+from ..data._grouping import group_values
 from ..data._options import ORDER_KEYS, Options
 from ..data._preparation import EXACT_EFFORT, MANY_ROWS, Data
 from ..data._scaling import MEAN, PROPORTION, Scaling, by_name
@@ -122,7 +123,7 @@ def _run_chains(
         values = scaling.in_user_units(
             order_components(components, model.groups, ORDER_KEYS[options.order_by])
         )
-        named = by_name(values, model.has_strays)
+        named = by_name(group_values(values, options.grouping), model.has_strays)
         if model.has_strays:
             named["outlier_fraction"] = 1 - values[..., PROPORTION, :].sum(axis=-1)
         return {"values": values}, diagnose(named)

@@ -1,6 +1,6 @@
 """One variable's values, sorted and merged."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,17 @@ VALUE, WEIGHT, SPREAD, ERROR = POINT_ROWS = range(4)
 # several values show as tied in a sample of this size: counts, perhaps.
 _MOST_ALWAYS_MERGED, _SAMPLED = 100_000, 1_000
 _FURTHEST_DECILE = 2.0  # Interquartile ranges beyond a quartile; for a normal group it is 0.45.
+
+
+class Cells(NamedTuple):
+    """One column's rows, in their own order."""
+
+    values: Array
+    errors: Array | None = None
+    sides: Array | None = None  # As ``censored`` codes them.
+
+    def take(self, index: Any) -> "Cells":
+        return Cells._make(None if each is None else each[index] for each in self)  # type: ignore[arg-type]
 
 
 class Column(NamedTuple):

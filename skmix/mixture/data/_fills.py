@@ -27,6 +27,7 @@ class Fills(NamedTuple):
     rest: Column
     fills: Column
     extent: Array  # The lowest and highest value that is not lone.
+    lone: Array  # The far values with no others near, fill values or not.
 
 
 def find_fills(column: Column, known_means: Array) -> Fills:
@@ -36,6 +37,8 @@ def find_fills(column: Column, known_means: Array) -> Fills:
     with np.errstate(over="ignore"):  # The largest float is a usual fill value.
         width = np.ptp(bulk)
         low, high = column.values.searchsorted([inside.min() - width, inside.max() + width])
+        if (low, high) == (0, n_values):
+            return Fills(column, column.take(slice(0)), column.values[[0, -1]], np.empty(0))
         outer = np.r_[
             : min(low + _MARGIN, high), max(high - _MARGIN, min(low + _MARGIN, high)) : n_values
         ]
@@ -52,7 +55,7 @@ def find_fills(column: Column, known_means: Array) -> Fills:
         is_fill &= column.spreads == 0
     rest = column.take(~is_fill) if len(fills) else column
     others = np.append(np.delete(values, lone), bulk)
-    return Fills(rest, column.take(is_fill), np.array([others.min(), others.max()]))
+    return Fills(rest, column.take(is_fill), np.array([others.min(), others.max()]), values[lone])
 
 
 def _merged(column: Column) -> tuple[Array, Array]:

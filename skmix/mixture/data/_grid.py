@@ -1,4 +1,4 @@
-"""Uneven grids, such as the logarithms of counts.
+"""Uneven grids, such as the logarithms of counts, and values that are heaped on round numbers.
 
 One smallest width cannot serve a grid whose steps differ a hundredfold. So a value on a coarser
 step stands for rows spread evenly over its cell, and a component gains nothing by sitting on it.
@@ -16,6 +16,10 @@ _LARGEST_RATIO = 4.0  # Of neighbouring steps: it is 2.4 for square roots, and 3
 # A column is left as it is unless a component on one value, of more rows than a bootstrap repeats,
 # would gain this much log-likelihood. At its smallest width it covers so many steps.
 _MANY_TIES, _HARMFUL_GAIN, _STEPS_COVERED = 6, 3.0, 1.5
+# A heap has this many standard errors more rows than either neighbour. Fewer heaps could be groups.
+_HEAP_SCORE, _FEWEST_HEAPS = 3.0, 4
+_ON_HEAP = 0.01  # Of the step between heaps: the error of a conversion of units.
+_LEAST_MIDWAY = 0.3  # Of the other rows lie in the middle half between heaps. It is 0.5 if even.
 
 
 def cell_spreads(column: Column, step: float) -> Array | None:
@@ -37,6 +41,27 @@ def cell_spreads(column: Column, step: float) -> Array | None:
         return None
     spreads = np.sqrt(UNIFORM_VARIANCE * np.maximum(cells**2 - step**2, 0.0))[owners]
     return spreads if column.spreads is None else np.where(is_single, spreads, column.spreads)
+
+
+def heap_spreads(column: Column) -> Array | None:
+    """Return each value's sd if some of the rows were rounded more coarsely, or else None."""
+    values, weights = column.values, column.weights
+    if weights is None or column.errors is not None:
+        return None
+    beside = np.maximum(np.append(weights[1:], 0), np.append(0, weights[:-1]))
+    heaps = values[weights - beside > _HEAP_SCORE * np.sqrt(weights + beside)]
+    if len(heaps) < _FEWEST_HEAPS:
+        return None
+    gaps = np.diff(heaps)
+    step, origin = np.quantile(gaps, 0.5, method="lower"), heaps[len(heaps) // 2]
+    distances = np.abs(((values - origin) / step + 0.5) % 1 - 0.5)
+    is_heaped = (distances < _ON_HEAP) & (weights > beside)
+    is_regular = np.mean(np.abs(gaps / step - 1) < _ON_HEAP) > 0.5
+    # Narrow groups at even distances leave the places between them empty.
+    if not is_regular or weights @ (distances > 0.25) <= _LEAST_MIDWAY * (weights @ ~is_heaped):
+        return None
+    spreads = step * np.sqrt(UNIFORM_VARIANCE * (1 - beside / weights).clip(0)) * is_heaped
+    return spreads if column.spreads is None else np.hypot(spreads, column.spreads)
 
 
 def _cell_widths(gaps: Array, is_tied: Array) -> Array:

@@ -104,6 +104,14 @@ class Limits(NamedTuple):
         return bin_moments(self.column, edges).as_point_pairs()
 
 
+class Pile(NamedTuple):
+    """Rows that share a column's lowest or highest value, as if a detector had saturated."""
+
+    side: int
+    limit: float  # Between it and the other rows.
+    end: float  # Its outermost value.
+
+
 def read_windows(truncation: Any, units: Sequence[str | None]) -> list[Window]:
     """Return each column's window, in its unit."""
     if truncation is None:

@@ -19,6 +19,7 @@ from ..._inputs._units import DIMENSIONLESS, product_label
 from ..._typing import Array
 from ...inference._chains import RunOptions
 from ...inference._priors import COMPILED_FAMILIES, FOREIGN, POWER, Prior
+from ._grouping import Grouping
 from ._limits import Window
 from ._scaling import MEAN, NAMES, PROPORTION, STD
 
@@ -41,21 +42,39 @@ class Specification(NamedTuple):
     variance_priors: list[Prior] | None
     is_auto: bool
     allow_outliers: bool
+    may_add_outliers: bool  # Whether the user left these two to the fit.
+    may_reshape: bool
     window: Window = Window()
 
     def resized(self, n_components: int) -> "Specification":
-        """Repeat the first component's specification."""
+        """Repeat the first component's specification, with no starting values."""
         return self._replace(
             fixed=self.fixed[:, :1].repeat(n_components, axis=1),
-            start=self.start[:, :1].repeat(n_components, axis=1),
+            start=np.full((len(self.start), n_components), np.nan),
             concentrations=self.concentrations[:1].repeat(n_components),
             mean_priors=self.mean_priors and self.mean_priors[:1] * n_components,
             variance_priors=self.variance_priors and self.variance_priors[:1] * n_components,
         )
 
+    def with_outliers(self) -> "Specification":
+        return self._replace(allow_outliers=True, may_add_outliers=False)
+
+    def may_adopt(self, grouping: Grouping | None) -> bool:
+        """Whether a more general model leaves what the user asked for as it is.
+
+        A preset is a published model. Priors and a shared variance are about single components.
+        """
+        is_about_components = self.equal_variance or self.mean_priors or self.variance_priors
+        return self.preset is None and not (grouping and is_about_components)
+
     @property
     def has_fixed(self) -> bool:
         return not np.isnan(self.fixed).all()
+
+    @property
+    def known_means(self) -> Array:
+        """The fixed and starting means, with NaN for the others."""
+        return np.append(self.fixed[MEAN], self.start[MEAN])
 
     @property
     def can_grow(self) -> bool:
@@ -83,6 +102,7 @@ class Options(NamedTuple):
     order_by: str | None
     step_size: float | None
     run: RunOptions
+    grouping: Grouping | None = None  # Set if the fit makes a group of several components.
 
     @property
     def is_sampled(self) -> bool:
@@ -97,7 +117,8 @@ def read_options(estimator: Any, n_columns: int, unit: str | None) -> Options:
     check_count("n_components", estimator.n_components, 1, MAX_COMPONENTS, auto=True)
     check_count("max_components", estimator.max_components, 1, MAX_COMPONENTS)
     check_choice("equal_variance", estimator.equal_variance, (True, False))
-    check_choice("allow_outliers", estimator.allow_outliers, (True, False))
+    check_choice("allow_outliers", estimator.allow_outliers, ("auto", True, False))
+    check_choice("group_shape", estimator.group_shape, ("auto", "normal"))
     check_choice("order_by", estimator.order_by, list(ORDER_KEYS))
     check_priors(estimator.priors, ("flat", "richardson-green"), ("weights", "means", "variances"))
     run = read_run_options(estimator, ("em", "lbfgs", *SAMPLERS))
@@ -189,7 +210,9 @@ def read_specification(estimator: Any, n_components: int, unit: str | None) -> S
         bool(estimator.equal_variance),
         *priors,
         is_auto,
-        bool(estimator.allow_outliers),
+        allow_outliers=estimator.allow_outliers not in ("auto", False),
+        may_add_outliers=estimator.allow_outliers == "auto",
+        may_reshape=estimator.group_shape == "auto",
     )
     _check_backend(specification, estimator.backend)
     return specification

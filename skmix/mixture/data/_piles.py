@@ -1,17 +1,10 @@
 """Piles at a column's ends, as a detector that saturates leaves them."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ._column import Column, count_distinct
-from ._limits import BELOW, SIDES, Limits
+from ._column import Column, count_distinct, sort_column
+from ._limits import BELOW, SIDES, Limits, Pile
 from ._preparation import Data
-
-
-class Pile(NamedTuple):
-    side: int
-    limit: float  # Between it and the other rows.
 
 
 def find_piles(column: Column, cells: Column, reach: float, n_components: int) -> list[Pile]:
@@ -26,7 +19,7 @@ def find_piles(column: Column, cells: Column, reach: float, n_components: int) -
         rest = cells.take(depths > reach)
         if count_distinct(rest.values) > n_components and _is_piled(column, side):
             depth = depths[depths <= reach].max(initial=0.0) / 2 + depths[depths > reach].min() / 2
-            piles.append(Pile(side, end - side * depth))
+            piles.append(Pile(side, end - side * depth, end))
             cells = rest
     return piles
 
@@ -38,14 +31,19 @@ def _is_piled(column: Column, side: int) -> bool:
 
     at_end = ties(0 if side == BELOW else -1)
     beside = ties(len(at_end.values) if side == BELOW else -1 - len(at_end.values))
-    return at_end.total_weight > beside.total_weight
+    is_cell = at_end.spreads is not None and at_end.spreads.any()  # Of a grid, as counts of 0 are.
+    return not is_cell and at_end.total_weight > beside.total_weight
 
 
 def with_piles_as_limits(data: Data, piles: list[Pile]) -> Data:
-    for pile in piles:
-        side, limit = pile.side, pile.limit
+    """Return the data with the piles' rows censored. It leaves the search's rows to the caller."""
+    for side, limit, _ in piles:
         is_beyond = side * (data.column.values - limit) > 0
         beyond = data.column.take(is_beyond)
-        at_limit = beyond._replace(values=np.full(len(beyond.values), limit), spreads=None)
-        data = data.on(data.column.take(~is_beyond), (*data.limits, Limits(side, at_limit)))
-    return data
+        at_limit = sort_column(np.full(len(beyond.values), limit), beyond.weights, beyond.errors)
+        data = data._replace(
+            column=data.column.take(~is_beyond),
+            limits=(*data.limits, Limits(side, at_limit)),
+            off_grid=data.off_grid and data.off_grid.take(~is_beyond),
+        )
+    return data._replace(piles=(*data.piles, *piles))

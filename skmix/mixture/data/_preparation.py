@@ -11,11 +11,11 @@ from ..._typing import Array
 from ._column import ERROR, SPREAD, VALUE, WEIGHT, Column, count_distinct
 from ._compression import Bins, bin_moments, coarse_edges, refine_edges
 from ._fills import find_fills
-from ._grid import cell_spreads
-from ._limits import NO_RANGES, Limits, Window
+from ._grid import cell_spreads, heap_spreads
+from ._limits import NO_RANGES, Limits, Pile, Window
 from ._options import Specification
 from ._resolution import Resolution, measure_resolution
-from ._scaling import MEAN, Scaling, measure_scaling
+from ._scaling import Scaling, measure_scaling
 from ._stream import Sketch, add_to_sketch
 
 _MOST_UNBINNED = 1_024  # Binning fewer values would save less than it costs.
@@ -35,6 +35,15 @@ class Readings(NamedTuple):
 
     measured: Column
     limits: tuple[Limits, ...] = ()
+
+    def copy(self) -> "Readings":
+        """Return readings that stay as they are when ``prepare`` overwrites these."""
+
+        def copied(column: Column) -> Column:
+            return column._replace(values=column.values.copy())
+
+        limits = tuple(Limits(each.side, copied(each.column)) for each in self.limits)
+        return Readings(copied(self.measured), limits)
 
 
 class Rows(NamedTuple):
@@ -56,6 +65,7 @@ class Data(NamedTuple):
     fills: Column  # In the user's units.
     off_grid: Column | None  # On an uneven grid: the column before its cells spread it.
     search: Rows
+    piles: tuple[Pile, ...] = ()  # Those of the limits that the user gave as measured values.
 
     @property
     def total_weight(self) -> float:
@@ -105,9 +115,18 @@ class Data(NamedTuple):
 
     def on(self, column: Column, limits: tuple[Limits, ...]) -> "Data":
         """Put in other standardised rows, which are searched as they are."""
-        data = self._replace(column=column, limits=limits)
+        data = self._replace(column=column, limits=limits, off_grid=None)
         own = [each.column.points() for each in limits]
         return data._replace(search=data.rows(column.points(), own))
+
+    def compressed(self) -> "Data":
+        """Return the data with few rows for the search."""
+        points, bins = _search_points(self.column)
+        is_exact = points.shape[1] == len(self.column.values) and not any(
+            each.can_be_binned for each in self.limits
+        )
+        own = [each.search_points() for each in self.limits]
+        return self._replace(search=self.rows(points, own, is_exact=is_exact, bins=bins))
 
     def blocks(self) -> Iterator[Rows]:
         """Yield every row, some at a time."""
@@ -140,10 +159,9 @@ def prepare(readings: Readings, specification: Specification) -> Data:
     column, fills, extent = readings.measured, _NO_FILLS, readings.measured.values[[0, -1]]
     n_components = specification.fixed.shape[1]
     if specification.allow_outliers:
-        known = np.append(specification.fixed[MEAN], specification.start[MEAN])
-        found = find_fills(column, known)
+        found = find_fills(column, specification.known_means)
         if not len(found.fills.values) or count_distinct(found.rest.values) >= n_components:
-            column, fills, extent = found
+            column, fills, extent = found.rest, found.fills, found.extent
     ends = np.concatenate([extent, *(each.column.values[[0, -1]] for each in readings.limits)])
     scaling = measure_scaling(column)
     column = scaling.standardise_column(column)
@@ -155,16 +173,14 @@ def prepare(readings: Readings, specification: Specification) -> Data:
     extent = (np.array([ends.min(), ends.max()]) - center) / scale
     resolution, off_grid = measure_resolution(column, n_components), None
     may_be_uneven = specification.guards_rounding and not resolution.is_even
-    if may_be_uneven and (spreads := cell_spreads(column, resolution.step)) is not None:
+    spreads = cell_spreads(column, resolution.step) if may_be_uneven else None
+    if spreads is None and specification.guards_rounding:
+        spreads = heap_spreads(column)
+    if spreads is not None:
         column, off_grid = column._replace(spreads=spreads), column
-
-    points, bins = _search_points(column)
-    data = Data(column, limits, window, scaling, extent, resolution, fills, off_grid, Rows(points))
-    is_exact = points.shape[1] == len(column.values) and not any(
-        each.can_be_binned for each in limits
-    )
-    own = [each.search_points() for each in limits]
-    return data._replace(search=data.rows(points, own, is_exact=is_exact, bins=bins))
+    none = Rows(column.points(slice(0)))
+    data = Data(column, limits, window, scaling, extent, resolution, fills, off_grid, none)
+    return data.compressed()
 
 
 def _search_points(column: Column) -> tuple[Array, Bins | None]:

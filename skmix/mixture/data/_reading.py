@@ -14,20 +14,9 @@ from ..._inputs._per_row import (
     require_sides,
 )
 from ..._typing import Array
-from ._column import Column, sort_column
-from ._limits import SIDES, Limits, Window
+from ._column import Cells, Column, sort_column
+from ._limits import SIDES, Limits, Pile, Window
 from ._preparation import Readings
-
-
-class Cells(NamedTuple):
-    """One column's rows, in their own order."""
-
-    values: Array
-    errors: Array | None = None
-    sides: Array | None = None  # As ``censored`` codes them.
-
-    def take(self, index: Any) -> "Cells":
-        return Cells._make(None if each is None else each[index] for each in self)  # type: ignore[arg-type]
 
 
 class Table(NamedTuple):
@@ -64,6 +53,18 @@ class Table(NamedTuple):
         return Readings(
             column(sides == 0), tuple(each for each in limits if len(each.column.values))
         )
+
+    def with_piles_as_limits(self, piles: list[list[Pile] | None]) -> "Table":
+        """Censor each column's measured values that lie in one of its piles."""
+        if not any(piles):
+            return self
+        X = self.X.copy()
+        sides = np.zeros(X.shape) if self.sides is None else self.sides.copy()
+        for values, marks, own in zip(X.T, sides.T, piles, strict=True):
+            for side, limit, end in own or []:
+                is_inside = (marks == 0) & (np.abs(values - end) < abs(limit - end))
+                values[is_inside], marks[is_inside] = limit, side
+        return self._replace(X=X, sides=sides)
 
     def require_inside(self, index: int, name: str, window: Window) -> None:
         values, _, sides = self.cells(index)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._typing import Array, Draws
 from ...inference._diagnostics import independent
+from ..data._grouping import group_values
 from ..data._scaling import NAMES, by_name
 from ._predictor import Predictor
 from ._result import ColumnFit, Result
@@ -40,15 +41,20 @@ def _pad(array: Array, lengths: Array, fill: float | None) -> Array:
 
 
 def _gather(named: list[Draws], axis: int = 0) -> Draws:
-    return {name: by_column([each[name] for each in named], axis, name) for name in named[0]}
+    """Stack the columns' entries. Only some may have an outlier fraction; the others' is 0."""
+    every = {name: np.zeros_like(values) for each in named for name, values in each.items()}
+    return {
+        name: by_column([each.get(name, every[name]) for each in named], axis, name)
+        for name in every
+    }
 
 
 def estimates_of(fit: ColumnFit) -> Draws:
-    return {**_named(fit, fit.values), "thresholds": fit.thresholds}
+    return {**_named(fit, fit.values, fit.groups), "thresholds": fit.thresholds}
 
 
-def _named(fit: ColumnFit, values: Array) -> Draws:
-    named = by_name(values, fit.has_strays)
+def _named(fit: ColumnFit, values: Array, groups: Array) -> Draws:
+    named = by_name(groups, fit.has_strays)
     if fit.has_strays:
         predictor = Predictor(values.reshape(-1, *fit.values.shape), fit.recording)
         named["outlier_fraction"] = predictor.outlier_fractions().reshape(values.shape[:-2])[()]
@@ -59,8 +65,8 @@ def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
     fits = result.fits
     found: dict[str, Any] = _gather([estimates_of(fit) for fit in fits])
     found.setdefault("outlier_fraction", by_column([0.0] * len(fits)))
-    names = [*NAMES, *["outlier_fraction"] * fits[0].has_strays]
-    found["n_components"] = by_column([fit.values.shape[1] for fit in fits])
+    names = [*NAMES, "outlier_fraction"] if any(fit.has_strays for fit in fits) else NAMES
+    found["n_components"] = by_column([len(fit.thresholds) + 1 for fit in fits])
     found["log_likelihood"] = float(sum(fit.log_likelihood for fit in fits))
     found["converged"] = all(fit.failure is None for fit in fits)
     found["n_iter"], found["trace"] = max(fit.n_iter for fit in fits), _gather(traces, axis=1)
@@ -70,8 +76,14 @@ def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
         found["bic_scores"] = by_column(scores)
     if sampled := [fit.sampled for fit in fits if fit.sampled]:
         found["acceptance_rate"] = by_column([each.acceptance_rate for each in sampled])
-        found["rhat"] = {name: by_column([each.rhat[name] for each in sampled]) for name in names}
-        found["ess"] = {name: by_column([each.ess[name] for each in sampled]) for name in names}
+        # A column without outliers has a constant fraction of them.
+        n_draws = float(result.n_chains * result.n_draws)
+        found["rhat"] = {
+            name: by_column([each.rhat.get(name, 1.0) for each in sampled]) for name in names
+        }
+        found["ess"] = {
+            name: by_column([each.ess.get(name, n_draws) for each in sampled]) for name in names
+        }
     else:
         shapes = {name: (result.n_chains, result.n_draws, *np.shape(found[name])) for name in names}
         found["rhat"], found["ess"], _ = independent(
@@ -85,9 +97,10 @@ def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
 
 
 def named_draws(result: Result, index: int) -> Draws:
-    draws, sizes = result.draws(index), result.fits[index].sizes
-    named = {**_named(result.fits[index], draws), "thresholds": find_thresholds(draws)}
-    return named if sizes is None else {**named, "n_components": sizes.draws}
+    draws, fit = result.draws(index), result.fits[index]
+    named = _named(fit, draws, group_values(draws, fit.grouping))
+    named["thresholds"] = find_thresholds(draws, fit.grouping)
+    return named if fit.sizes is None else {**named, "n_components": fit.sizes.draws}
 
 
 def gather_posterior(result: Result) -> Draws:

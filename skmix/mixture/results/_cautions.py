@@ -1,9 +1,6 @@
 """What a user should be told about a fitted mixture, by kind."""
 
-from typing import cast
-
 import numpy as np
-from scipy import special
 
 from ..._numerics._blocks import thinned
 from ..._numerics._matrices import covariance_root
@@ -12,9 +9,8 @@ from ..._typing import Array
 from ...inference._laplace import Peaks
 from ...inference._summary import describe_overstatement, describe_rival_modes
 from ..backends._choice import Run
-from ..data._column import Column
+from ..data._column import Cells, Column
 from ..data._options import Options
-from ..data._reading import Cells
 from ..data._scaling import MEAN, PROPORTION, STD
 from ..model._labels import order_components
 from ..model._layout import to_positions
@@ -27,10 +23,7 @@ _COINCIDENT, _EMPTY = 1e-3, 1e-3  # In widths, and in rows: nothing but the opti
 # which a mean counts up to so many widths off.
 _LESS_BLUR, _BLURRED_DRAWS, _FURTHEST_BLUR = 0.4, 300, 3.0
 _MANY_STRAYS = 0.2  # Beyond this share they are hardly strays.
-_LEAST_MEASURED = 0.1  # Of a component's rows: a smaller tail does not tell where its middle is.
-# Chance leaves no stretch empty in which this many rows are due. It matters if this share of a
-# component's rows lie on each side.
-_MISSING_ROWS, _EACH_SIDE = 15, 0.2
+LEAST_MEASURED = 0.1  # Of a component's rows: a smaller tail does not tell where its middle is.
 
 
 def about_errors(column: Column) -> dict[str, str]:
@@ -55,12 +48,12 @@ def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
             f"{strays:.0%} of the rows belong to no component, so a group may be missing. Raise "
             'n_components, or use "auto".'
         )
-    if not is_cut:
+    if not is_cut or fit.grouping is not None:
         return found
     shares = np.empty((len(tally.values), fit.values.shape[1]))
     predictor.fill_memberships(Cells(tally.values), shares)
     populations = tally.n_rows * fit.values[PROPORTION] / recorded
-    is_hidden = (tally.weights @ shares < _LEAST_MEASURED * populations) & (populations > 1)
+    is_hidden = (tally.weights @ shares < LEAST_MEASURED * populations) & (populations > 1)
     if is_hidden.any():
         found["hidden"] = (
             f"Component {is_hidden.argmax()} lies almost wholly beyond the limits, so its mean and "
@@ -70,30 +63,9 @@ def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
     return found
 
 
-def about_gaps(fit: ColumnFit) -> dict[str, str]:
-    """On an uneven grid, notice a component that takes rows from both sides of an empty stretch."""
-    tally = fit.tally
-    if not tally.is_uneven or fit.has_strays or fit.values.shape[1] == 1:
+def about_optimum(optimum: Optimum, total_weight: float, options: Options) -> dict[str, str]:
+    if options.grouping is not None:  # How a group divides into components is of no concern.
         return {}
-    labels = Predictor(fit.values[None]).labels(Cells(tally.values))
-    reaches = cast(Array, tally.widths)  # A whole cell to either side, as cells are only rough.
-    starts, stops = (tally.values + reaches)[:-1], (tally.values - reaches)[1:]
-    for k, (weight, mean, std) in enumerate(fit.values.T):
-        below = np.cumsum(tally.weights * (labels == k))
-        beside = np.minimum(below, below[-1] - below)[:-1]
-        masses = special.ndtr((stops - mean) / std) - special.ndtr((starts - mean) / std)
-        missing = tally.n_rows * weight * masses * (beside > _EACH_SIDE * below[-1])
-        if missing.max() > _MISSING_ROWS:
-            gap = tally.values[missing.argmax() :][:2]
-            return {
-                "gap": f"Component {k} takes rows from both sides of the empty stretch from "
-                f"{gap[0]:.4g} to {gap[1]:.4g}, so it joins two groups: one of them is too skewed "
-                'for one normal. Use n_components="auto", and cut at valleys_.'
-            }
-    return {}
-
-
-def about_optimum(optimum: Optimum, total_weight: float) -> dict[str, str]:
     objective, model = optimum.objective, optimum.objective.model
     weights, means, variances = optimum.climbs[0].components
     stds, found = np.sqrt(variances), {}
@@ -128,6 +100,8 @@ def about_sample(run: Run, groups: Array, options: Options) -> dict[str, str]:
             "The compressed values do not reproduce the likelihood at every draw, so the posterior "
             'is only approximate. Use backend="gibbs", which takes every row, or fewer components.'
         )
+    if options.grouping is not None:
+        return found
     if not options.specification.is_auto:
         found |= _about_modes(run.mode_weights, sampled=True)
     by_mean = thinned(run.sample.draws["values"].reshape(-1, 3, len(groups)), _BLURRED_DRAWS)

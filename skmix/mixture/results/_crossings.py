@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..._typing import Array
-from ..data._reading import Cells
+from ..data._column import Cells
 from ..data._scaling import MEAN
 from ._predictor import Predictor
 from ._result import ColumnFit, Stretch
-from ._tabulated import for_components
+from ._tabulated import for_groups
 
 _PROBES, _ROUNDS = 33, 4  # A crossing is narrowed down to a millionth of the gap that it lies in.
 
@@ -16,7 +16,7 @@ def outer_stretches(fit: ColumnFit) -> list[Stretch]:
     """Return those that hold fitted rows, strays aside."""
     if fit.stretches is not None:
         return fit.stretches
-    predictor, means = for_components(fit), fit.values[MEAN]
+    predictor, means = for_groups(fit), fit.groups[MEAN]
     weights = fit.tally.weights * (predictor.outlier_proba(Cells(fit.tally.values)) < 0.5)
     places = np.append(fit.tally.values[weights > 0], means)
     order = np.argsort(places)

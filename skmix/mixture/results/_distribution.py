@@ -9,8 +9,8 @@ from ..._numerics._blocks import blocks
 from ..._numerics._normal import NORMAL_SHAPE
 from ..._numerics._quantiles import Components, mixture_quantiles, mixture_tails
 from ..._typing import Array, Generator
+from ..data._column import Cells
 from ..data._limits import ABOVE, BELOW
-from ..data._reading import Cells
 from ._predictor import Predictor
 
 _HALVINGS = 64  # Of the floats between the window's ends, counted in order, one is then left.

@@ -1,31 +1,107 @@
-"""Whether the thresholds can be trusted as gates between groups."""
+"""Whether the thresholds can be trusted as gates between groups, and what would mend them."""
+
+from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..._typing import Array
+from ..data._grouping import Grouping
+from ..data._options import ORDER_KEYS, Options
 from ..data._scaling import Scaling
+from ..model._labels import find_order
 from ..starts._neighbours import Neighbour
-from ._peaks import find_landscape, has_one_peak
+from ._cautions import LEAST_MEASURED
+from ._peaks import count_maxima, find_landscape
 from ._result import ColumnFit, Recording, Tally
 from ._thresholds import find_thresholds
 
 _MOVED_SHARE = 0.03  # Of the rows on a gate's lesser side, that must change sides.
+_STRONG_GAIN = 6  # In BIC: strong evidence, by Kass & Raftery (1995).
 
 
-def about_moved_gates(fit: ColumnFit, better: list[Neighbour], scaling: Scaling) -> dict[str, str]:
-    others = [(each, scaling.in_user_units(each.components)) for each in better]
-    moved = (_describe_move(fit, *other) for other in others)
-    # Only the best decides: true zeros beside a skewed group also pass, less well, for limits.
-    if first := next(moved, None):
-        return {
-            "gates": f"The data are not {fit.values.shape[1]} normal groups, so thresholds_ "
-            f"({_listed(fit.thresholds)}) may be wrong. {' '.join([first, *filter(None, moved)])}"
-        }
-    return {}
+class Finding(NamedTuple):
+    """A better model that parts the rows elsewhere."""
+
+    neighbour: Neighbour
+    gates: Array
+    has_same_groups: bool  # Whether it finds as many as were asked for.
+    grouping: Grouping | None = None  # If it has more components than that.
+
+
+def find_remedy(
+    fit: ColumnFit, better: list[Neighbour], scaling: Scaling, options: Options
+) -> Finding | None:
+    """Return the best neighbour that may stand in for the fit, if the very best moves a gate.
+
+    Only that one decides: true zeros beside a skewed group also pass, less well, for limits.
+    """
+    for rank, neighbour in enumerate(better):
+        finding = _examine(fit, neighbour, scaling, options)
+        if finding is None and not rank:
+            break
+        if (
+            finding
+            and finding.has_same_groups
+            and options.specification.may_adopt(finding.grouping)
+        ):
+            return finding
+    return None
+
+
+def about_moved_gates(
+    fit: ColumnFit, better: list[Neighbour], scaling: Scaling, options: Options
+) -> dict[str, str]:
+    """Report a neighbour that cannot stand in for the fit, if the evidence for it is strong."""
+    gains = [each.bic_gain(fit.tally.n_rows) for each in better]
+    if max(gains, default=0) < _STRONG_GAIN:
+        return {}
+    finding = _examine(fit, better[int(np.argmax(gains))], scaling, options)
+    if finding is None:
+        return {}
+    gates = finding.gates[~np.isnan(finding.gates)]
+    where = f"parts them at {_listed(gates)}" if len(gates) else "does not part them"
+    fix = "Check the number of groups, n_components."
+    if finding.has_same_groups:
+        fix = "With the default priors and equal_variance, the fit could use that model."
+    return {
+        "gates": f"The data are not {len(fit.thresholds) + 1} normal groups, so thresholds_ "
+        f"({_listed(fit.thresholds)}) may be wrong. A fit with {finding.neighbour.change} gains "
+        f"{max(gains):,.0f} in BIC, and {where}. {fix}"
+    }
+
+
+def _examine(
+    fit: ColumnFit, neighbour: Neighbour, scaling: Scaling, options: Options
+) -> Finding | None:
+    """Return None if the neighbour parts the rows as the fit does."""
+    values, n_groups = scaling.in_user_units(neighbour.components), len(fit.thresholds) + 1
+    other = fit._replace(values=values, recording=Recording(fit.recording.window))
+    gates = cuts = find_thresholds(values)
+    if values.shape[1] > n_groups:
+        peaks, gates = find_landscape(other)
+    if _agree(fit.tally, gates, fit.thresholds) and _agree(
+        fit.tally, fit.thresholds, np.r_[gates, cuts]
+    ):
+        return None
+    if values.shape[1] == n_groups:
+        return Finding(neighbour, gates, count_maxima(other) == n_groups and _is_seen(neighbour))
+    if len(peaks) != n_groups:
+        return Finding(neighbour, gates, False)
+    grouping, key = Grouping.of(values, peaks), ORDER_KEYS[options.order_by]
+    order = find_order(grouping.groups(values), np.zeros(n_groups, int), key)
+    return Finding(neighbour, gates, True, grouping._replace(order=np.array(order)))
+
+
+def _is_seen(neighbour: Neighbour) -> bool:
+    """Whether no component hides beyond a pile's limit. Such a pile is a group in itself."""
+    _, means, variances = neighbour.components
+    scores = [side * (limit - means) / np.sqrt(variances) for side, limit, _ in neighbour.piles]
+    return bool(np.all(special.ndtr(scores) > LEAST_MEASURED))
 
 
 def about_one_peak(fit: ColumnFit) -> dict[str, str]:
-    if np.isfinite(fit.thresholds).any() and has_one_peak(fit):
+    if np.isfinite(fit.thresholds).any() and count_maxima(fit) == 1:
         return {
             "one peak": "The fitted density has one peak, which thresholds_ cuts at "
             f"{_listed(fit.thresholds)}. The components may only describe the shape of one group, "
@@ -33,21 +109,6 @@ def about_one_peak(fit: ColumnFit) -> dict[str, str]:
             "there are such groups."
         }
     return {}
-
-
-def _describe_move(fit: ColumnFit, neighbour: Neighbour, values: Array) -> str | None:
-    """Return None if the neighbour parts the rows as the fit does."""
-    gates = cuts = find_thresholds(values)
-    if values.shape != fit.values.shape:  # Several components may make one group.
-        recording = Recording(fit.recording.window)
-        other = fit._replace(values=values, sampled=None, sizes=None, recording=recording)
-        gates = find_landscape(other).valleys
-    tally = fit.tally
-    if _agree(tally, gates, fit.thresholds) and _agree(tally, fit.thresholds, np.r_[gates, cuts]):
-        return None
-    gates = gates[~np.isnan(gates)]
-    where = f"parts them at {_listed(gates)}" if len(gates) else "does not part them"
-    return f"A fit with {neighbour.argument} gains {neighbour.gain:,.0f} in BIC, and {where}."
 
 
 def _agree(tally: Tally, gates: Array, others: Array) -> bool:

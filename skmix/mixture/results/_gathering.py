@@ -7,12 +7,12 @@ from ..._typing import Array, Draws
 from ...inference._averaging import Budget
 from ...inference._chains import Sample
 from ..backends._choice import Run
-from ..data._column import SPREAD, VALUE, WEIGHT
+from ..data._column import SPREAD, VALUE, WEIGHT, Cells
 from ..data._grid import UNIFORM_VARIANCE
-from ..data._limits import NO_RANGES
+from ..data._grouping import group_values
+from ..data._limits import NO_RANGES, Pile
 from ..data._options import ORDER_KEYS, Options, Specification
 from ..data._preparation import Data
-from ..data._reading import Cells
 from ..data._scaling import by_name, with_fixed
 from ..model._labels import find_order
 from ..model._layout import NO_STRAYS, to_positions
@@ -31,11 +31,15 @@ def _with_fixed(values: Array, specification: Specification) -> Array:
 
 def _recording(data: Data, optimum: Optimum, options: Options) -> Recording:
     window, strays = options.specification.window, optimum.objective.strays
+    center, scale = data.scaling
+    piles = [
+        Pile(side, center + scale * limit, center + scale * end) for side, limit, end in data.piles
+    ]
     if strays is None:
-        return Recording(window)
+        return Recording(window, piles=piles)
     n_fills = data.fills.total_weight
     fills = np.unique(data.fills.values), n_fills / (n_fills + data.total_weight)
-    return Recording(window, strays.in_user_units(data.scaling), *fills)
+    return Recording(window, strays.in_user_units(data.scaling), *fills, piles)
 
 
 def _tally(data: Data) -> Tally:
@@ -69,10 +73,8 @@ def _order(optimum: Optimum, options: Options) -> Array:
 
 def gather_trace(data: Data, optimum: Optimum, options: Options) -> Draws:
     climb = optimum.climbs[0]
-    named = by_name(
-        data.scaling.in_user_units(climb.path[..., _order(optimum, options)]),
-        options.specification.allow_outliers,
-    )
+    path = data.scaling.in_user_units(climb.path[..., _order(optimum, options)])
+    named = by_name(group_values(path, options.grouping), options.specification.allow_outliers)
     named["log_likelihood"] = data.in_user_likelihood(climb.likelihoods)
     return {**named, "log_posterior": data.in_user_likelihood(climb.values)}
 
@@ -86,6 +88,7 @@ def gather_mode(data: Data, optimum: Optimum, options: Options) -> ColumnFit:
         data.scaling.in_user_units(best.components[:, order]), options.specification
     )
     recording = _recording(data, optimum, options)
+    thresholds = find_thresholds(values, options.grouping)
     if data.off_grid:
         likelihood = _log_likelihood(data, optimum, values, recording)
     else:
@@ -93,14 +96,15 @@ def gather_mode(data: Data, optimum: Optimum, options: Options) -> ColumnFit:
         likelihood += _of_fills(data, values, recording)
     return ColumnFit(
         values,
-        find_thresholds(values),
+        thresholds,
         likelihood,
         model.size,
         len(best.path) - 1,
         None if best.converged else "max_iter",
-        about_errors(data.column) | about_optimum(optimum, data.total_weight),
+        about_errors(data.column) | about_optimum(optimum, data.total_weight, options),
         recording=recording,
         tally=_tally(data),
+        grouping=options.grouping and options.grouping._replace(valleys=thresholds),
         laplace=Laplace(
             model, to_positions(model, best.components), optimum.information, order, data.scaling
         ),
@@ -113,10 +117,14 @@ def gather_sample(data: Data, optimum: Optimum, run: Run, options: Options) -> C
     (rhat, ess, failure) = sample.diagnosis
     flat = draws.reshape(-1, *model.fixed.shape)
     values = flat[0] + (flat - flat[0]).mean(axis=0)
+    thresholds, grouping = median_thresholds(flat, options.grouping), options.grouping
+    if grouping is not None:  # Its components trade places, so their means describe no density.
+        values = data.scaling.in_user_units(optimum.climbs[0].components)
+        grouping = grouping._replace(valleys=thresholds)
     recording = _recording(data, optimum, options)
     return ColumnFit(
         values,
-        median_thresholds(flat),
+        thresholds,
         _log_likelihood(data, optimum, values, recording),
         model.size,
         sample.n_sweeps,
@@ -124,6 +132,7 @@ def gather_sample(data: Data, optimum: Optimum, run: Run, options: Options) -> C
         about_errors(data.column) | about_sample(run, model.groups, options),
         recording=recording,
         tally=_tally(data),
+        grouping=grouping,
         is_tabulated=True,
         sampled=Sampled(
             draws, _AVERAGED.count(len(data.column.values)), rhat, ess, sample.acceptance_rate

@@ -32,6 +32,7 @@ _DIP = 0.8
 _LEAST_SCORE, _LEAST_SEEN_SCORE = 1.5, 1.85
 _CREST, _TROUGH = 0.5, 0.35  # Their extents, as shares of the way up from the valley to the peak.
 _LEAST_SHARE, _MANY_ROWS = 0.03, 25  # It holds this share of the rows, or else so many.
+_FEWEST_ROWS, _EMPTY_VALLEY = 4.5, 1e-3  # Five will do if the valley has this share of its height.
 _LEAST_RECORDED = 1e-100  # Strays can fill a window that no component reaches.
 
 
@@ -67,10 +68,10 @@ def peak_count_proba(fit: ColumnFit, draws: Array) -> Array:
     return np.bincount(counts, minlength=most + 1)[1:] / len(counts)
 
 
-def has_one_peak(fit: ColumnFit) -> bool:
-    """Whether the estimate has no second one, however shallow the valley before it."""
+def count_maxima(fit: ColumnFit) -> int:
+    """Count the estimate's peaks, however shallow the valleys between them."""
     (estimate,) = _resolved(fit.values[None], fit)
-    return _count_peaks(estimate, fit, lambda *_: True) == 1
+    return _count_peaks(estimate, fit, lambda *_: True)
 
 
 def _count_peaks(components: Array, fit: ColumnFit, is_apart: "_IsApart") -> int:
@@ -166,7 +167,10 @@ def _find_peaks(grid: Array, logs: Array, fit: ColumnFit, is_apart: _IsApart) ->
         for index, peak in enumerate(peaks):
             valley = max(valleys[max(index - 1, 0) : index + 1], key=logs.__getitem__)
             rows = profile.rows(profile.run(peak, logs > logs[valley]))
-            if rows < min(_LEAST_SHARE * n_rows, _MANY_ROWS) or not is_apart(profile, peak, valley):
+            needed = min(_LEAST_SHARE * n_rows, _MANY_ROWS)
+            if heights[valley] < _EMPTY_VALLEY * heights[peak]:
+                needed = min(needed, _FEWEST_ROWS)
+            if rows < needed or not is_apart(profile, peak, valley):
                 faint[index] = rows
         if not faint:
             break

@@ -10,9 +10,8 @@ from ..._numerics._blocks import blocks, thinned
 from ..._numerics._compile import kernel
 from ..._typing import Array
 from ...inference._averaging import log_mean_exp
-from ..data._column import POINT_ROWS, Column
+from ..data._column import POINT_ROWS, Cells, Column
 from ..data._limits import HIGH, LOW, NO_RANGES, Window
-from ..data._reading import Cells
 from ..data._scaling import PROPORTION, VARIANCE
 from ..model._density import fill_terms, new_terms, point_log_density
 from ..model._layout import FEWEST_STRAYS, NO_STRAYS

@@ -8,7 +8,8 @@ import numpy as np
 from ..._typing import Array
 from ...inference._laplace import laplace_draws
 from ...inference._parallel import Stream, task_generator
-from ..data._limits import Window
+from ..data._grouping import Grouping, group_values
+from ..data._limits import Pile, Window
 from ..data._reading import Table
 from ..data._scaling import PROPORTION, Scaling, with_fixed
 from ..data._stream import Sketch
@@ -52,6 +53,7 @@ class Recording(NamedTuple):
     strays: Strays | None = None
     fills: Array = np.empty(0)  # The fill values that were set aside,
     fill_share: float = 0.0  # and their share of the rows.
+    piles: list[Pile] | None = None  # The end values that the fit read as limits.
 
 
 class Tally(NamedTuple):
@@ -84,7 +86,7 @@ class Stretch(NamedTuple):
 
 
 class ColumnFit(NamedTuple):
-    values: Array  # (3, K)
+    values: Array  # (3, M), of the normal components.
     thresholds: Array
     log_likelihood: float
     n_free: int
@@ -101,6 +103,14 @@ class ColumnFit(NamedTuple):
     # A pickle has these two in place of the rows in the tally, from which they are found.
     landscape: Landscape | None = None
     stretches: list[Stretch] | None = None
+    grouping: Grouping | None = None  # Without one, each component is a group.
+
+    @property
+    def groups(self) -> Array:
+        """The groups' weights, means and standard deviations, of shape (3, K)."""
+        if self.sampled is None or self.grouping is None:
+            return group_values(self.values, self.grouping)
+        return self.grouping.groups(self.sampled.draws).mean(axis=(0, 1))
 
     @property
     def has_strays(self) -> bool:

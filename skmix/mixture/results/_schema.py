@@ -1,7 +1,8 @@
 """The names under which a fitted mixture is stored. To change one needs a migration."""
 
 from ..._pickling import Schema
-from ..data._limits import Window
+from ..data._grouping import Grouping
+from ..data._limits import Pile, Window
 from ..data._scaling import Scaling
 from ..data._stream import Sketch
 from ..model._layout import Hierarchy, Model
@@ -23,7 +24,7 @@ from ._result import (
 SCHEMA: Schema = {
     Result: "result: fits backend units seed n_chains n_draws rows x_err is_censored",
     ColumnFit: """column: values thresholds log_likelihood n_free n_iter failure cautions tally
-        laplace sampled sizes bic_scores recording is_tabulated landscape stretches""",
+        laplace sampled sizes bic_scores recording is_tabulated landscape stretches grouping""",
     Landscape: "landscape: peaks valleys",
     Stretch: "stretch: component low high share",
     Laplace: "laplace: model position information order scaling",
@@ -34,7 +35,9 @@ SCHEMA: Schema = {
     Scaling: "scaling: center scale",
     Sampled: "sampled: draws n_averaged rhat ess acceptance_rate",
     Sizes: "sizes: draws proba rhat ess components",
-    Recording: "recording: window strays fills fill_share",
+    Recording: "recording: window strays fills fill_share piles",
+    Pile: "pile: side limit end",
+    Grouping: "grouping: peaks valleys slopes order",
     Window: "window: low high",
     Strays: "strays: edges masses",
     Tally: "tally: values weights n_rows widths is_uneven",

@@ -9,13 +9,14 @@ from ..._warnings import FitWarning, warn
 from ...inference._diagnostics import diagnose
 from ...inference._export import export_to_arviz
 from ...inference._summary import Summary, SummaryRow, format_summary
+from ..data._column import Cells
+from ..data._limits import BELOW
 from ..data._options import SAMPLERS, Options
-from ..data._reading import Cells
 from ..data._scaling import NAMES
 from ._attributes import estimates_of, gather_posterior, named_draws
 from ._crossings import describe_stretch, outer_stretches
 from ._predictor import Predictor
-from ._result import Result
+from ._result import ColumnFit, Result
 
 _MOST_NAMED = 5  # Columns or values in one message.
 
@@ -66,6 +67,7 @@ def summarise(result: Result, names: list[str]) -> Summary:
             "means, so one of them is the likelier all the way."
             for k in np.flatnonzero(np.isnan(fit.thresholds))
         ]
+        own += _describe_shapes(fit)
         own += map(describe_stretch, outer_stretches(fit))
         if len(fills := fit.recording.fills):
             listed = ", ".join(f"{value:g}" for value in fills[:_MOST_NAMED])
@@ -83,6 +85,20 @@ def summarise(result: Result, names: list[str]) -> Summary:
         notes += [prefix + note for note in (*own, *fit.cautions.values())]
     title = f"BayesianGaussianMixture1D ({result.backend}) of {', '.join(names)}"
     return format_summary(title, rows, notes, result.backend in SAMPLERS)
+
+
+def _describe_shapes(fit: ColumnFit) -> list[str]:
+    notes = [
+        f"The pile at {end:.5g} is read as a limit: its rows' true values lie at or "
+        f"{'below' if side == BELOW else 'above'} it."
+        for side, _, end in fit.recording.piles or []
+    ]
+    if fit.grouping is not None:
+        notes.append(
+            "The groups are not normal. They are the hills of a density of "
+            f"{fit.values.shape[1]} normal components, and the thresholds are its valleys."
+        )
+    return notes
 
 
 def export(result: Result, names: list[str]) -> Any:

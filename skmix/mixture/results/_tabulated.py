@@ -9,8 +9,9 @@ from scipy import special
 from ..._numerics._blocks import blocks, thinned
 from ..._numerics._panels import Panels
 from ..._typing import Array
+from ..data._column import Cells
+from ..data._grouping import Grouping
 from ..data._limits import ABOVE, BELOW
-from ..data._reading import Cells
 from ..data._scaling import MEAN
 from ._distribution import bisect, cdf, ppf, tails
 from ._predictor import Predictor
@@ -118,7 +119,32 @@ class Tabulated(Predictor):
         return result
 
 
-def for_components(fit: ColumnFit) -> Predictor:
+class Grouped(Predictor):
+    """The memberships of groups that are not single components."""
+
+    def __init__(self, fit: ColumnFit, grouping: Grouping) -> None:
+        super().__init__(fit.values[None], fit.recording)
+        self.grouping = grouping
+
+    def fill_memberships(self, cells: Cells, result: Array) -> None:
+        for block in blocks(len(result), self.draws.size):
+            result[block] = self.memberships(cells.take(block))
+
+    def memberships(self, cells: Cells) -> Array:
+        return self.grouping.memberships(cells, self.draws[0], self.recording.window)
+
+    def labels(self, cells: Cells) -> Array:
+        shares = np.empty((len(cells.values), len(self.grouping.peaks)))
+        self.fill_memberships(cells, shares)
+        return shares.argmax(axis=1)
+
+
+def for_groups(fit: ColumnFit) -> Predictor:
+    """Return what gives the memberships."""
+    return _for_components(fit) if fit.grouping is None else Grouped(fit, fit.grouping)
+
+
+def _for_components(fit: ColumnFit) -> Predictor:
     each = Predictor.of_components(fit)
     if fit.sampled is None or not fit.is_tabulated:
         return each
@@ -129,9 +155,9 @@ def for_components(fit: ColumnFit) -> Predictor:
 
 
 def for_density(fit: ColumnFit) -> Predictor:
-    """As ``for_components``, but averaged over the number of components if that was sampled."""
+    """Return what gives the density, averaged over the number of components if that was sampled."""
     if fit.sizes is None:
-        return for_components(fit)
+        return _for_components(fit)
     each = Predictor.of_density(fit)
     return Tabulated(each.draws, each, fit.values) if fit.is_tabulated else each
 

@@ -13,12 +13,14 @@ _UNKNOWN_ROWS = 1_000  # Stands in for their number, which a fit with x_err in f
 def upgrade_mixture(state: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1:
         state = _from_format_1(state)
-    if version < 4 and "_result" in state:
-        state = _from_format_3(state)
+    if version < 4:
+        state = _from_format_3(state | {"group_shape": "normal"})
     return state
 
 
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    if "_result" not in state:
+        return state
     result = state["_result"]
     unknown = {"values": np.empty(0), "weights": np.empty(0), "n_rows": _UNKNOWN_ROWS}
     fits = [

@@ -1,4 +1,4 @@
-"""Rough fits of the models next to the user's: each is what one changed argument would give."""
+"""Rough fits of the models next to the user's: each is more general in one way."""
 
 import math
 from functools import partial
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._typing import Array, Generator
 from ..data._column import count_distinct
-from ..data._limits import BELOW
+from ..data._limits import BELOW, Pile
 from ..data._options import Specification
 from ..data._piles import find_piles, with_piles_as_limits
 from ..data._preparation import Data
@@ -24,15 +24,23 @@ from ._optimum import Optimum
 _FRESH_STARTS = 2  # The split by quantiles, and the build-up.
 _MOST_PER_GROUP = 3  # Components: a core and two tails.
 _SPIKE_STDS = 3  # A component of the least width has all its rows within so many.
-_STRONG_GAIN = 6  # In BIC: strong evidence, by Kass & Raftery (1995).
-_LEAST_PENALTY = 2.0  # AIC's. With slight weights, BIC's would reward a parameter.
 _STRAY_SHAPE = 2  # Parameters that the strays' cells are worth: about one for each tail.
 
 
 class Neighbour(NamedTuple):
-    argument: str  # The change that gives it.
+    change: str  # In words.
+    specification: Specification
+    piles: list[Pile]  # That it reads as limits.
     components: Array
-    gain: float  # In BIC, over the user's model.
+    gain: float  # In log-likelihood, over the user's model.
+    n_added: int = 0  # Parameters.
+
+    @property
+    def aic_gain(self) -> float:
+        return 2 * (self.gain - self.n_added)
+
+    def bic_gain(self, n_rows: float) -> float:
+        return 2 * self.gain - self.n_added * math.log(n_rows)
 
 
 def better_neighbours(
@@ -42,8 +50,9 @@ def better_neighbours(
     optimiser: Optimiser,
     generator: Generator,
 ) -> list[Neighbour]:
-    """Return those whose BIC is far lower than the optimum's, the best first.
+    """Return those whose AIC is lower than the optimum's, the best first.
 
+    AIC, because the aim is the best thresholds: BIC overlooks the skew of a few hundred rows.
     All are scored with any pile read as limits. As a density it would be worth whatever the
     narrowest component allows, and that is no evidence.
     """
@@ -51,44 +60,49 @@ def better_neighbours(
     size, reach = best.shape[1], _SPIKE_STDS * STEPS_PER_STD * data.resolution.step
     fitted, scored = data.stand_ins(optimum.rows, best)
     piles = find_piles(data.column, fitted.column, reach, size)
-    scored = with_piles_as_limits(scored, piles)
-    own = _bic(scored, optimum.objective, best)
+    scored = _censored(scored, piles)
+    own_likelihood, own_size = _score(scored, optimum.objective, best)
 
-    def neighbour(argument: str, rows: Data, changed: Specification, start: Array) -> Neighbour:
-        objective, climbs = _search(rows, changed, start, optimiser, generator)
+    def neighbour(change: str, changed: Specification, cut: list[Pile], start: Array) -> Neighbour:
+        objective, climbs = _search(_censored(fitted, cut), changed, start, optimiser, generator)
         if not climbs:
-            return Neighbour(argument, start, -math.inf)
-        components = climbs[0].components
-        return Neighbour(argument, components, own - _bic(scored, objective, components))
+            return Neighbour(change, changed, cut, start, -math.inf)
+        likelihood, n_free = _score(scored, objective, climbs[0].components)
+        gains = likelihood - own_likelihood, n_free - own_size
+        return Neighbour(change, changed, cut, climbs[0].components, *gains)
 
     found = []
-    if piles:
+    if piles and specification.may_reshape:
         ends = " and ".join("lowest" if pile.side == BELOW else "highest" for pile in piles)
-        censored = with_piles_as_limits(fitted, piles)
-        found.append(neighbour(f"the {ends} value as censored", censored, specification, best))
-    if not specification.allow_outliers:
-        with_outliers = specification._replace(allow_outliers=True)
-        found.append(neighbour("allow_outliers=True", fitted, with_outliers, best))
-    if specification.can_grow:
+        found.append(neighbour(f"the {ends} value as a limit", specification, piles, best))
+    if specification.may_add_outliers:
+        found.append(neighbour("outliers", specification.with_outliers(), [], best))
+    if specification.can_grow and specification.may_reshape:
         # Each group may need components of its own, so go on for as long as one more pays.
-        largest = Neighbour("", best, 0.0)
+        largest = Neighbour("", specification, [], best, 0.0)
         most = min(_MOST_PER_GROUP * size, count_distinct(fitted.column.values) - 1)
         for larger in range(size + 1, most + 1):
             changed = specification.resized(larger)
-            grown = neighbour(f"n_components={larger}", fitted, changed, largest.components)
-            if not grown.gain > largest.gain:
+            grown = neighbour(f"{larger} components", changed, [], largest.components)
+            if not grown.aic_gain > largest.aic_gain:
                 break
-            largest = grown
-        found.append(largest)
-    better = [each for each in found if each.gain > _STRONG_GAIN]
-    return sorted(better, key=attrgetter("gain"), reverse=True)
+            found.append(largest := grown)
+    better = [each for each in found if each.aic_gain > 0]
+    return sorted(better, key=attrgetter("aic_gain"), reverse=True)
 
 
-def _bic(data: Data, objective: Objective, components: Array) -> float:
+def _censored(data: Data, piles: list[Pile]) -> Data:
+    if not piles:
+        return data
+    censored = with_piles_as_limits(data, piles)
+    return censored.on(censored.column, censored.limits)
+
+
+def _score(data: Data, objective: Objective, components: Array) -> tuple[float, int]:
+    """Return the log-likelihood, and the number of parameters."""
     model = objective.model
     likelihood = objective.on(data.search).parts(to_positions(model, components)).likelihood
-    size = model.size + _STRAY_SHAPE * model.has_strays
-    return size * max(math.log(data.total_weight), _LEAST_PENALTY) - 2 * likelihood
+    return likelihood, model.size + _STRAY_SHAPE * model.has_strays
 
 
 def _search(
@@ -102,10 +116,11 @@ def _search(
     objective = build_objective(specification, data).on(data.search)
     unknown, model = np.full(specification.fixed.shape, np.nan), objective.model
     settle = partial(optimiser.by_em, **SETTLING)
-    starts = [
-        constrain(model, known if known.shape == unknown.shape else with_one_more(model, known)),
-        *make_starts(data, objective, unknown, _FRESH_STARTS, settle, generator),
-    ]
+    n_fresh = _FRESH_STARTS
+    if known.shape != unknown.shape:  # This is the build-up's last step.
+        known, n_fresh = with_one_more(model, known), 1
+    fresh = make_starts(data, objective, unknown, n_fresh, settle, generator)
+    starts = [constrain(model, known), *fresh]
     climbs = [optimiser.by_em(objective, start, **optimiser.rough()) for start in starts]
     sound = [
         each for each in climbs if math.isfinite(each.value) and not has_collapsed(model, each)
