@@ -22,7 +22,7 @@ from skmix import (
 N_ROWS, SHARE = 300, 0.05  # Of outliers, at 6 to 15 sd.
 SERIES = [("line", each, "time") for each in (0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95)]
 SERIES += [("line", 0, "y"), ("curve", 0, "time"), ("curve", 0.8, "time")]
-SERIES += [("additive", each, "time") for each in (0, 0.5, 0.8)]
+SERIES += [("additive", each, "time") for each in (0, 0.2, 0.5, 0.8)] + [("additive", 0, "y")]
 
 
 def with_outliers(noise: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -42,18 +42,13 @@ def fit_series(kind: str, correlation: float, order: str, seed: int) -> list[Any
         "additive": (OutlierRobustAdditiveRegressor(linear_features=[0]), "coef", 0, 0.5),
     }[kind]
     results = []
-    for wanted in ("warn", "correct"):
+    for wanted in ("ignore", "auto"):
         with warnings.catch_warnings(action="ignore"):
             model.set_params(serial_correlation=wanted, random_state=seed).fit(X[rows], y[rows])
         low, high = np.quantile(model.posterior_[name][..., index], [0.05, 0.95])
-        warned = any("Neighbouring rows" in each for each in model.cautions_)
-        results += [
-            low < truth < high,
-            warned,
-            any("missing. " in each for each in model.cautions_),
-        ]
-    covered, warned, blamed, corrected, still, _ = results
-    return [covered, warned, blamed, corrected, still, corrected or still]
+        results += [low < truth < high, high - low]
+    plain, width, covered, new_width = results
+    return [plain, covered, new_width != width, bool(model.cautions_)]
 
 
 def series(n_sets: int) -> None:
@@ -61,8 +56,8 @@ def series(n_sets: int) -> None:
         fits = Parallel(-1)(delayed(fit_series)(*case, seed) for seed in range(n_sets))
         return [*case, *(f"{each:.1%}" for each in np.mean(fits, axis=0))]
 
-    header = ["relation", "correlation", "ordered by", "covered", "warned", "a term suspected"]
-    print_table([*header, 'covered with "correct"', "warned", "either"], map(row, SERIES))
+    header = ["relation", "correlation", "ordered by", "covered if ignored"]
+    print_table([*header, "covered", "widened", "warned"], map(row, SERIES))
 
 
 def line(X, level, slope):

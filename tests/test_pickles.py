@@ -65,7 +65,7 @@ def test_round_trips_through_pickle_and_joblib(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "estimator", [each for each in vars(skmix).values() if hasattr(each, "_schema")]
+    "estimator", [each for each in vars(skmix).values() if hasattr(each, "_typed_state")]
 )
 def test_the_schema_has_one_name_for_each_class_and_field(estimator):
     entries = {kind: entry.split(":") for kind, entry in estimator._schema.items()}

@@ -46,6 +46,9 @@ def cases():
             model,
             calls + [(name, (X, y), per_row) for name in JUDGES],
         )
+    x, floored = contaminated(60, 1, 0)
+    model = regressor(**short).fit(x, floored := floored.clip(0))
+    yield model, [("predict", (x, True), {}), *((name, (x, floored), {}) for name in JUDGES)]
     table = np.column_stack([X, np.arange(30) % 3, np.where(np.arange(30) % 7, y % 1, np.nan)])
     for scale, target, per_row in (
         ("linear", y, {}),

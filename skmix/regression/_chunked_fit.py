@@ -13,9 +13,10 @@ from .data._options import ModelOptions
 from .data._preparation import survey_size
 from .data._reading import Inputs, warn_of_column_y
 from .data._rows import subsample
+from .misfit._fit import Passes
 from .model._approximation import has_rivals
 from .results._gathering import Fit
-from .results._training import judge_chunks, lazy_results
+from .results._training import judge_chunks, judge_part, lazy_results
 from .starts._chunked import climb_chunks, start_on_core
 from .starts._modes import finish_modes, order_modes
 
@@ -58,7 +59,13 @@ def fit_chunks(
         rows = rows._replace(priority=None)
     elif form.complete_survey is not None:
         rows = form.complete_survey(rows, ChunkedRows(chunks))
+    if not chunks.is_repeatable:  # Rows that come in any order are no series.
+        options = options._replace(serial_correlation="ignore")
     found = search(surveyed, rows, form, options, run, runner)
+    judge_all = partial(judge_chunks, chunks, lazy or not chunks.is_repeatable)
+    passes = Passes(ChunkedRows(chunks).total, judge_all)
+    if fit := found.approximate(passes):
+        return fit._replace(result=fit.result._replace(rows=None))
     data, choice = found.data, found.choice
     source = ChunkedRows(chunks, data.standardiser)
     sample = choice.posterior.on(subsample(data.rows, size))
@@ -76,6 +83,7 @@ def fit_chunks(
         if chunks.can_be_gathered:
             return None
         settled = Settled("em", settled.modes, NOT_NORMAL.format(settled.backend))
-    judge = partial(judge_chunks, source=source, totals_only=lazy or not chunks.is_repeatable)
-    fit = found.finish(whole, settled, judge, source.total, runner)
+    fit = found.finish(
+        whole, settled, lambda each: judge_all(partial(judge_part, each)), passes, runner
+    )
     return fit._replace(result=fit.result._replace(rows=None))

@@ -140,7 +140,9 @@ class RobustRegressor(FittedRegression):
             given |= {"outlier_prior": outlier_prior, "xy_corr": xy_corr, "censored": censored}
             with open_runner(self.n_jobs, self.verbose, "step") as runner:
                 fit = (self._fit_chunks if is_chunked(X) else self._fit_rows)(given, run, runner)
-            fit.result.cautions[:] = map(self._with_names, fit.result.cautions)
+            cautions = list(map(self._with_names, fit.result.cautions))
+            notes = tuple(map(self._with_names, fit.result.notes))
+            fit = fit._replace(result=fit.result._replace(cautions=cautions, notes=notes))
             self._result = fit.result
             self._publish(fit)
         return self

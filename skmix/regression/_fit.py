@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,25 +14,42 @@ from ..inference._newton import Mode
 from ..inference._parallel import Runner, Stream, task_generator
 from .backends._choice import Settled, check_approximation, choose_backend, jumps_were_enough
 from .backends._running import run_backend
+from .checks._errors import excess_scatter
 from .checks._finished import Check, Finished
-from .checks._list import CHECKS
+from .checks._list import CHECKS, OF_ORDINARY_ROWS
+from .checks._relation import absorbs_misfit, leaving_rows, missing_term
 from .data._chunked import ChunkedRows
 from .data._options import NUISANCE_NAMES, ModelOptions
 from .data._preparation import MANY_ROWS, Data, prepare
 from .data._reading import Inputs
 from .data._rows import Rows
+from .families._repeats import find_piles
+from .misfit._fit import Passes, finish_approximation, fit_sample
 from .model._pilot import Pilot
 from .model._posterior import Posterior
 from .results._gathering import Fit, gather_fit
 from .results._predictor import Predictor
 from .results._series import review_series
 from .results._training import Flagging, judge_rows
-from .results._widening import InOrder, shared_at, widened
+from .results._widening import shared_at, widened
 from .selection._search import Choice, choose_model
 from .starts._modes import ROUGH_TOL, climb_from, find_mode, finish_modes, order_modes
 
 _SEARCH_SEED = 0
 _CHECKED_TOL = 1e-3  # A rough mode would pass for a posterior that is off its center.
+_ROWS_PER_TERM = 4  # With fewer, least squares follows the noise, and its residuals hide that.
+_MANY_FLAGGED = 0.02
+
+_SCATTER_ADDED = "The rows scatter more than y_err allows, so a scatter is fitted beside it."
+_APPROXIMATE = (
+    "The relation does not follow the rows exactly. The fit is its best approximation to the good "
+    "rows, by least squares, and its intervals allow for the misfit. {}"
+)
+_PILED = (
+    "Many rows have a y of {}, which is taken as ordinary. The relation is that of least squares "
+    "on the good rows, these included. If they are at a limit of measurement, mark them with "
+    "censored."
+)
 
 
 class Form(NamedTuple):
@@ -48,12 +65,15 @@ class Form(NamedTuple):
     checks: tuple[Check, ...] = CHECKS
     parameter_names: list[str] | None = None
     complete_survey: Callable[[Rows, ChunkedRows], Rows] | None = None  # Adds rows that it needs.
+    is_convenience: bool = False  # Whether nobody takes it for exact, so that a bend is only noted.
+    may_approximate: bool = True
 
 
 class Searched(NamedTuple):
     """The model that a search on a sample chose, and what follows from there."""
 
     inputs: Inputs
+    rows: Rows  # In the user's units: all of them, or those that stand for rows in chunks.
     form: Form
     options: ModelOptions
     asked: RunOptions
@@ -61,6 +81,46 @@ class Searched(NamedTuple):
     pilot: Pilot
     choice: Choice
     generator: Generator
+    has_added_scatter: bool = False
+
+    def at_mode(self) -> Finished:
+        """Return the fit to the sample at its best mode, as the checks see it."""
+        posterior, (mode, *_), _ = self.choice
+        point, n_rows = posterior.layout.values(mode.position[None]), len(self.data.rows.y)
+        predictor = Predictor(
+            posterior.likelihood, self.data.standardiser, point, point, True, n_rows
+        )
+        given = self.data, self.pilot, self.options, self.choice
+        return Finished.of(
+            *given, None, predictor._replace(condensed=[]), self.form.missing_term, None
+        )
+
+    def approximate(self, passes: Passes, first: Finished | None = None) -> Fit | None:
+        """Return least squares on the good rows, if the mixture's noise does not suit the rows."""
+        n_rows, n_free = len(self.data.rows.y), self.choice.posterior.layout.blocks["relation"].size
+        is_allowed = self.options.may_approximate and self.form.may_approximate
+        if not is_allowed or not 0 < _ROWS_PER_TERM * n_free <= n_rows:
+            return None
+        first = first or self.at_mode()
+        share = np.average(first.flagged, weights=first.rows.weight)
+        is_needed = bool(first.noise.piles) or absorbs_misfit(first)
+        if not is_needed and not _flags_ordinary_rows(first):
+            return None
+        loop = fit_sample(first, self.rows)
+        if not is_needed and np.average(~loop.is_good, weights=loop.rows.weight) > share / 2:
+            return None
+        fit = finish_approximation(loop, first, self.inputs, passes, self.asked)
+        note = _APPROXIMATE.format(self.form.missing_term)
+        if len(piles := loop.model.noise.piles):
+            note = _PILED.format(" or ".join(f"{each:.6g}" for each in piles))
+        return self._with_remarks(fit, [note])
+
+    def _with_remarks(self, fit: Fit, remarks: list[str]) -> Fit:
+        """Report signs that the relation is not exact. Only for a formula are they warnings."""
+        result = fit.result._replace(parameter_names=self.form.parameter_names)
+        if self.form.is_convenience:
+            return fit._replace(result=result._replace(notes=(*remarks, *result.notes)))
+        return fit._replace(result=result._replace(cautions=[*result.cautions, *remarks]))
 
     def choose_backend(self, posterior: Posterior, backend: str) -> str:
         run, size = self.asked._replace(backend=backend), posterior.layout.size
@@ -87,7 +147,7 @@ class Searched(NamedTuple):
         posterior: Posterior,
         settled: Settled,
         judge: Callable[[Predictor], Flagging],
-        in_order: InOrder,
+        passes: Passes,
         runner: Runner,
     ) -> Fit:
         modes, run = settled.modes, self.asked._replace(backend=settled.backend)
@@ -96,32 +156,28 @@ class Searched(NamedTuple):
         if is_trial and not jumps_were_enough(sample):
             run = run._replace(backend=self.choose_backend(posterior, "emcee"))
             sample = run_backend(posterior, modes, self.options.priors, run, runner)
-        fit = self.conclude(posterior, modes, sample, run, judge)
-        shared = partial(shared_at, posterior, modes[0], in_order)
+        fit = gather_fit(self.inputs, self.data, posterior, modes[0], sample, run, judge)
+        finished = self._finished(fit, modes, sample)
+        # A sampler can leave the mode for a fit that follows the quiet rows.
+        if run.backend != "em" and (approximation := self.approximate(passes, finished)):
+            return approximation
+        shared = partial(shared_at, posterior, self.data.standardiser, modes[0], passes.total)
         wanted = "ignore" if self.pilot.is_exact else self.options.serial_correlation
-        matrix, caution = review_series(wanted, fit.neighbours, shared)
+        matrix, notes, cautions = review_series(wanted, fit.neighbours, shared)
         if matrix is not None:
             sample = widened(posterior, modes[0], sample, matrix)
-            fit = self.conclude(posterior, modes, sample, run, judge)
-        fit.result.cautions.extend(each for each in (settled.caution, caution) if each)
-        return fit
+            fit = gather_fit(self.inputs, self.data, posterior, modes[0], sample, run, judge)
+            finished = self._finished(fit, modes, sample)
+        cautions += [settled.caution] if settled.caution else []
+        notes += [_SCATTER_ADDED] if self.has_added_scatter else []
+        found = [caution for check in self.form.checks for caution in check(finished)]
+        result = fit.result._replace(cautions=found + cautions, notes=tuple(notes))
+        return self._with_remarks(fit._replace(result=result), list(missing_term(finished)))
 
-    def conclude(
-        self,
-        posterior: Posterior,
-        modes: list[Mode],
-        sample: Sample,
-        run: RunOptions,
-        judge: Callable[[Predictor], Flagging],
-    ) -> Fit:
-        fit = gather_fit(self.inputs, self.data, posterior, modes[0], sample, run, judge)
-        cautions, names = self._check(fit, modes, sample), self.form.parameter_names
-        return fit._replace(result=fit.result._replace(cautions=cautions, parameter_names=names))
-
-    def _check(self, fit: Fit, modes: list[Mode], sample: Sample) -> list[str]:
+    def _finished(self, fit: Fit, modes: list[Mode], sample: Sample) -> Finished:
         positions = None if fit.backend == "em" else sample.positions
         choice, predictor = self.choice._replace(modes=modes), fit.result.predictor
-        finished = Finished.of(
+        return Finished.of(
             self.data,
             self.pilot,
             self.options,
@@ -131,7 +187,16 @@ class Searched(NamedTuple):
             self.form.missing_term,
             fit.neighbours,
         )
-        return [caution for check in self.form.checks for caution in check(finished)]
+
+
+def _flags_ordinary_rows(fit: Finished) -> bool:
+    rows = fit.rows
+    if leaving_rows(rows.X, fit.fitted, fit.z, fit.flagged & ~cast(Array, rows.far)).any():
+        return True
+    if np.average(fit.flagged, weights=rows.weight) <= _MANY_FLAGGED:
+        return False
+    has_piles = len(find_piles(fit.rows.y, fit.rows.weight)) > 0
+    return has_piles or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
 
 
 def refuse_early(rows: Rows, form: Form, options: ModelOptions, run: RunOptions) -> str:
@@ -150,7 +215,11 @@ def search(
     data = prepare(rows, form.keep_x, form.centered, options)
     data, pilot = form.search(data, options, run.n_init, generator)
     choice = choose_model(data, pilot, options, _rough(run), runner)
-    return Searched(inputs, form, options, run, data, pilot, choice, generator)
+    found = Searched(inputs, rows, form, options, run, data, pilot, choice, generator)
+    if options.with_scatter and any(excess_scatter(found.at_mode())):
+        found = search(inputs, rows, form, options.with_scatter, run, runner)
+        return found._replace(has_added_scatter=True)
+    return found
 
 
 def _rough(run: RunOptions) -> RunOptions:
@@ -165,6 +234,9 @@ def fit_regression(
     is_many = np.count_nonzero(inputs.rows.weight) > MANY_ROWS
     rows = inputs.with_priorities() if is_many else inputs.rows
     found = search(inputs, rows, form, options, run, searcher)
+    passes = Passes(lambda work: work(inputs.rows), lambda judge: judge(inputs))
+    if fit := found.approximate(passes):
+        return fit
     data, (sample, modes, _), on_sample = found.data, found.choice, None
     posterior = sample if data.sample is data.rows else sample.on(data.rows)
     backend = found.choose_backend(posterior, run.backend)
@@ -180,8 +252,4 @@ def fit_regression(
     )
     judged = posterior.rows if data.is_as_given else inputs.rows
     judge = partial(judge_rows, inputs=inputs, judged=judged, fitted=posterior.rows)
-
-    def in_order(work: Callable[[Rows], Array]) -> Array:
-        return work(data.standardiser.apply(inputs.rows))
-
-    return found.finish(posterior, settled, judge, in_order, runner)
+    return found.finish(posterior, settled, judge, passes, runner)

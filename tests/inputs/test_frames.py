@@ -135,12 +135,11 @@ def test_the_summary_names_what_is_left_out_and_a_copy_of_y(contain):
     assert b"person" not in pickle.dumps(model)
 
 
-def test_a_warning_names_the_column():
+def test_a_note_names_the_column():
     x = np.random.default_rng(0).normal(size=(300, 2))
-    y = 5 * x[:, 0] + x[:, 1] ** 2 + np.random.default_rng(1).normal(0, 0.5, 300)
-    with pytest.warns(UserWarning) as caught:
-        regressor("em", noise_shape="normal").fit(pd.DataFrame(x, columns=["a", "dose"]), y)
-    assert any("column 'dose'" in str(each.message) for each in caught)
+    y = 5 * x[:, 0] + 0.3 * x[:, 1] ** 2 + np.random.default_rng(1).normal(0, 0.5, 300)
+    model = regressor("em").fit(pd.DataFrame(x, columns=["a", "dose"]), y)
+    assert "column 'dose'" in model.summary()
 
 
 @pytest.mark.parametrize("make", [additive, regressor])

@@ -171,8 +171,8 @@ def test_skewed_tables_have_few_outliers(name):
 
 @pytest.mark.parametrize(("name", "flagged"), [("coleman", {3, 18}), ("wood", {4, 6, 8, 19})])
 def test_small_tables_keep_their_outliers_for_any_seed(name, flagged):
-    with ignoring("that of least squares"):
-        models = [fit_table(name, random_state=seed, n_draws=5000) for seed in range(3)]
+    with ignoring("two modes"):
+        models = [fit_table(name, random_state=seed, n_draws=5000) for seed in range(5)]
     assert set(np.flatnonzero(models[0].outliers_) + 1) == flagged
     assert np.ptp([model.outlier_proba_ for model in models], axis=0).max() < 0.05
 
@@ -181,18 +181,17 @@ def test_the_usual_suspects_of_stackloss_rank_first():
     assert set(np.argsort(-fit_table("stackloss").outlier_score_)[:2] + 1) == {4, 21}
 
 
-def test_a_table_that_needs_logarithms_warns():
-    with pytest.warns(FitWarning, match="a log scale"):
-        fit_table("mammals", backend="em")
+def test_a_table_that_needs_logarithms_says_so():
+    assert "a log scale" in fit_table("mammals", backend="em").summary()
 
 
 def test_a_floor_in_a_real_table():
-    with pytest.warns(FitWarning, match=r"floor: 43% of the rows are at 0\..*censored=-1"):
-        assert fit_table("work_hours", backend="em").outliers_.mean() < 0.05
+    model = fit_table("work_hours", backend="em")
+    assert model.outliers_.mean() < 0.02 and "a y of 0, which is taken as" in model.summary()
 
 
-@pytest.mark.parametrize("backend", ["auto", "em", "gibbs"])
-def test_a_pile_names_censored_which_cures_it(backend):
+@pytest.mark.parametrize("backend", ["gibbs", "hmc"])
+def test_with_a_named_sampler_a_pile_names_censored_which_cures_it(backend):
     generator = np.random.default_rng(0)
     x = generator.uniform(0.2, 12, 500)
     y = np.clip(generator.normal(0.7 + 0.8 * x, 0.8), 1, 5)
@@ -218,8 +217,8 @@ def test_many_limits_are_no_bend():
 def test_a_missing_term_is_named(n_rows, extra):
     generator = np.random.default_rng(0)
     x = generator.uniform(0, 10, n_rows)
-    with ignoring("term (seems to be|that is) missing"):
-        assert regressor("em").fit(x[:, None], generator.normal(2 * x + extra(x), 0.5)).cautions_
+    model = regressor("em").fit(x[:, None], generator.normal(2 * x + extra(x), 0.5))
+    assert "OutlierRobustAdditiveRegressor learns bends" in model.summary()
 
 
 @pytest.mark.parametrize("options", [PLAIN, {"backend": "gibbs"}])

@@ -10,6 +10,7 @@ from helpers import (
     assert_distributed,
     assert_same_posterior,
     contaminated,
+    ignoring,
     load,
     regressor,
     warns_of,
@@ -320,19 +321,25 @@ def test_an_inexact_formula_keeps_the_rows_at_its_end():
     X = np.linspace(0.02, 1, 60)[:, None]
     y = np.random.default_rng(0).normal(rise(X, 1, 3) + 0.01 * np.maximum(X[:, 0] - 0.7, 0), 2e-5)
     y[[10, 30]] += 0.5
-    with warns_of("that of least squares", "Neighbouring rows.*A missing term"):
+    with warns_of("best approximation", "worth only about"):
         model = curve(rise, [1, 1], "em").fit(X, y)
-    np.testing.assert_allclose(model.params_, [1, 3], rtol=1e-3)
+    good = np.delete(np.column_stack([X, y]), [10, 30], axis=0)
+    expected, _ = optimize.curve_fit(rise, good[:, :1], good[:, 1], [1, 3])
+    np.testing.assert_allclose(model.params_, expected, rtol=1e-6)
     np.testing.assert_array_equal(np.flatnonzero(model.outliers_), [10, 30])
     np.testing.assert_allclose(model.predict_proba(X, y)[:, 1], model.outlier_proba_)
 
 
-def test_a_scatter_that_absorbs_a_formulas_misfit_is_warned_of():
+@pytest.mark.parametrize("wrong", [[], [3], [10]])
+def test_misra1a_has_the_certified_height(wrong):
+    """NIST gives 238.9 with a standard deviation of 2.7."""
     table = load("misra1a")
     X, y = table[:, :1], table[:, 1]
-    y[10] -= 50
-    with warns_of("times that of least squares"):
-        curve(rise, [500, 1e-4]).fit(X, y)
+    y[wrong] -= 50
+    with ignoring("best approximation", "worth only about"):
+        model = curve(rise, [500, 1e-4]).fit(X, y)
+    assert model.params_[0] == pytest.approx(238.9, abs=2.7)
+    assert list(np.flatnonzero(model.outliers_)) == wrong
 
 
 def test_a_block_of_bad_rows_at_the_end_is_flagged():

@@ -75,9 +75,10 @@ def test_constant_y(backend, level):
 
 @every_backend
 def test_over_half_of_y_identical(backend):
+    """A named model of the outliers stays exact."""
     y = np.where(np.arange(100) < 60, 3.0, Y)
     with pytest.warns(FitWarning, match="exactly through 60% of the rows.*censored"):
-        model = regressor(backend).fit(X, y)
+        model = regressor(backend, outlier_model="residual").fit(X, y)
     np.testing.assert_allclose(model.predict(X), 3, atol=1e-6)
     assert list(np.flatnonzero(model.outliers_)) == list(range(60, 100))
 

@@ -1,9 +1,19 @@
-"""Tables that the model does not quite fit: the posterior stands, and a check says so."""
+"""Tables that the model does not quite fit."""
 
+import dask.array as da
 import numpy as np
 import pytest
-from helpers import UNCONVERGED, ignoring, regressor, slope_and_level
-from scipy import stats
+from helpers import (
+    UNCONVERGED,
+    assert_flags,
+    contaminated,
+    ignoring,
+    load,
+    regressor,
+    slope_and_level,
+)
+from scipy import signal, stats
+from sklearn.base import clone
 
 from skmix import FitWarning, OutlierRobustCurveRegressor
 
@@ -29,15 +39,72 @@ def growth(generator):
 
 @pytest.mark.parametrize("table", [demand, growth])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_noise_absorbs_no_bend_in_silence(table, seed):
+def test_a_line_through_a_bend_is_least_squares_on_the_good_rows(table, seed):
     x, y = table(np.random.default_rng(seed))
-    with pytest.warns(FitWarning) as caught:
-        model = regressor("em").fit(x[:, None], y)
-    text = " ".join(str(each.message) for each in caught)
-    assert "term seems to be missing" in text or "term that is missing" in text
-    assert "OutlierRobustAdditiveRegressor" in text
-    if "least squares" in text:
-        assert f"{error_over_least_squares(model, x[:, None], y):.2f} times" in text
+    y[7] += 20 * y.std()
+    model = regressor(serial_correlation="ignore").fit(x[:, None], y)
+    assert model.outliers_[7] and model.outliers_.mean() < 0.05
+    assert error_over_least_squares(model, x[:, None], y) == pytest.approx(1, abs=1e-3)
+    assert "OutlierRobustAdditiveRegressor" in model.summary()
+    low, high = model.predict_interval(x[:, None]).T
+    assert np.mean((low < y) & (y < high)) == pytest.approx(0.9, abs=0.05)
+    np.testing.assert_allclose(model.predict_proba(x[:, None], y)[:, 1], model.outlier_proba_)
+
+
+def test_the_intervals_of_an_approximation_are_whites():
+    x, y = growth(np.random.default_rng(0))
+    X, model = x[:, None], regressor(serial_correlation="ignore").fit(x[:, None], y)
+    design, kept = np.column_stack([x, np.ones(len(x))]), ~model.outliers_
+    pulls = np.linalg.pinv(design[kept]) * (y - model.predict(X))[kept]
+    expected = np.sqrt(np.sum((design @ pulls) ** 2, axis=1))
+    np.testing.assert_allclose(model.predict(X, return_std=True)[1], expected, rtol=0.02)
+    assert model.posterior_["coef"].std() == pytest.approx(np.linalg.norm(pulls[0]), rel=0.05)
+    assert model.predict_inverse(model.predict([[10.0]])) == pytest.approx(10)
+
+
+def test_an_approximation_to_a_series_is_widened_by_the_known_factor():
+    generator, x = np.random.default_rng(0), np.linspace(0, 1, 4000)
+    noise = signal.lfilter([0.8], [1, -0.6], generator.normal(size=len(x)))
+    y = np.where(generator.random(len(x)) < 0.05, 0, 3 + x + noise)
+    plain, model = (regressor(serial_correlation=each) for each in ("ignore", "auto"))
+    stds = [each.fit(x[:, None], y).posterior_["coef"].std() for each in (plain, model)]
+    # The zeros have this share of the variance, and are no series.
+    shared = 1 - 0.05 * 3.5**2 / (1 + 0.05 * 3.5**2)
+    assert stds[1] / stds[0] == pytest.approx(np.sqrt(1 + 3 * shared), rel=0.15)
+
+
+def test_an_approximation_is_the_same_from_chunks_and_for_weights():
+    x, y = np.hstack([growth(np.random.default_rng(seed)) for seed in range(110)])
+    X, model = x[:, None], regressor(serial_correlation="ignore")
+    expected = clone(model).fit(X, y)
+    model.fit(da.from_array(X, 25_000), da.from_array(y, 25_000))
+    np.testing.assert_allclose(model.coef_, expected.coef_, rtol=1e-3)
+    assert error_over_least_squares(model, X, y) == pytest.approx(1, abs=1e-3)
+    repeats = np.arange(550) % 3
+    expected.fit(X[:550].repeat(repeats, axis=0), y[:550].repeat(repeats))
+    np.testing.assert_allclose(model.fit(X[:550], y[:550], repeats).coef_, expected.coef_)
+
+
+def test_error_bars_that_are_too_small_flag_no_clean_rows():
+    X, y = contaminated(300, 1, 10)
+    model = regressor().fit(X, y, y_err=0.15)
+    assert_flags(model, range(10), y - 1 - 2 * X[:, 0])
+    assert model.outliers_.sum() <= 11
+    assert model.scatter_ == pytest.approx(np.sqrt(0.5**2 - 0.15**2), rel=0.1)
+    assert "a scatter is fitted" in model.summary()
+
+
+def test_a_uniform_background_is_recognised():
+    X, y = contaminated(50_000, 3, 0)
+    y[::4] = np.random.default_rng(1).uniform(-15, 20, 12_500)
+    assert regressor().fit(X, y).outlier_model_ == "background"
+
+
+@pytest.mark.parametrize(("name", "row"), [("aircraft", 22), ("stackloss", 21)])
+def test_a_varying_scatter_does_not_swallow_a_textbook_outlier(name, row):
+    table = load(name)
+    model = regressor().fit(table[:, :-1], table[:, -1])
+    assert model.outlier_proba_.argmax() == row - 1 and model.outlier_proba_.max() > 0.4
 
 
 def test_a_wrong_first_row_of_a_decay_is_flagged():
@@ -86,14 +153,15 @@ def test_large_errors_do_not_hide_small_ones():
     assert model.outlier_proba_[:32].min() > 0.9 and model.outliers_[32:].mean() < 0.005
 
 
-def test_errors_below_a_floor_do_not_hide_it():
+def test_a_floor_is_ordinary_and_errors_beside_it_are_found():
     generator = np.random.default_rng(0)
     X = generator.normal(size=(400, 2))
     y = np.maximum(generator.normal(500 + X @ [600, 200], 20), 0)
     y[:16] += generator.choice([-1, 1], 16) * generator.uniform(700, 1400, 16)
-    with pytest.warns(FitWarning) as caught:
-        regressor("em").fit(X, y)
-    assert any("piles up on a floor" in str(each.message) for each in caught)
+    model = regressor("em").fit(X, y)
+    assert list(np.flatnonzero(model.outliers_)) == list(range(16))
+    assert error_over_least_squares(model, X, y) == pytest.approx(1, abs=1e-3)
+    np.testing.assert_allclose(model.predict(X), X @ model.coef_ + model.intercept_, atol=1e-8)
 
 
 @pytest.mark.parametrize("kink", [0.3, 1, 3])

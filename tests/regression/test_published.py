@@ -132,9 +132,9 @@ def test_hoggs_table_with_all_its_errors(backend, outlier_model):
 
 
 @pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
-def test_halved_error_bars_warn(backend):
+def test_halved_error_bars_get_a_scatter_unless_it_is_forbidden(backend):
     with pytest.warns(UserWarning) as caught:
-        regressor(backend).fit(HOGG.data, HOGG.target, y_err=HOGG.y_err / 2)
+        regressor(backend, fit_scatter=False).fit(HOGG.data, HOGG.target, y_err=HOGG.y_err / 2)
     assert any("fit_scatter=True" in str(warning.message) for warning in caught)
-    cured = regressor(backend, fit_scatter=True).fit(HOGG.data, HOGG.target, y_err=HOGG.y_err / 2)
+    cured = regressor(backend).fit(HOGG.data, HOGG.target, y_err=HOGG.y_err / 2)
     assert set(np.flatnonzero(cured.outliers_) + 1) - {1} == {2, 3, 4}

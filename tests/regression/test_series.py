@@ -43,14 +43,15 @@ def test_the_sandwich_against_the_whole_matrix():
 def test_a_series_warns_and_is_corrected_by_the_known_factor(make):
     (X, y), factor = trend(0.6), np.sqrt(1.6 / 0.4)
     y[::100] += 20
-    with warns_of('serial_correlation="correct"'):
-        plain = make("em").fit(X, y)
+    with warns_of('serial_correlation="auto"'):
+        plain = make("em", serial_correlation="warn").fit(X, y)
     assert plain.serial_correlation_ == pytest.approx(0.6, abs=3 * 0.8 / np.sqrt(2000))
     assert float(re.search(r"up to ([\d.]+) times", plain.cautions_[0])[1]) == pytest.approx(
         factor, rel=0.1
     )
     assert slope_std(make("em", serial_correlation="ignore").fit(X, y)) == slope_std(plain)
-    model = make("em", serial_correlation="correct").fit(X, y)
+    model = make("em").fit(X, y)
+    assert "times as wide" in model.summary()
     assert slope_std(model) == pytest.approx(factor / X.std() / np.sqrt(2000), rel=0.12)
     (mean, std), (old_mean, old_std) = (each.predict(X[:1], True) for each in (model, plain))
     assert (mean, std) == (pytest.approx(old_mean), pytest.approx(factor * old_std, rel=0.1))
@@ -62,7 +63,7 @@ def test_corrected_intervals_cover():
     scores = []
     for seed in range(150):
         with ignoring("Neighbouring rows", "drifts"):
-            model = regressor("em", serial_correlation="correct", n_draws=100, **PLAIN)
+            model = regressor("em", n_draws=100, **PLAIN)
             model.fit(*trend(0.7, 300, seed))
         scores.append((model.coef_[0] - 0.5) / slope_std(model))
     assert np.std(scores) == pytest.approx(1, abs=3 / np.sqrt(2 * 150))
@@ -90,7 +91,8 @@ def test_sorted_and_repeated_rows_are_no_series(order):
         "y within groups": np.lexsort([y, np.arange(300) % 5]),
         "twice": np.repeat(np.arange(300), 2),
     }[order]
-    assert regressor("em").fit(X[rows], y[rows]).cautions_ == []
+    model, plain = (regressor("em", serial_correlation=each) for each in ("auto", "ignore"))
+    assert slope_std(model.fit(X[rows], y[rows])) == slope_std(plain.fit(X[rows], y[rows]))
     if order == "y":
         with warns_of("sorted by y"):
             regressor("em", serial_correlation="correct").fit(X[rows], y[rows])
@@ -99,11 +101,7 @@ def test_sorted_and_repeated_rows_are_no_series(order):
 def test_dask_input_does_the_same():
     X, y = trend(0.6, 120_000)
     chunked = da.from_array(X, (7_000, 1)), da.from_array(y, 7_000)
-    with warns_of("correlation of 0.60"):
-        regressor().fit(*chunked)
-    ours, expected = (
-        regressor(serial_correlation="correct").fit(*each) for each in (chunked, (X, y))
-    )
+    ours, expected = (regressor().fit(*each) for each in (chunked, (X, y)))
     assert ours.serial_correlation_ == pytest.approx(expected.serial_correlation_, abs=1e-3)
     assert slope_std(ours) == pytest.approx(slope_std(expected), rel=0.01)
     assert slope_std(ours) == pytest.approx(2 / X.std() / np.sqrt(len(X)), rel=0.05)

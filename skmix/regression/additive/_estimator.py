@@ -128,7 +128,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         outlier_model: str = "auto",
         guard_leverage: bool = True,
         fit_scatter: bool | str = "auto",
-        serial_correlation: str = "warn",
+        serial_correlation: str = "auto",
         priors: dict[str, Any] | None = None,
         n_init: int = 10,
         max_iter: int = 200,

@@ -59,9 +59,9 @@ def fit_additive(
     is_inlier &= ~np.isin(rows.y, model.piles)
     neighbours = Neighbours.of(rows.y, rows.total, z, is_inlier)
     shared = partial(_shared_information, model.relation, predictor, rows, is_inlier)
-    widening, of_series = review_series(options.serial_correlation, neighbours, shared)
+    widening, notes, cautions = review_series(options.serial_correlation, neighbours, shared)
     relation = model.relation._replace(widening=widening)
-    cautions = [*filter(None, [of_series]), *_cautions(relation, predictor, rows.take(is_inlier))]
+    cautions += _cautions(relation, predictor, rows.take(is_inlier))
 
     lines = _draw_lines(relation, request.linear, coefficients, n_draws, generator)
     values = lines | report(predictor, loop.priors, rows, proba, generator)
@@ -79,6 +79,7 @@ def fit_additive(
         copy.deepcopy(rows) if keeps_rows(rows.X, run.plan) else None,
         n_rows=len(proba),
         n_flagged=int(is_flagged(proba).sum()),
+        notes=tuple(notes),
     )
     is_settled = all(each.converged for each in (loop, *learned.of_piles))
     fit = Fit(

@@ -2,10 +2,7 @@
 
 from ..._inputs._categories import Coding
 from ..._pickling import Schema
-from ..families._noise import Noise
-from ..families._predictor import NoisePredictor
-from ..families._scale import Scale
-from ..results._schema import SCHEMA as SHARED
+from .._schema import SCHEMA as SHARED
 from ..table._basis import Basis, Block
 from ..table._features import Feature
 from ._format_3 import Marginal, Model3
@@ -25,9 +22,6 @@ SCHEMA: Schema = SHARED | {
     Gaussian: "gaussian: mean root own_mean own_covariance follows",
     LeftOut: "left out: keys total variance",
     ScatterTerms: "scatter terms: knots ranks columns",
-    NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
-    Noise: "noise: family scale outlier_model point",
-    Scale: "scale: center unit link smallest spread step",
     Model3: "model 3: relation fills by_level notes",
     Marginal: "marginal: y_center y_scale is_log",
 }

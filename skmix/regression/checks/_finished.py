@@ -30,7 +30,7 @@ class Finished(NamedTuple):
     positions: Array | None  # A sampler's draws.
     predictor: Predictor
     missing_term: str  # What to do about one.
-    neighbours: Neighbours
+    neighbours: Neighbours | None  # Not known before the rows have been judged.
     fitted: Array
     std: Array
     z: Array  # Standardised residuals.
@@ -46,7 +46,7 @@ class Finished(NamedTuple):
         positions: Array | None,
         predictor: Predictor,
         missing_term: str,
-        neighbours: Neighbours,
+        neighbours: Neighbours | None,
     ) -> Self:
         rows, likelihood, point = choice.posterior.rows, predictor.likelihood, predictor.point
         moments, proba = likelihood.moments(rows, point), likelihood.shares(rows, point).either()

@@ -1,4 +1,4 @@
-"""The checks of every fit. Each stands alone, and none changes the result."""
+"""The checks of every fit. Each stands alone."""
 
 from ._errors import excess_scatter, overstated_errors
 from ._finished import Check
@@ -10,10 +10,12 @@ CHECKS: tuple[Check, ...] = (
     overstated_errors,
     piles,
     exact_fit,
-    missing_term,
     unweighted_fit,
     rate_on_bound,
     flags_not_apart,
     gathered_flags,
     rival_modes,
 )
+
+# Signs that ordinary rows are flagged, which another kind of noise may mend.
+OF_ORDINARY_ROWS: tuple[Check, ...] = (exact_fit, missing_term, flags_not_apart, gathered_flags)

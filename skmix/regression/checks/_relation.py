@@ -1,7 +1,9 @@
 """Signs that the relation lacks something, which the noise or the outliers then describe."""
 
+import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -12,6 +14,7 @@ from ..._typing import Array
 from ..model.parts._apart import APART
 from ..model.parts._scatter import FITTED
 from ._finished import FALSE_ALARMS, Finished
+from ._flags import rival_modes
 
 # On many rows any real table bends a little, so a bend must hold this share of the variance, or
 # take one of so many stretches of the rows this many sd away.
@@ -19,8 +22,12 @@ _BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
 # A run is this many flagged neighbours on one side. It leaves gradually if no step, from the last
 # good row on, is over this share of its reach.
 _SHORTEST_RUN, _GRADUAL = 6, 0.4
+# Rows that leave at an end are at most this share. Their sizes span this ratio, and have this
+# correlation with their places.
+_LONGEST_END, _GROWING, _STEADY = 0.25, 1.3, 0.5
+_NOTICEABLE = 1.08  # A root mean square error, over that of least squares, that is worth mending.
 _WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
-_BEYOND_CHANCE = 5.0  # if the excess is so many times its expected size;
+_UNLIKELY = 0.01  # if an exact relation would give the difference this seldom.
 _FAR_WORSE = 2.5  # This always does, since the scatter that makes it expected may be the misfit.
 _UNSEEN = 1e-8  # A direction this weak, beside the strongest, is only rounding.
 COLUMN = "column {} of X (counting from 0)"
@@ -35,7 +42,7 @@ def missing_term(fit: Finished) -> Iterator[str]:
     weight = fit.rows.weight * (1 - fit.proba)
     weight = weight * min(np.count_nonzero(weight) / weight.sum(), 1.0)
     # Nor is a row whose noise is much its neighbour's.
-    alike = fit.neighbours.noise_correlation
+    alike = fit.neighbours.noise_correlation if fit.neighbours else 0.0
     weight, z = weight * (1 - alike) / (1 + alike), fit.z.clip(-APART, APART)
     z, sides = z - np.average(z, weights=weight), np.sign(z) * fit.flagged
     # Counts where none are expected have no residual, which is no sign of a small noise.
@@ -50,8 +57,8 @@ def missing_term(fit: Finished) -> Iterator[str]:
             sign = f"A run of {length} flagged rows leaves the relation gradually, along {name}."
         else:
             continue
-        if fit.neighbours.is_series:
-            sign += " In a series, that may be noise that drifts: see serial_correlation."
+        if fit.neighbours and fit.neighbours.is_series:
+            sign += " In a series, that may be noise that drifts."
         yield f"{sign} A term seems to be missing. {fit.missing_term} {_PRIOR}"
         return
 
@@ -85,27 +92,67 @@ def _gradual_run(driver: Array, sides: Array, z: Array) -> int:
     return 0
 
 
-def unweighted_fit(fit: Finished) -> Iterator[str]:
-    """If the relation is right, least squares on the unflagged rows agrees (Hausman 1978)."""
+def leaving_rows(X: Array, fitted: Array, z: Array, flagged: Array) -> Array:
+    """Tell the flagged rows that leave the relation ever further, towards an end of the data.
+
+    That is what a formula does where it stops holding, and what errors seldom do.
+    """
+    is_leaving = np.zeros(len(z), bool)
+    for driver in (fitted, *X.T) if flagged.sum() > 1 else ():
+        order, length = stable_order(driver), int(_LONGEST_END * len(z)) + 1
+        for end, side in itertools.product((order[:length], order[::-1][:length]), (1, -1)):
+            is_off = flagged[end] & (side * z[end] > 0)
+            # The stretch ends where the rows that are off lead the others by most.
+            stop = np.argmax(np.cumsum(2 * is_off - 1)) + 1
+            run = end[:stop][is_off[:stop]]
+            sizes, depths = np.abs(z[run]), np.abs(driver[run] - driver[end[0]])
+            if len(run) > 1 and 2 * len(run) > stop and sizes.max() > _GROWING * sizes.min():
+                is_leaving[run] |= (
+                    depths[-1] > depths[0] and np.corrcoef(depths, sizes)[0, 1] < -_STEADY
+                )
+    return is_leaving
+
+
+class Comparison(NamedTuple):
+    """The fit beside least squares, on the rows that are not flagged."""
+
+    ratio: float = 1.0  # Of their root mean square errors.
+    is_clear: bool = False  # Whether they differ beyond chance.
+
+
+def compare_least_squares(fit: Finished) -> Comparison:
+    """If the relation is right, the two agree (Hausman 1978)."""
     kept = ~fit.flagged & fit.rows.is_measured()
     if fit.is_exact or fit.rows.censored is not None or not kept.any():
-        return
+        return Comparison()
     root, std = np.sqrt(fit.rows.weight[kept]), fit.std[kept]
     slopes = fit.pilot.space.jacobian(fit.rows.X[kept], fit.predictor.point["relation"][0])
     if not slopes.size:
-        return
+        return Comparison()
     basis, own = linalg.orth(np.nan_to_num(slopes * root).T, _UNSEEN), root * fit.z[kept] * std
-    excess = np.sum((own @ basis) ** 2)
-    if not (total := own @ own) > _WORSE**2 * (left := total - excess) > 0:
-        return
+    excess, total = np.sum((own @ basis) ** 2), own @ own
+    if not np.min(std) ** 2 < excess < total:  # Less is within the fit's own error.
+        return Comparison()
     # The difference has the variance of least squares, less that of the weighted fit.
-    of_weighted = np.sum(linalg.svdvals(basis / std[:, None]) ** -2.0)
-    expected = np.sum(basis**2, axis=1) @ std**2 - of_weighted
-    is_clear = excess > _BEYOND_CHANCE * expected or total > _FAR_WORSE**2 * left
-    if is_clear and excess > np.min(std) ** 2:  # Less is within the fit's own error.
+    weighted = np.linalg.inv((basis.T / std**2) @ basis)
+    precision = np.linalg.pinv((basis.T * std**2) @ basis - weighted, _UNSEEN, hermitian=True)
+    chance = special.chdtrc(len(precision), own @ basis @ precision @ (own @ basis))
+    ratio = math.sqrt(total / (total - excess))
+    return Comparison(ratio, chance < _UNLIKELY or ratio > _FAR_WORSE)
+
+
+def unweighted_fit(fit: Finished) -> Iterator[str]:
+    ratio, is_clear = compare_least_squares(fit)
+    if is_clear and ratio > _WORSE and not any(rival_modes(fit)):
         yield (
             f"On the rows that are not flagged, the fit's root mean square error is "
-            f"{math.sqrt(total / left):.2f} times that of least squares, so the noise may be "
-            f"describing a term that is missing. {fit.missing_term} {_PRIOR} To predict the mean "
-            'in spite of it, set scatter_model="constant" and noise_shape="normal".'
+            f"{ratio:.2f} times that of least squares, so the noise may be "
+            f"describing a term that is missing. {fit.missing_term} {_PRIOR}"
         )
+
+
+def absorbs_misfit(fit: Finished) -> bool:
+    """Whether the noise has let the relation follow the quiet rows, and leave the others."""
+    ratio, is_clear = compare_least_squares(fit)
+    is_misfit = ratio > _NOTICEABLE and (is_clear or any(missing_term(fit)))
+    return is_misfit and not any(rival_modes(fit))  # A mean of two relations fits neither.

@@ -12,9 +12,9 @@ from ..._inputs._priors import Measure
 from .._estimator import RobustRegressor
 from .._fit import Form
 from .._inversion import InverseMixin
+from .._schema import SCHEMA
 from ..checks._list import CHECKS
 from ..data._reading import Inputs
-from ..results._schema import SCHEMA
 from ._arguments import bounded_curve, check_model, parameter_names, read_bounds
 from ._checks import bend_within_errors, extrapolated_flag, lost_curve, unfixed_parameters
 from ._population import Population
@@ -94,7 +94,7 @@ class OutlierRobustCurveRegressor(InverseMixin, RobustRegressor):
         outlier_model: str = "auto",
         guard_leverage: bool = True,
         fit_scatter: bool | str = "auto",
-        serial_correlation: str = "warn",
+        serial_correlation: str = "auto",
         priors: dict[str, Any] | str | None = None,
         n_init: int = 10,
         max_iter: int = 200,
@@ -167,4 +167,5 @@ class OutlierRobustCurveRegressor(InverseMixin, RobustRegressor):
                 *CHECKS,
             ),
             parameter_names=names,
+            may_approximate=curve.bounds is None,
         )

@@ -17,6 +17,8 @@ NUISANCE_NAMES = ("scatter", "outlier_fraction", "outlier_mean", "outlier_std")
 FLEXIBLE, COUNTS = "flexible", "counts"
 STUDENT, NORMAL, TWO_NORMALS, THREE_NORMALS = "student", "normal", "two normals", "three normals"
 
+_SERIES_CHOICES = ("auto", "correct", "warn", "ignore")
+
 Priors = dict[str, list[Prior]]  # The user's, in the data's units.
 
 
@@ -32,6 +34,8 @@ class ModelOptions(NamedTuple):
     priors: Priors | None  # None for flat priors.
     has_default_outliers: bool  # Whoever states their distribution gets two components exactly.
     serial_correlation: str
+    may_approximate: bool  # Whether the user has named nothing that needs an exact relation.
+    with_scatter: "ModelOptions | None" = None  # If the evidence may add a scatter.
 
 
 def check_model_options(estimator: Any, relation_names: Sequence[str]) -> None:
@@ -39,7 +43,7 @@ def check_model_options(estimator: Any, relation_names: Sequence[str]) -> None:
     check_choice("noise_shape", estimator.noise_shape, ("auto", "normal", FLEXIBLE, COUNTS))
     check_choice("outlier_model", estimator.outlier_model, ("auto", "residual", "background"))
     check_choice("fit_scatter", estimator.fit_scatter, ("auto", True, False))
-    check_choice("serial_correlation", estimator.serial_correlation, ("warn", "correct", "ignore"))
+    check_choice("serial_correlation", estimator.serial_correlation, _SERIES_CHOICES)
     check_choice("guard_leverage", estimator.guard_leverage, (True, False))
     check_choice("membership", estimator.membership, (True, False))
     check_priors(estimator.priors, ("flat",), (*relation_names, *NUISANCE_NAMES))
@@ -95,19 +99,32 @@ def read_model_options(
     is_gibbs = estimator.backend == "gibbs"
     varying = {"auto": None, "constant": False, "varying": True}[estimator.scatter_model]
     shape = None if estimator.noise_shape == "auto" else estimator.noise_shape
-    if is_published or is_gibbs or not fit_scatter:
+    is_open = chooses_outliers and varying is None and shape is None and not priors
+    is_open &= estimator.backend in ("auto", "em") and rows.x_err is None and rows.censored is None
+    if is_published or is_gibbs:
         varying, shape = bool(varying), shape or NORMAL
     splits = () if is_gibbs else (TWO_NORMALS, THREE_NORMALS)
-    return ModelOptions(
+    options = ModelOptions(
         varying,
         shape,
         None if chooses_outliers else background,
         (STUDENT, NORMAL, *splits) if chooses_outliers else (NORMAL,),
         bool(estimator.guard_leverage),
-        bool(fit_scatter),
+        True,
         priors,
         has_default_outliers,
         estimator.serial_correlation,
+        is_open,
+    )
+    if fit_scatter:
+        return options
+    may_add = estimator.fit_scatter == "auto" and not is_published
+    return options._replace(
+        varying=False,
+        shape=NORMAL,
+        fit_scatter=False,
+        may_approximate=False,
+        with_scatter=options if may_add else None,
     )
 
 

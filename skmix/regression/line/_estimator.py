@@ -9,8 +9,8 @@ from ..._inputs._units import product_label
 from .._estimator import RobustRegressor
 from .._fit import Form
 from .._inversion import InverseMixin
+from .._schema import SCHEMA
 from ..data._reading import Inputs
-from ..results._schema import SCHEMA
 from ._relation import Line
 from ._trimmed import search_line
 from ._unseen import with_unseen_rows
@@ -54,10 +54,10 @@ class OutlierRobustRegressor(InverseMixin, RobustRegressor):
         If False, the line passes through the origin.
     fit_scatter : bool or "auto", default="auto"
         Whether to fit scatter beyond ``y_err``. ``"auto"`` does, unless every row has a
-        positive ``y_err``.
-    serial_correlation : {"warn", "correct", "ignore"}, default="warn"
-        What to do if the noise of neighbouring rows is alike, as in a time series. ``"correct"``
-        widens the relation's draws. Otherwise the order of the rows changes no estimate.
+        positive ``y_err`` and those explain the residuals.
+    serial_correlation : {"auto", "correct", "warn", "ignore"}, default="auto"
+        What to do if the noise of neighbouring rows is alike, as in a time series. ``"auto"``
+        widens the relation's draws where that is clear, and ``"correct"`` always does.
     priors : None, "flat" or dict, default=None
         None scales weak priors from the data. ``"flat"`` gives maximum likelihood, with
         ``"em"``. A dict maps any of ``coef``, ``intercept``, ``scatter``, ``outlier_fraction``,
@@ -165,7 +165,7 @@ class OutlierRobustRegressor(InverseMixin, RobustRegressor):
         guard_leverage: bool = True,
         fit_intercept: bool = True,
         fit_scatter: bool | str = "auto",
-        serial_correlation: str = "warn",
+        serial_correlation: str = "auto",
         priors: dict[str, Any] | str | None = None,
         n_init: int = 10,
         max_iter: int = 200,
@@ -240,5 +240,6 @@ class OutlierRobustRegressor(InverseMixin, RobustRegressor):
             ("gibbs", "hmc", "emcee"),
             "OutlierRobustAdditiveRegressor learns bends, pairs and a log scale.",
             centered,
+            is_convenience=True,
             complete_survey=partial(with_unseen_rows, centered),
         )

@@ -88,7 +88,7 @@ def gather_fit(
         predictor, estimates, [], *units, errors, kept, None, totals.n_rows, totals.n_flagged
     )
     return Fit(
-        result._replace(x_knots=_knots(data)),
+        result._replace(x_knots=x_knots(data)),
         run.backend,
         draws,
         diagnosis,
@@ -102,7 +102,7 @@ def gather_fit(
     )
 
 
-def _knots(data: Data) -> Array | None:
+def x_knots(data: Data) -> Array | None:
     """Return values that span a single column, in the user's units."""
     if data.rows.X.shape[1] != 1:
         return None

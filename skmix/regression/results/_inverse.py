@@ -37,8 +37,7 @@ class Inverse(NamedTuple):
         parts.append(np.abs(knots[knots != 0]).min(initial=1.0) * np.sign(high) * _TOWARDS_ZERO)
         x = np.unique(np.concatenate(parts))
         first, last = np.searchsorted(x, [low, high])
-        relation = predictor.likelihood.relation.forgiving()
-        predictor = predictor._replace(likelihood=predictor.likelihood._replace(relation=relation))
+        predictor = predictor.forgiving()
         with np.errstate(all="ignore"):
             mean = _mean_where_defined(predictor, x, first, last + 1)
             direction = float(np.sign(mean[last] - mean[first]))

@@ -9,8 +9,8 @@ from ..._typing import Array
 from ..model.parts._apart import APART
 
 _LAGS = (1, 2)
-_CLEAR = 2.9  # In standard errors: independent rows get so far once in 500 fits.
-_MATTERS = 0.2  # Under a smaller correlation, a 90% interval still covers over 80%.
+_CLEAR = 2.5  # In standard errors: independent rows get so far once in 160 fits.
+_MATTERS = 0.1  # Under a smaller correlation, a 90% interval still covers over 86%.
 _SORTED = 0.5  # Of y's steps: so many more go one way than the other.
 
 

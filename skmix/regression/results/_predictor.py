@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import special
@@ -78,6 +78,11 @@ class Predictor(NamedTuple):
     @property
     def has_background(self) -> bool:
         return self.likelihood.background
+
+    def forgiving(self) -> Self:
+        """Return the same, but with NaN where the relation would raise."""
+        relation = self.likelihood.relation.forgiving()
+        return self._replace(likelihood=self.likelihood._replace(relation=relation))
 
     def _all_draws(self, count: int | None = None) -> Draws:
         """Return the draws of the full average, of which an old pickle took only ``count``."""

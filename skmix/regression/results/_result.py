@@ -20,6 +20,7 @@ class Result(NamedTuple):
     n_flagged: int = 0  # and those of them that are outliers.
     is_reshuffled: bool = False  # Whether they came from Dask in an order that cannot be repeated.
     x_knots: Array | None = None  # Some values of X, with its ends, if it is one column.
+    notes: tuple[str, ...] = ()  # What the fit noticed or changed, for the summary.
 
 
 def describe_choice(result: Result) -> dict[str, Any]:

@@ -19,7 +19,8 @@ _FEWEST_INDEPENDENT = 22  # A series that is worth fewer rows does not show its 
 
 class Widening(NamedTuple):
     matrix: Array | None  # For the draws' offsets, in those coordinates.
-    caution: str | None
+    notes: list[str]
+    cautions: list[str]
 
 
 def shared_information(slopes: Array, correlation: float) -> Array:
@@ -40,9 +41,9 @@ def review_series(
             'The rows are sorted by y, so they are no series, and serial_correlation="correct" '
             "changed nothing. Pass them in the order in which they were measured."
         )
-        return Widening(None, caution if neighbours.are_alike else None)
+        return Widening(None, [], [caution] if neighbours.are_alike else [])
     if wanted == "ignore" or not (neighbours.is_series or wanted == "correct"):
-        return Widening(None, None)
+        return Widening(None, [], [])
     seen, count = neighbours.correlation, max(neighbours.n_pairs[0], 1)
     # The fit has taken the slowest part of the noise, so the residuals show too little of it.
     shared = shared_at(correlation := float(np.clip(seen, 0, _HIGHEST)))
@@ -54,18 +55,20 @@ def review_series(
     # The scatter is too small for the same reason; and the correlation is itself uncertain.
     left, doubt = 1 - np.clip(values.sum() / count, 0, 0.5), 1 + _DOUBT / max(worth, _DOUBT)
     factors = np.sqrt((1 + doubt * values.clip(0)) / left)
+    widest = factors.max(initial=1)
     found = f"Neighbouring rows' residuals have a correlation of {seen:.2f}"
     if wanted == "warn":
-        return Widening(
-            None,
-            f"{found}, so the relation's intervals should be up to {factors.max(initial=1):.1f} "
-            'times as wide. If the rows are a series, set serial_correlation="correct". A missing '
-            "term, or groups whose rows lie together, do this too.",
+        caution = (
+            f"{found}, so the relation's intervals should be up to {widest:.1f} "
+            'times as wide. If the rows are a series, set serial_correlation="auto". A missing '
+            "term, or groups whose rows lie together, do this too."
         )
+        return Widening(None, [], [caution])
+    note = f"{found}, so the relation's intervals are up to {widest:.1f} times as wide."
     caution = (
         f"{found}, so the series is worth only about {max(worth, 1):.0f} independent rows, and "
-        'even with serial_correlation="correct" the intervals may be too narrow. Fit differences, '
-        "or a longer series."
+        "even the widened intervals may be too narrow. Fit differences, or a longer series. If "
+        "the rows are no series, a term or their groups are missing."
     )
     is_short = neighbours.are_alike and worth < _FEWEST_INDEPENDENT
-    return Widening(axes * factors @ axes.T, caution if is_short else None)
+    return Widening(axes * factors @ axes.T, [note], [caution] if is_short else [])

@@ -37,6 +37,7 @@ def summarise(estimator: Any) -> Summary:
         f"{estimator._result.n_flagged} of {estimator._result.n_rows} rows flagged as outliers"
     )
     notes = [*estimator._describe_relation(), _describe_model(estimator, drivers)]
+    notes += estimator._result.notes
     notes += [] if estimator.converged_ else ["The fit has not converged."]
     if count := getattr(estimator, "n_divergences_", 0):
         notes.append(f"{count:,} of the sampler's trajectories diverged.")

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from ..._chunked._chunks import Chunks, Piece
 from ..._chunked._masks import lazy_mask
 from ..._numerics._blocks import blocks
 from ..._typing import Array
-from ..data._chunked import ChunkedRows, Reader, add_up, read_piece
-from ..data._preparation import Standardiser
+from ..data._chunked import Reader, add_up, read_piece
 from ..data._reading import Inputs
 from ..data._rows import Rows
 from ._neighbours import Neighbours
@@ -71,14 +70,21 @@ def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows)
         powers @ (weight[gross] * shares.gross[gross]),
         add_up([Neighbours.of(judged.y[at], fitted_y[at], z[at], is_inlier[at]) for at in parts]),
     )
-    return Flagging(inputs.unmask(_columns(either, z)), totals)
+    return Flagging(inputs.unmask(row_columns(either, z)), totals)
 
 
-def judge_chunks(predictor: Predictor, source: ChunkedRows, totals_only: bool) -> Flagging:
-    work = partial(_judge_piece, predictor, cast(Standardiser, source.standardiser))
+def judge_part(predictor: Predictor, inputs: Inputs) -> Flagging:
+    judged = predictor.standardiser.apply(inputs.rows)
+    return judge_rows(predictor, inputs, judged, judged.weighted())
+
+
+def judge_chunks(
+    chunks: Chunks, totals_only: bool, judge: Callable[[Inputs], Flagging]
+) -> Flagging:
+    work = partial(_judge_piece, judge)
     if totals_only:
-        return Flagging(None, source.chunks.reduce(partial(_totals_of, work), add_up))
-    columns, parts = source.chunks.collect(work, 2)
+        return Flagging(None, chunks.reduce(partial(_totals_of, work), add_up))
+    columns, parts = chunks.collect(work, 2)
     return Flagging(columns, add_up(parts))
 
 
@@ -97,7 +103,7 @@ def is_flagged(outlier_proba: Any) -> Any:
     return outlier_proba > 0.5
 
 
-def _columns(proba: Array, z: Array) -> Array:
+def row_columns(proba: Array, z: Array) -> Array:
     return np.array([proba, outlier_score(proba, z)]).T
 
 
@@ -108,10 +114,8 @@ def _flags_of_piece(work: Callable[[Piece], Array], piece: Piece) -> Array:
 def _columns_of_piece(predictor: Predictor, read: Reader, piece: Piece) -> Array:
     inputs = read(piece)
     proba, z = predictor.outlier_proba(inputs.rows), predictor.standardised_residuals(inputs.rows)
-    return inputs.unmask(_columns(proba, z))
+    return inputs.unmask(row_columns(proba, z))
 
 
-def _judge_piece(predictor: Predictor, standardiser: Standardiser, piece: Piece) -> Flagging:
-    inputs = read_piece(piece)
-    judged = standardiser.apply(inputs.rows)
-    return judge_rows(predictor, inputs, judged, judged.weighted())
+def _judge_piece(judge: Callable[[Inputs], Flagging], piece: Piece) -> Flagging:
+    return judge(read_piece(piece))

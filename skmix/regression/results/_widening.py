@@ -10,6 +10,7 @@ from ..._numerics._matrices import covariance_root
 from ..._typing import Array, Draws
 from ...inference._chains import Sample
 from ...inference._newton import Mode
+from ..data._preparation import Standardiser
 from ..data._rows import Rows
 from ..model._likelihood import Likelihood
 from ..model._posterior import Posterior
@@ -18,7 +19,7 @@ from ._series import shared_information
 
 _STEP = 1e-3  # In posterior sd.
 
-InOrder = Callable[[Callable[[Rows], Array]], Array]  # Sums over standardised rows, as they came.
+InOrder = Callable[[Callable[[Rows], Array]], Array]  # Sums over the user's rows, as they came.
 
 
 def _root(posterior: Posterior, mode: Mode) -> Array:
@@ -26,18 +27,36 @@ def _root(posterior: Posterior, mode: Mode) -> Array:
     return covariance_root(mode.information[place, place])
 
 
-def shared_at(posterior: Posterior, mode: Mode, in_order: InOrder, correlation: float) -> Array:
+def relation_steps(posterior: Posterior, mode: Mode) -> Array:
+    """Return moves of the relation's parameters by one posterior sd, in shape (n_free, n_terms)."""
+    return (posterior.layout.linear("relation").basis @ _root(posterior, mode)).T
+
+
+def shared_at(
+    posterior: Posterior,
+    standardiser: Standardiser,
+    mode: Mode,
+    in_order: InOrder,
+    correlation: float,
+) -> Array:
     point = posterior.layout.values(mode.position[None])
-    steps = _STEP * (posterior.layout.linear("relation").basis @ _root(posterior, mode)).T
-    return in_order(partial(_shared_of_rows, posterior.likelihood, point, steps, correlation))
+    steps = _STEP * relation_steps(posterior, mode)
+    return in_order(
+        partial(_shared_of_rows, posterior.likelihood, standardiser, point, steps, correlation)
+    )
 
 
 def _shared_of_rows(
-    likelihood: Likelihood, point: Draws, steps: Array, correlation: float, rows: Rows
+    likelihood: Likelihood,
+    standardiser: Standardiser,
+    point: Draws,
+    steps: Array,
+    correlation: float,
+    rows: Rows,
 ) -> Array:
     total = np.zeros((len(steps), len(steps)))
     for block in blocks(len(rows.y), 1):
-        part = rows.take(block)
+        part = standardiser.apply(rows.take(block))
         up, down = (
             likelihood.relation.evaluate(part.X, point["relation"] + each)
             for each in (steps, -steps)

@@ -14,12 +14,15 @@ from ..model._density import Shares
 from ..model._likelihood import Likelihood
 from ..model._pilot import Pilot, PilotNoise, residuals_of
 from ..model._posterior import Posterior
-from ..model.parts._scatter import log_term_prior
+from ..model.parts._scatter import LAW, log_term_prior
 from ..starts._guesses import guess_outliers
 from ..starts._modes import ROUGH_ITERATIONS, ROUGH_TOL, find_mode
 
 # Each departure from the simplest model has prior odds of about 1 to 7.
 DEPARTURE_COST = 2.0
+# On few rows, one outlier can pass for a noisy stretch. So each term of the scatter that is no
+# known law costs this much more, times the relation's terms over the rows that they leave.
+_FEW_ROWS = 15.0
 
 
 class Setting(NamedTuple):
@@ -87,7 +90,11 @@ def log_prior_odds(likelihood: Likelihood, setting: Setting) -> float:
         likelihood.outlier_shape != setting.options.outlier_shapes[0],
     ]
     terms = [] if likelihood.varying is None else likelihood.varying.terms
-    return log_term_prior(terms, setting.columns.shape[1]).sum() - DEPARTURE_COST * sum(departures)
+    n_columns, n_free = setting.columns.shape[1], sum(term.form != LAW for term in terms)
+    n_terms = setting.pilot.points.shape[1]
+    n_free += likelihood.shape == COUNTS  # Its scatter varies too, and y need not be counts.
+    of_few_rows = _FEW_ROWS * n_free * n_terms / max(setting.rows.weight.sum() - n_terms, 1)
+    return log_term_prior(terms, n_columns).sum() - DEPARTURE_COST * sum(departures) - of_few_rows
 
 
 def fit_candidate(setting: Setting, proposal: Proposal) -> Candidate:

@@ -46,7 +46,11 @@ def _describe(setting: Setting, fit: Candidate, weight: Array) -> Iterator[Propo
     rows, own = fit.posterior.rows, fit.values["scatter"].item() ** 2
     center = float(np.average(fit.fitted, weights=weight))
     parts = {"outlier_shape": NORMAL, "background": True, "has_even_outliers": False}
-    yield fit.with_parts(_moments(rows.y - center, weight, own), center=center, **parts)
+    guess = _moments(rows.y - center, weight, own)
+    yield fit.with_parts(guess, center=center, **parts)
+    if TWO_NORMALS in setting.options.outlier_shapes:  # A flat background, as a uniform one is.
+        guess = guess | _split(rows.y - center - guess["outlier_mean"], weight, False)
+        yield fit.with_parts(guess, center=center, **parts | {"outlier_shape": TWO_NORMALS})
     (relative,) = fit.likelihood.relative_scatter(rows, fit.values)
     for is_even in [False] if fit.likelihood.varying is None else [False, True]:
         residuals = fit.residuals / (1.0 if is_even else relative)
@@ -83,5 +87,5 @@ def _split(deviations: Array, weight: Array, has_middle: bool) -> Draws:
     """Match the kurtosis, which is 3 - (3 - 1 / (1 - middle)) split**4."""
     second, fourth = (np.average(deviations**power, weights=weight) for power in (2, 4))
     middle = has_middle / 3
-    split = (max(3 - fourth / second**2, 0.0) / (3 - 1 / (1 - middle))) ** 0.25
+    split = (max(3 - fourth / (second**2 or 1.0), 0.0) / (3 - 1 / (1 - middle))) ** 0.25
     return {"outlier_split": np.clip([split], *_SPLITS), "outlier_middle": np.array([middle])}

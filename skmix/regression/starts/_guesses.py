@@ -42,6 +42,7 @@ def choose_starts(posterior: Posterior, points: Array, count: int) -> Array:
     """Return up to ``count`` positions: the best distinct relations, then other outlier shapes."""
     rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
     fitted = likelihood.relation.evaluate(rows.X, points)
+    squares = np.average(residuals_of(rows, fitted) ** 2, axis=1, weights=rows.weight)
     apart = _relations_apart(rows, fitted, likelihood.noise, count)
     fitted, guess = fitted[apart], _guess_noise(posterior, points[apart], fitted[apart])
     population = {} if rows.x_err is None else posterior.space.guess_x(rows)
@@ -65,7 +66,19 @@ def choose_starts(posterior: Posterior, points: Array, count: int) -> Array:
     variants = broad_variants(posterior, best)
     if layout.flat or likelihood.background:
         variants.append(best | {"outlier_std": _NARROW_VARIANT * best["outlier_std"]})
-    return np.concatenate([positions[chosen], *map(layout.locate, variants)])[:count]
+    starts = np.concatenate([positions[chosen], *map(layout.locate, variants)])[:count]
+    plain = layout.locate(_without_outliers(posterior, points, squares) | population)
+    is_rival = count > 1 and guess.flagged[first].any() and "scatter" in layout.slices
+    if is_rival and posterior.log_density(plain, soft=True) > lowest:
+        return np.concatenate([starts, plain])
+    return starts
+
+
+def _without_outliers(posterior: Posterior, points: Array, squares: Array) -> Draws:
+    """Guess that every row is an inlier. On few rows, that can be a mode of much weight."""
+    best, none = np.nanargmin(squares), np.zeros((1, len(posterior.rows.y)))
+    values = {"relation": points[[best]], "scatter": np.sqrt(squares[[best]])}
+    return values | _describe_outliers(posterior, none, none > 0)
 
 
 def coverage(share: float, n_fitted: int, n_rows: int) -> float:

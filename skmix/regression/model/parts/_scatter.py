@@ -44,6 +44,15 @@ class Term(NamedTuple):
         return normal(1.0, _LAW_STD) if self.form == LAW else normal(0.0, COEF_STD)
 
 
+def scatter_design(terms: list[Term], X: Array, fitted: Array) -> Array:
+    """Return the terms' values, of shape (n_rows, n_terms)."""
+    design = np.empty((len(X), len(terms)))
+    for values, term in zip(design.T, terms, strict=True):
+        driver = fitted if term.driver == FITTED else X[:, term.driver]
+        values[:] = np.interp(driver, term.knots, term.values)
+    return design
+
+
 class VaryingScatter(NamedTuple):
     params: Array  # Of the first fit.
     terms: list[Term]
@@ -54,12 +63,7 @@ class VaryingScatter(NamedTuple):
         return {(term.driver, term.form) for term in self.terms}
 
     def design(self, X: Array, fitted: Array) -> Array:
-        """Return the terms, of shape (n_rows, n_terms)."""
-        drivers = [fitted if term.driver == FITTED else X[:, term.driver] for term in self.terms]
-        pairs = zip(drivers, self.terms, strict=True)
-        return np.column_stack(
-            [np.interp(driver, term.knots, term.values) for driver, term in pairs]
-        )
+        return scatter_design(self.terms, X, fitted)
 
     def relative(self, design: Array, coef: Array) -> Array:
         """Return each row's scatter over the root mean square, for each point's ``coef``."""

@@ -1,20 +1,25 @@
 """The names under which a fitted regression is stored. To change one needs a migration."""
 
-from ..._pickling import Schema
-from ...inference._condensing import Condensed
-from ..data._leverage import Guard
-from ..data._preparation import Standardiser
-from ..data._rows import Rows
-from ..data._scaling import Scaling
-from ..model._likelihood import Likelihood
-from ..model.parts._counts import Counts
-from ..model.parts._scatter import Term, VaryingScatter
-from ._predictor import Predictor
-from ._result import Result
+from .._pickling import Schema
+from ..inference._condensing import Condensed
+from .data._leverage import Guard
+from .data._preparation import Standardiser
+from .data._rows import Rows
+from .data._scaling import Scaling
+from .families._noise import Noise
+from .families._predictor import NoisePredictor
+from .families._scale import Scale
+from .misfit._least_squares import LeastSquares
+from .misfit._predictor import Approximation
+from .model._likelihood import Likelihood
+from .model.parts._counts import Counts
+from .model.parts._scatter import Term, VaryingScatter
+from .results._predictor import Predictor
+from .results._result import Result
 
 SCHEMA: Schema = {
     Result: """result: predictor estimates cautions x_units y_unit errors rows parameter_names
-        n_rows n_flagged is_reshuffled x_knots""",
+        n_rows n_flagged is_reshuffled x_knots notes""",
     Predictor: """predictor: likelihood standardiser draws point is_mode n_training_rows
         gross_fraction gross_mean gross_std condensed""",
     Likelihood: """likelihood: relation noise has_scatter has_gross_errors gross_noise background
@@ -27,6 +32,11 @@ SCHEMA: Schema = {
     Scaling: "scaling: x_center x_scale y_center y_scale",
     Guard: "guard: columns center scale ellipsoid_center ellipsoid_axes",
     Condensed: "condensed draws: draws weights order checks_shares",
+    NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
+    Noise: "noise: family scale outlier_model point",
+    Scale: "scale: center unit link smallest spread step",
+    Approximation: "approximation: standardiser fits scatter_terms pile_coef noise",
+    LeastSquares: "least squares: relation point basis inverse root",
     Rows: """rows: X y weight y_err outlier_prior censored x_err xy_corr far scatter_terms x_shift
         x_covariance is_key priority total total_variance pile_proba""",
 }

@@ -1,0 +1,184 @@
+"""A fit that takes the relation for an approximation (Szpiro, Rice & Lumley 2010)."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from ..._numerics._blocks import blocks
+from ..._numerics._robust import robust_spread
+from ..._typing import Array
+from ...inference._chains import RunOptions, by_chain
+from ...inference._diagnostics import independent
+from ...inference._export import keeps_rows
+from ...inference._parallel import Stream, task_generator
+from ..checks._finished import Finished
+from ..checks._relation import leaving_rows
+from ..data._chunked import add_up
+from ..data._preparation import JUDGED_ROWS
+from ..data._reading import Inputs
+from ..data._rows import Rows, merge_equal_rows, subsample
+from ..families._noise import Mixture
+from ..families._posterior import approximate, report
+from ..families._repeats import find_piles
+from ..results._gathering import Fit, x_knots
+from ..results._neighbours import Neighbours
+from ..results._predictor import Predictor
+from ..results._result import Result
+from ..results._series import review_series, shared_information
+from ..results._training import Flagging, RowResults, Totals, is_flagged, row_columns
+from ..results._widening import relation_steps
+from ._least_squares import LeastSquares, Sums
+from ._loop import Loop, precisions
+from ._predictor import Approximation
+
+_PASSES_ON_ALL = 2  # The first corrects the sample's fit, and the second the flags that it moves.
+_FAR = 5.0  # In spreads of y.
+
+
+class Passes(NamedTuple):
+    """How to go over all rows, in memory or in chunks."""
+
+    total: Callable[[Callable[[Rows], Any]], Any]  # Sums over the user's rows, in their order.
+    judge: Callable[[Callable[[Inputs], Flagging]], Flagging]
+
+
+def fit_sample(first: Finished, given: Rows) -> Loop:
+    """Start from the mixture's ``first`` fit and its flags, on a sample of the user's rows."""
+    rows = given.weighted() if given.priority is not None else merge_equal_rows(given.weighted())
+    rows = subsample(rows, max(JUDGED_ROWS, len(first.rows.y)))
+    standardiser, predictor = first.data.standardiser._replace(guard=None), first.predictor
+    basis = relation_steps(first.posterior, first.modes[0])
+    identity, (point,) = np.eye(len(basis)), predictor.point["relation"]
+    start = LeastSquares(first.pilot.space.relation, point, basis, 0 * identity, identity)
+    is_good, piles = ~is_flagged(predictor.outlier_proba(rows)), find_piles(rows.y, rows.weight)
+    is_off = ~np.isin(rows.y, piles)
+    if len(piles) and (first.is_exact or np.average(is_good[is_off]) < 0.5):
+        # The mixture has settled on a pile, so its flags say nothing of the other rows.
+        y, weight = rows.y[is_off], rows.weight[is_off]
+        is_good = np.abs(rows.y - np.median(y)) < _FAR * robust_spread(y, weight)
+    else:
+        z = predictor.standardised_residuals(rows)
+        standard = first.data.standardiser.apply(rows)
+        is_good |= leaving_rows(standard.X, start.values(standard.X), z, ~(is_good | standard.far))
+    return Loop(rows, is_good | ~is_off, piles, standardiser, start, first.options).settle()
+
+
+def finish_approximation(
+    loop: Loop, first: Finished, inputs: Inputs, passes: Passes, run: RunOptions
+) -> Fit:
+    """Carry the sample's fit on to all rows, and gather its results."""
+    generator, n_draws = task_generator(run.seed, Stream.LAPLACE), int(np.prod(run.plan.shape))
+    model, noise = loop.model, loop.model.noise.noise
+    points, draws = approximate(noise, loop.priors, loop.last.information, n_draws, generator)
+    drivers = np.array([term.driver for term in model.scatter_terms], int)
+    drivers = drivers[loop.priors.is_free[noise.coefficients]].tolist()
+    predictor = model.noise._replace(points=points, draws={"noise": draws}, scatter_drivers=drivers)
+    model = model._replace(noise=predictor)
+    for _ in range(_PASSES_ON_ALL):
+        sums = passes.total(partial(_sum_rows, model))
+        pairs = zip(model.fits, sums, strict=False)
+        model = model._replace(fits=[fit.step(own) for fit, own in pairs])
+
+    columns, totals = passes.judge(partial(_judge, model))
+    shared = partial(_shared_at, model, passes)
+    matrix, notes, cautions = review_series(
+        first.options.serial_correlation, totals.neighbours, shared
+    )
+    if matrix is not None:
+        main, *others = model.fits
+        model = model._replace(fits=[main._replace(root=main.root @ matrix), *others])
+        columns, totals = passes.judge(partial(_judge, model))
+
+    space, main = first.pilot.space, model.fits[0]
+    offsets = generator.standard_normal((n_draws, len(main.basis))) @ main.root.T @ main.basis
+    values = space.report(space.in_order(main.point + np.pad(offsets, ((1, 0), (0, 0)))))
+    rows = model.prepare(loop.rows)
+    values |= report(predictor, loop.priors, rows, predictor.outlier_proba(rows), generator)
+    reported = by_chain({name: each[1:] for name, each in values.items()}, run.plan)
+    model = model._replace(fits=[each._replace(relation=space.finished()) for each in model.fits])
+    result = Result(
+        cast(Predictor, model),  # It has the methods that the estimators call.
+        {name: each[0] for name, each in values.items()},
+        cautions,
+        inputs.x_units,
+        inputs.y_unit,
+        inputs.remembered_errors,
+        copy.deepcopy(inputs.rows) if keeps_rows(inputs.rows.X, run.plan) else None,
+        n_rows=totals.n_rows,
+        n_flagged=totals.n_flagged,
+        x_knots=x_knots(first.data),
+        notes=tuple(notes),
+    )
+    return Fit(
+        result,
+        "em",
+        reported,
+        independent(reported),
+        converged=True,
+        per_row=None if columns is None else RowResults.of(columns),
+        log_likelihood=totals.log_likelihood,
+        acceptance_rate=np.nan,
+        n_iter=loop.n_passes,
+        n_divergences=0,
+        neighbours=totals.neighbours,
+    )
+
+
+class _BothSums(NamedTuple):
+    of_all: Sums
+    off_piles: Sums
+
+
+def _weigh(model: Approximation, rows: Rows) -> tuple[list[Array], Array]:
+    """Return the rows' weights in each fit, and their noise's standardised variance."""
+    prepared = model.prepare(rows)
+    is_good = ~is_flagged(model.noise.outlier_proba(prepared))
+    return precisions(model, rows, is_good), Mixture(model.noise.noise, prepared).inliers.std ** 2
+
+
+def _sum_rows(model: Approximation, rows: Rows) -> _BothSums:
+    parts: list[_BothSums] = []
+    for block in blocks(len(rows.y), len(model.fits[0].basis)):
+        part = rows.take(block)
+        (weights, noise), standard = _weigh(model, part), model.standardiser.apply(part)
+        sums = [
+            fit.sums(standard, own, noise) for fit, own in zip(model.fits, weights, strict=True)
+        ]
+        parts = [add_up([*parts, _BothSums(sums[0], sums[-1])])]
+    return parts[0]
+
+
+def _shared_at(model: Approximation, passes: Passes, correlation: float) -> Array:
+    return passes.total(partial(_shared_of_rows, model, correlation))
+
+
+def _shared_of_rows(model: Approximation, correlation: float, rows: Rows) -> Array:
+    """Return ``shared_information`` of the rows' pulls on the fit, in units of its covariance."""
+    fit = model.fits[0]
+    whitening, total = np.linalg.pinv(fit.root) @ fit.inverse, np.zeros(fit.root.shape)
+    for block in blocks(len(rows.y), 1):
+        part = rows.take(block)
+        (precision, *_), noise = _weigh(model, part)
+        slopes = whitening @ fit.slopes(model.standardiser.apply(part).X)
+        pulls = slopes * precision * np.sqrt(part.weight * noise)
+        total += shared_information(pulls.T, correlation)
+    return total
+
+
+def _judge(model: Approximation, inputs: Inputs) -> Flagging:
+    rows, noise = model.prepare(inputs.rows), model.noise
+    proba, z = noise.outlier_proba(rows), noise.standardised_residuals(rows)
+    is_inlier = ~is_flagged(proba) & (rows.weight > 0) & ~np.isin(rows.y, noise.piles)
+    totals = Totals(
+        n_rows=len(proba),
+        n_flagged=int(np.count_nonzero(is_flagged(proba))),
+        weight=float(rows.weight.sum()),
+        log_likelihood=noise.log_likelihood(rows),
+        n_gross=0.0,
+        gross_powers=np.zeros(3),
+        neighbours=Neighbours.of(rows.y, rows.total, z, is_inlier),
+    )
+    return Flagging(inputs.unmask(row_columns(proba, z)), totals)
