@@ -19,7 +19,7 @@ table = np.genfromtxt(folder / "engel.csv", delimiter=",", names=True)
 X, y = table["income"][:, None], table["y"]
 
 # Households that are listed side by side are somewhat alike, so the intervals allow for that.
-model = OutlierRobustRegressor(serial_correlation="correct", random_state=0).fit(X, y)
+model = OutlierRobustRegressor(random_state=0).fit(X, y)
 print(model.summary())
 
 display = RegressionDisplay.from_estimator(model, X, y, inlier_band=True)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from .._inputs._options import check_storage
 from .._inputs._priors import Measure
-from .._typing import Array, Generator
+from .._typing import Generator
 from ..inference._chains import RunOptions, Sample
 from ..inference._newton import Mode
 from ..inference._parallel import Runner, Stream, task_generator
@@ -16,15 +16,15 @@ from .backends._choice import Settled, check_approximation, choose_backend, jump
 from .backends._running import run_backend
 from .checks._errors import excess_scatter
 from .checks._finished import Check, Finished
-from .checks._list import CHECKS, OF_ORDINARY_ROWS
-from .checks._relation import absorbs_misfit, leaving_rows, missing_term
+from .checks._list import CHECKS
+from .checks._relation import missing_term
 from .data._chunked import ChunkedRows
 from .data._options import NUISANCE_NAMES, ModelOptions
 from .data._preparation import MANY_ROWS, Data, prepare
 from .data._reading import Inputs
 from .data._rows import Rows
-from .families._repeats import find_piles
-from .misfit._fit import Passes, finish_approximation, fit_sample
+from .misfit._choice import describe_approximation, fit_if_better
+from .misfit._fit import Passes, finish_approximation
 from .model._pilot import Pilot
 from .model._posterior import Posterior
 from .results._gathering import Fit, gather_fit
@@ -37,19 +37,7 @@ from .starts._modes import ROUGH_TOL, climb_from, find_mode, finish_modes, order
 
 _SEARCH_SEED = 0
 _CHECKED_TOL = 1e-3  # A rough mode would pass for a posterior that is off its center.
-_ROWS_PER_TERM = 4  # With fewer, least squares follows the noise, and its residuals hide that.
-_MANY_FLAGGED = 0.02
-
 _SCATTER_ADDED = "The rows scatter more than y_err allows, so a scatter is fitted beside it."
-_APPROXIMATE = (
-    "The relation does not follow the rows exactly. The fit is its best approximation to the good "
-    "rows, by least squares, and its intervals allow for the misfit. {}"
-)
-_PILED = (
-    "Many rows have a y of {}, which is taken as ordinary. The relation is that of least squares "
-    "on the good rows, these included. If they are at a limit of measurement, mark them with "
-    "censored."
-)
 
 
 class Form(NamedTuple):
@@ -97,23 +85,13 @@ class Searched(NamedTuple):
 
     def approximate(self, passes: Passes, first: Finished | None = None) -> Fit | None:
         """Return least squares on the good rows, if the mixture's noise does not suit the rows."""
-        n_rows, n_free = len(self.data.rows.y), self.choice.posterior.layout.blocks["relation"].size
-        is_allowed = self.options.may_approximate and self.form.may_approximate
-        if not is_allowed or not 0 < _ROWS_PER_TERM * n_free <= n_rows:
+        if not (self.options.may_approximate and self.form.may_approximate):
             return None
         first = first or self.at_mode()
-        share = np.average(first.flagged, weights=first.rows.weight)
-        is_needed = bool(first.noise.piles) or absorbs_misfit(first)
-        if not is_needed and not _flags_ordinary_rows(first):
-            return None
-        loop = fit_sample(first, self.rows)
-        if not is_needed and np.average(~loop.is_good, weights=loop.rows.weight) > share / 2:
+        if (loop := fit_if_better(first, self.rows)) is None:
             return None
         fit = finish_approximation(loop, first, self.inputs, passes, self.asked)
-        note = _APPROXIMATE.format(self.form.missing_term)
-        if len(piles := loop.model.noise.piles):
-            note = _PILED.format(" or ".join(f"{each:.6g}" for each in piles))
-        return self._with_remarks(fit, [note])
+        return self._with_remarks(fit, [describe_approximation(loop, self.form.missing_term)])
 
     def _with_remarks(self, fit: Fit, remarks: list[str]) -> Fit:
         """Report signs that the relation is not exact. Only for a formula are they warnings."""
@@ -187,16 +165,6 @@ class Searched(NamedTuple):
             self.form.missing_term,
             fit.neighbours,
         )
-
-
-def _flags_ordinary_rows(fit: Finished) -> bool:
-    rows = fit.rows
-    if leaving_rows(rows.X, fit.fitted, fit.z, fit.flagged & ~cast(Array, rows.far)).any():
-        return True
-    if np.average(fit.flagged, weights=rows.weight) <= _MANY_FLAGGED:
-        return False
-    has_piles = len(find_piles(fit.rows.y, fit.rows.weight)) > 0
-    return has_piles or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
 
 
 def refuse_early(rows: Rows, form: Form, options: ModelOptions, run: RunOptions) -> str:

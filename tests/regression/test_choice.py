@@ -224,7 +224,7 @@ def test_a_missing_term_is_named(n_rows, extra):
 @pytest.mark.parametrize("options", [PLAIN, {"backend": "gibbs"}])
 def test_flagged_rows_that_are_not_apart_warn(options):
     X, y, _ = simulate("gamma", 1500)
-    with pytest.warns(FitWarning, match='not clearly apart.*noise_shape at "auto"'):
+    with pytest.warns(FitWarning, match='not clearly apart.*noise_shape.* at "auto"'):
         regressor(**options).fit(X, y)
 
 

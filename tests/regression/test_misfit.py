@@ -190,14 +190,20 @@ def test_a_flagged_row_that_the_curve_could_reach_is_named():
 @pytest.mark.parametrize(
     ("options", "advice"),
     [
-        ({}, 'Try scatter_model="varying" and noise_shape="flexible", transform y, or'),
-        ({"noise_shape": "flexible"}, 'Try scatter_model="varying", transform y, or'),
-        ({"noise_shape": "flexible", "scatter_model": "varying"}, r"\. Transform y, or"),
+        ({}, r"\. Transform y, or"),
+        ({"noise_shape": "flexible"}, r'noise_shape and fit_scatter at "auto"'),
     ],
 )
-def test_advice_names_no_option_that_is_already_set(options, advice):
+def test_advice_names_only_options_that_the_user_has_set(options, advice):
     generator = np.random.default_rng(0)
     x = generator.normal(size=(300, 1))
     y = generator.normal(x[:, 0] + 30 * (np.arange(300) % 2))  # Two populations.
     with pytest.warns(FitWarning, match=advice):
         regressor("em", **options).fit(x, y)
+
+
+def test_a_cluster_that_a_varying_scatter_took_in_does_not_pull_least_squares():
+    for seed in range(12):
+        X, y = contaminated(200, 3, 0, seed)
+        X[:20], y[:20] = 1.5 + 0.1 * X[:20], 0.1 * y[:20]
+        np.testing.assert_allclose(regressor("em").fit(X, y).coef_, [2, 3, 4], atol=0.3)

@@ -8,7 +8,7 @@ import numpy as np
 from ..._numerics._normal import mean_beyond
 from ..._typing import Array
 from ...inference._newton import Mode
-from ..data._options import FLEXIBLE, NORMAL, ModelOptions
+from ..data._options import ModelOptions
 from ..data._preparation import Data
 from ..data._rows import Rows
 from ..model._pilot import ROUNDING_MARGIN, Pilot, PilotNoise
@@ -80,12 +80,9 @@ class Finished(NamedTuple):
     @property
     def other_noise(self) -> str:
         """What to do if the noise is of another kind."""
-        if (self.options.varying, self.options.shape) == (False, NORMAL):
-            return 'Leave backend, scatter_model and noise_shape at "auto", and fit a scatter.'
-        untried = [] if self.options.varying else ['scatter_model="varying"']
-        untried += [] if self.options.shape == FLEXIBLE else ['noise_shape="flexible"']
-        first = f"Try {' and '.join(untried)}, transform y," if untried else "Transform y,"
-        return f"{first} or add a term."
+        if self.options.varying is None and self.options.shape is None:
+            return "Transform y, or add a term."
+        return 'Leave backend, scatter_model, noise_shape and fit_scatter at "auto".'
 
 
 Check = Callable[[Finished], Iterator[str]]  # Yields its cautions.

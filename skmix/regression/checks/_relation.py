@@ -22,9 +22,9 @@ _BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
 # A run is this many flagged neighbours on one side. It leaves gradually if no step, from the last
 # good row on, is over this share of its reach.
 _SHORTEST_RUN, _GRADUAL = 6, 0.4
-# Rows that leave at an end are at most this share. Their sizes span this ratio, and have this
-# correlation with their places.
-_LONGEST_END, _GROWING, _STEADY = 0.25, 1.3, 0.5
+# Rows that leave at an end are at most this share. Unlike a cluster's, their sizes span at least
+# this power of their number, and have this correlation with their places.
+_LONGEST_END, _GROWTH, _STEADY = 0.25, 0.4, 0.5
 _NOTICEABLE = 1.08  # A root mean square error, over that of least squares, that is worth mending.
 _WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
 _UNLIKELY = 0.01  # if an exact relation would give the difference this seldom.
@@ -95,7 +95,7 @@ def _gradual_run(driver: Array, sides: Array, z: Array) -> int:
 def leaving_rows(X: Array, fitted: Array, z: Array, flagged: Array) -> Array:
     """Tell the flagged rows that leave the relation ever further, towards an end of the data.
 
-    That is what a formula does where it stops holding, and what errors seldom do.
+    That is what a formula does where it stops holding, and what most of the errors seldom do.
     """
     is_leaving = np.zeros(len(z), bool)
     for driver in (fitted, *X.T) if flagged.sum() > 1 else ():
@@ -106,7 +106,8 @@ def leaving_rows(X: Array, fitted: Array, z: Array, flagged: Array) -> Array:
             stop = np.argmax(np.cumsum(2 * is_off - 1)) + 1
             run = end[:stop][is_off[:stop]]
             sizes, depths = np.abs(z[run]), np.abs(driver[run] - driver[end[0]])
-            if len(run) > 1 and 2 * len(run) > stop and sizes.max() > _GROWING * sizes.min():
+            is_most = 1 < len(run) <= stop < length and 2 * len(run) > max(stop, flagged.sum())
+            if is_most and sizes.max() > len(run) ** _GROWTH * sizes.min():
                 is_leaving[run] |= (
                     depths[-1] > depths[0] and np.corrcoef(depths, sizes)[0, 1] < -_STEADY
                 )

@@ -8,34 +8,28 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from ..._numerics._blocks import blocks
-from ..._numerics._robust import robust_spread
 from ..._typing import Array
 from ...inference._chains import RunOptions, by_chain
 from ...inference._diagnostics import independent
 from ...inference._export import keeps_rows
 from ...inference._parallel import Stream, task_generator
 from ..checks._finished import Finished
-from ..checks._relation import leaving_rows
 from ..data._chunked import add_up
-from ..data._preparation import JUDGED_ROWS
 from ..data._reading import Inputs
-from ..data._rows import Rows, merge_equal_rows, subsample
+from ..data._rows import Rows
 from ..families._noise import Mixture
 from ..families._posterior import approximate, report
-from ..families._repeats import find_piles
 from ..results._gathering import Fit, x_knots
 from ..results._neighbours import Neighbours
 from ..results._predictor import Predictor
 from ..results._result import Result
 from ..results._series import review_series, shared_information
 from ..results._training import Flagging, RowResults, Totals, is_flagged, row_columns
-from ..results._widening import relation_steps
-from ._least_squares import LeastSquares, Sums
+from ._least_squares import Sums
 from ._loop import Loop, precisions
 from ._predictor import Approximation
 
 _PASSES_ON_ALL = 2  # The first corrects the sample's fit, and the second the flags that it moves.
-_FAR = 5.0  # In spreads of y.
 
 
 class Passes(NamedTuple):
@@ -43,27 +37,6 @@ class Passes(NamedTuple):
 
     total: Callable[[Callable[[Rows], Any]], Any]  # Sums over the user's rows, in their order.
     judge: Callable[[Callable[[Inputs], Flagging]], Flagging]
-
-
-def fit_sample(first: Finished, given: Rows) -> Loop:
-    """Start from the mixture's ``first`` fit and its flags, on a sample of the user's rows."""
-    rows = given.weighted() if given.priority is not None else merge_equal_rows(given.weighted())
-    rows = subsample(rows, max(JUDGED_ROWS, len(first.rows.y)))
-    standardiser, predictor = first.data.standardiser._replace(guard=None), first.predictor
-    basis = relation_steps(first.posterior, first.modes[0])
-    identity, (point,) = np.eye(len(basis)), predictor.point["relation"]
-    start = LeastSquares(first.pilot.space.relation, point, basis, 0 * identity, identity)
-    is_good, piles = ~is_flagged(predictor.outlier_proba(rows)), find_piles(rows.y, rows.weight)
-    is_off = ~np.isin(rows.y, piles)
-    if len(piles) and (first.is_exact or np.average(is_good[is_off]) < 0.5):
-        # The mixture has settled on a pile, so its flags say nothing of the other rows.
-        y, weight = rows.y[is_off], rows.weight[is_off]
-        is_good = np.abs(rows.y - np.median(y)) < _FAR * robust_spread(y, weight)
-    else:
-        z = predictor.standardised_residuals(rows)
-        standard = first.data.standardiser.apply(rows)
-        is_good |= leaving_rows(standard.X, start.values(standard.X), z, ~(is_good | standard.far))
-    return Loop(rows, is_good | ~is_off, piles, standardiser, start, first.options).settle()
 
 
 def finish_approximation(

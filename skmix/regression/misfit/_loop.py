@@ -87,7 +87,7 @@ class Loop:
         self.priors.is_free[DECIMAL], noise.point[DECIMAL] = False, _NEVER
         design = np.c_[rows.scatter_terms, np.ones(len(rows.y))][kept[self.is_off]]
         root = np.sqrt(weight[kept])
-        *coef, level = np.linalg.lstsq(design * root[:, None], logs[kept] * root)[0]
+        *coef, level = np.linalg.lstsq(design * root[:, None], logs[kept] * root, None)[0]
         point = first_point(noise, self.priors, rows, MAD_TO_STD * np.exp(level))
         point[noise.coefficients] = coef
         point[RATE] = np.log(

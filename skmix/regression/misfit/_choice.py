@@ -1,0 +1,93 @@
+"""Whether to take the relation for an approximation, and which rows then start as good."""
+
+from typing import cast
+
+import numpy as np
+
+from ..._numerics._robust import MAD_TO_STD, robust_spread
+from ..._typing import Array
+from ..checks._finished import Finished
+from ..checks._list import OF_ORDINARY_ROWS
+from ..checks._relation import absorbs_misfit, leaving_rows
+from ..data._preparation import JUDGED_ROWS
+from ..data._rows import Rows, merge_equal_rows, subsample
+from ..families._repeats import find_piles
+from ..model.parts._apart import APART
+from ..results._training import is_flagged
+from ..results._widening import relation_steps
+from ._least_squares import LeastSquares
+from ._loop import Loop
+
+_ROWS_PER_TERM = 4  # With fewer, least squares follows the noise, and its residuals hide that.
+_MANY_FLAGGED = 0.02  # Fewer flags are not worth another model.
+_GAP = 1.5  # The ratio of two neighbouring residuals. Within a tail they lie closer.
+_FAR = 5.0  # In spreads of y.
+
+
+def fit_if_better(first: Finished, given: Rows) -> Loop | None:
+    """Return the approximation on a sample of the user's rows, or None to keep the ``first`` fit.
+
+    It is better if the first has piles or a misfit, or if it halves flags that look ordinary.
+    """
+    if not 0 < _ROWS_PER_TERM * first.posterior.layout.blocks["relation"].size <= len(first.rows.y):
+        return None
+    if first.noise.piles or absorbs_misfit(first):
+        return _fit_sample(first, given)
+    if not _flags_ordinary_rows(first):
+        return None
+    loop = _fit_sample(first, given)
+    before = np.average(first.flagged, weights=first.rows.weight)
+    return loop if np.average(~loop.is_good, weights=loop.rows.weight) <= before / 2 else None
+
+
+def describe_approximation(loop: Loop, missing_term: str) -> str:
+    if len(piles := loop.model.noise.piles):
+        return (
+            f"Many rows have a y of {' or '.join(f'{each:.6g}' for each in piles)}, which is taken "
+            "as ordinary. The relation is that of least squares on the good rows, these included. "
+            "If they are at a limit of measurement, mark them with censored."
+        )
+    return (
+        "The relation does not follow the rows exactly. The fit is its best approximation to the "
+        f"good rows, by least squares, and its intervals allow for the misfit. {missing_term}"
+    )
+
+
+def _flags_ordinary_rows(fit: Finished) -> bool:
+    rows = fit.rows
+    if leaving_rows(rows.X, fit.fitted, fit.z, fit.flagged & ~cast(Array, rows.far)).any():
+        return True
+    if np.average(fit.flagged, weights=rows.weight) <= _MANY_FLAGGED:
+        return False
+    has_piles = len(find_piles(fit.rows.y, fit.rows.weight)) > 0
+    return has_piles or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
+
+
+def _fit_sample(first: Finished, given: Rows) -> Loop:
+    """Start from the mixture's ``first`` fit and its flags, on a sample of the user's rows."""
+    rows = given.weighted() if given.priority is not None else merge_equal_rows(given.weighted())
+    rows = subsample(rows, max(JUDGED_ROWS, len(first.rows.y)))
+    standardiser, predictor = first.data.standardiser._replace(guard=None), first.predictor
+    basis = relation_steps(first.posterior, first.modes[0])
+    identity, (point,) = np.eye(len(basis)), predictor.point["relation"]
+    start = LeastSquares(first.pilot.space.relation, point, basis, 0 * identity, identity)
+    is_good, piles = ~is_flagged(predictor.outlier_proba(rows)), find_piles(rows.y, rows.weight)
+    is_off = ~np.isin(rows.y, piles)
+    if len(piles) and (first.is_exact or np.average(is_good[is_off]) < 0.5):
+        # The mixture has settled on a pile, so its flags say nothing of the other rows.
+        y, weight = rows.y[is_off], rows.weight[is_off]
+        is_good = np.abs(rows.y - np.median(y)) < _FAR * robust_spread(y, weight)
+    else:
+        z = predictor.standardised_residuals(rows)
+        standard = first.data.standardiser.apply(rows)
+        fitted = start.values(standard.X)
+        is_leaving = leaving_rows(standard.X, fitted, z, ~(is_good | standard.far))
+        is_good = is_leaving | (is_good & ~_beyond_gap(np.abs(standard.y - fitted)))
+    return Loop(rows, is_good | ~is_off, piles, standardiser, start, first.options).settle()
+
+
+def _beyond_gap(sizes: Array) -> Array:
+    """Tell the residuals that a gap parts from the rest, which a varying scatter can take in."""
+    upper = np.sort(sizes)[len(sizes) // 2 :]
+    is_after_gap = (upper[1:] > _GAP * upper[:-1]) & (upper[1:] > APART * MAD_TO_STD * upper[0])
+    return sizes >= upper[1:][is_after_gap].min(initial=np.inf)
