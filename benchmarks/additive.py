@@ -1,6 +1,6 @@
 """The additive estimator: predictions on real tables, simulations, mixed models and speed.
 
-Run: python benchmarks/additive.py FOLDER [tables, simulated, mixed, speed; all by default]
+Run: python benchmarks/additive.py FOLDER [tables, simulated, mixed, nested, speed; all by default]
 
 FOLDER is as for flagging.py.
 """
@@ -139,7 +139,8 @@ def study_simulated(group_size: int, share: float, is_one_sided: bool, seed: int
     low, high = model.predict_interval(X, kind="mean").T
     ends = np.quantile(model.posterior_["coef"], [0.05, 0.95])
     wave, index = 2 * np.sin(2 * X.wave), model.terms_.index("wave")
-    stds = model._relation.term_stds(model._read_terms(X).rows.X)[:, index]  # TermDisplay's band.
+    read = model._relation.basis.read(model._read_terms(X).rows.X)
+    stds = model._relation.term_stds(read)[:, index]  # TermDisplay's band.
     is_near = np.abs(model.predict_terms(X)[:, index] - wave + wave.mean()) < 1.645 * stds
     found, flagged = model.outliers_[is_bad].mean(), model.outliers_[~is_bad].mean()
     return [
@@ -226,6 +227,42 @@ def mixed(folder: Path) -> None:
     )
 
 
+LME4_TWO = """
+d <- as.data.frame(matrix(input, ncol = 4)); names(d) <- c("y", "x", "a", "b")
+d$a <- factor(d$a); d$b <- factor(d$b)
+fit <- lmer(y ~ x + (1 | a) + (1 | b), d)
+seconds <- system.time(lmer(y ~ x + (1 | a) + (1 | b), d))[3]
+cat(coef(summary(fit))[2, 1:2], sqrt(VarCorr(fit)$a), sqrt(VarCorr(fit)$b), seconds)
+"""
+
+
+def nested(folder: Path) -> None:
+    """Two categories, of which the first lies within the second or crosses it."""
+
+    def row(n_rows: int, sizes: tuple[int, int], stds: list[float], is_nested: bool) -> list[str]:
+        generator = np.random.default_rng(FIRST_SEED)
+        x, a = generator.normal(size=n_rows), generator.permutation(n_rows) % sizes[0]
+        b = a % sizes[1] if is_nested else generator.integers(sizes[1], size=n_rows)
+        of_a, of_b = map(generator.normal, (0, 0), stds, sizes)
+        y = generator.normal(x + of_a[a] + of_b[b], stds[2])
+        X = pd.DataFrame({"x": x, "a": pd.Categorical(a), "b": pd.Categorical(b)})
+        seconds, model = timed(additive(linear_features=["x"]).fit, X, y)
+        ours = [*model.coef_, model.posterior_["coef"].std(), *map(model.term_std_.get, "ab")]
+        theirs = run_r("lme4", LME4_TWO, np.concatenate([y, x, a, b]))
+        pairs = zip([*ours, seconds], [np.nan] * 5 if theirs is None else theirs, strict=True)
+        name = f"{n_rows:,} rows, {sizes[0]:,} {'within' if is_nested else 'by'} {sizes[1]}"
+        return [name, *(f"{own:.4f} ({peer:.4f})" for own, peer in pairs)]
+
+    cases = [
+        (1000, (100, 10), [1, 2, 1], True),
+        (12_871, (4207, 375), [0.1, 0.05, 0.45], True),
+        (2000, (80, 40), [1, 0.5, 1], False),
+        (20_000, (1000, 300), [1, 0.5, 1], False),
+    ]
+    header = ["data", "slope (lme4's)", "its sd", "the first's sd", "the second's", "seconds"]
+    print_table(header, (row(*case) for case in cases))
+
+
 def speed(folder: Path) -> None:
     generator = np.random.default_rng(FIRST_SEED)
     X = generator.normal(size=(100_000, 20))
@@ -267,6 +304,6 @@ def speed(folder: Path) -> None:
 
 if __name__ == "__main__":
     print(describe_machine())
-    parts = [tables, simulated, mixed, speed]
+    parts = [tables, simulated, mixed, nested, speed]
     for part in [each for each in parts if each.__name__ in sys.argv[2:]] or parts:
         part(Path(sys.argv[1]))

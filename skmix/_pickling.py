@@ -5,6 +5,7 @@ import typing
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 FORMAT_VERSION = 4
 
@@ -13,6 +14,7 @@ FORMAT_VERSION = 4
 Schema = dict[type, str]
 
 _TAG = "_record"
+_SPARSE = "_sparse rows"
 
 
 def to_plain(value: Any, schema: Schema) -> Any:
@@ -20,6 +22,8 @@ def to_plain(value: Any, schema: Schema) -> Any:
         name, keys = _read_entry(schema[type(value)])
         fields = (to_plain(field, schema) for field in value)
         return {_TAG: name, **dict(zip(keys, fields, strict=True))}
+    if sparse.issparse(value):
+        return {_SPARSE: ((value.data, value.indices, value.indptr), value.shape)}
     if _holds_records(value):  # NumPy 1 cannot load NumPy 2's mark of aligned records.
         return value.view(np.dtype(value.dtype.descr))
     return [to_plain(item, schema) for item in value] if isinstance(value, list) else value
@@ -34,6 +38,8 @@ def from_plain(kind: Any, value: Any, schema: Schema) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if _holds_records(value):
         return value.view(np.dtype((np.record, np.dtype(value.dtype.descr, align=True))))
+    if isinstance(value, dict) and _SPARSE in value:
+        return sparse.csr_array(*value[_SPARSE])
     if isinstance(value, dict) and _TAG in value:
         (kind,) = (each for each in schema if _read_entry(schema[each])[0] == value[_TAG])
     elif value is None:

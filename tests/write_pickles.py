@@ -17,6 +17,7 @@ from helpers import (
     regressor,
     slope_and_level,
 )
+from scipy import special
 
 from skmix import OutlierRobustCurveRegressor
 from skmix._pickling import FORMAT_VERSION
@@ -54,6 +55,8 @@ def cases():
         ("linear", y, {}),
         ("log", np.exp(y / 3), {}),
         ("log", np.exp(y / 3), {"y_err": 0.1}),
+        ("logit", special.expit(y / 5), {}),
+        ("auto", 1.0 * (y > np.median(y)), {}),
     ):
         model = additive(categorical_features=[1], target_scale=scale, fit_scatter=True, **short)
         calls = [("predict", (table + 1, True), {}), ("predict_terms", (table,), {})]
@@ -62,6 +65,16 @@ def cases():
             *((name, (table, target), {}) for name in JUDGES),
         ]
         yield model.fit(table, target, **per_row), calls
+    generator, days = np.random.default_rng(0), np.arange(600)
+    table = np.column_stack(
+        [generator.random((600, 2)), days % 60, generator.integers(55, size=600)]
+    )
+    target = generator.normal(np.sin(5 * table[:, 0] * table[:, 1]) + np.sin(table[:, 2:]).sum(1))
+    model = additive(categorical_features=[2, 3], interactions=[(0, 1), (2, 3)], **short)
+    yield model.fit(table, target), [("predict", (table[:20], True), {})]
+    dates = np.datetime64("2020-01-01") + days[:, None]
+    model = additive(**short).fit(dates, generator.normal(5.0 * (days % 7 == 0)))
+    yield model, [("predict", (dates[:20] + 900, True), {})]
     for model, data in (
         (mixture(**short), np.hstack([values, -values])),
         (mixture(2, "metropolis", **short), values),

@@ -1,5 +1,6 @@
 """Tables as they come: categories to codes, dates to days, and missing values to NaN."""
 
+import datetime
 import re
 from collections import Counter
 from decimal import Decimal
@@ -12,10 +13,11 @@ from .._typing import Array
 from ._containers import Units, Values, is_pandas, list_columns, plain_values, read_values
 from ._labels import find_levels, label, spelling
 from ._text import ISO, NUMBER, find_format, is_blank, parse
-from ._times import is_missing, is_time, to_days
+from ._times import find_zone, is_missing, is_time, to_days
 
 _CATEGORICAL_TYPES = ("categor", "enum", "dictionary")  # In pandas, polars and Arrow.
-_ZONED_TYPE = re.compile(r"^datetime64\[\w+, |tz=|time_zone='")  # Likewise.
+_ZONED_TYPE = re.compile(r"tz=|time_zone='")  # In Arrow and polars, whose zones NumPy drops.
+_DATES_READ = 100  # Of a column of text, to find its time zone.
 
 
 class Coding(NamedTuple):
@@ -25,7 +27,7 @@ class Coding(NamedTuple):
     is_time: bool = False
     spellings: dict[str, int] | None = None  # The level of each label that is spelt another way.
     text_format: str | None = None  # Of the numbers or dates, if the fit got them as text.
-    is_zoned: bool = False  # Whether its times had a time zone.
+    zone: datetime.tzinfo | None = None  # Of its times.
 
     @property
     def n_codes(self) -> int:
@@ -91,7 +93,7 @@ def _learn(where: str, column: Any, is_category: bool) -> Coding:
     if not is_category and all(
         issubclass(each, Number | Decimal | np.bool_) or is_time(each) for each in kinds
     ):
-        return Coding(is_time=any(map(is_time, kinds)), is_zoned=_is_zoned(column, items))
+        return Coding(is_time=any(map(is_time, kinds)), zone=_zone(column, items))
     labels, places = _labels(column)
     counts = Counter[str | None]()
     for text, count in zip(labels, np.bincount(places).tolist(), strict=True):
@@ -100,8 +102,8 @@ def _learn(where: str, column: Any, is_category: bool) -> Coding:
     if is_category or not (text_format := find_format(where, texts)):
         levels, spellings = find_levels(counts)
         return Coding(levels, spellings=spellings)
-    parsed = [parse(text, text_format) for text in list(texts)[:10]]
-    return Coding(None, text_format != NUMBER, None, text_format, _is_zoned(None, parsed))
+    parsed = [parse(text, text_format) for text in list(texts)[:: len(texts) // _DATES_READ + 1]]
+    return Coding(None, text_format != NUMBER, None, text_format, find_zone(parsed))
 
 
 def encode(codings: list[Coding], X: Any, units: Units | None) -> Values:
@@ -159,7 +161,7 @@ def _numbers(where: str, coding: Coding, column: Any) -> Any:
             "Convert it, as with pandas.to_datetime."
         )
     days = to_days(values)
-    if coding.is_zoned and not _is_zoned(column, items) and not np.isnan(days.astype(float)).all():
+    if coding.zone and not _zone(column, items) and not np.isnan(days.astype(float)).all():
         raise ValueError(
             f"{where} has no time zone, but it had one in the fit. Say which zone these times are "
             "in, as with column.dt.tz_localize."
@@ -175,9 +177,12 @@ def _type_name(column: Any) -> str:
     return str(getattr(column, "dtype", getattr(column, "type", "")))
 
 
-def _is_zoned(column: Any, items: list[Any]) -> bool:
-    by_type = _ZONED_TYPE.search(_type_name(column))
-    return bool(by_type or any(getattr(each, "tzinfo", None) for each in items))
+def _zone(column: Any, items: list[Any]) -> datetime.tzinfo | None:
+    return find_zone(_as_list(column) if _ZONED_TYPE.search(_type_name(column)) else items)
+
+
+def _as_list(column: Any) -> list[Any]:
+    return (getattr(column, "to_pylist", None) or column.to_list)()
 
 
 def _values(column: Any) -> Array:
@@ -199,14 +204,15 @@ def _labels(column: Any) -> tuple[list[str | None], Array]:
     """
     if is_pandas(column) and hasattr(column, "cat"):
         used, places = np.unique(column.cat.codes, return_inverse=True)
-        return [None if code < 0 else label(column.cat.categories[code]) for code in used], places
+        labels = list(map(label, column.cat.categories[used[used >= 0]]))
+        return [None] * (len(used) - len(labels)) + labels, places
     values = _values(column)
     if (
         values.dtype.kind == "f"
         and not isinstance(column, np.ndarray)
         and "int" in _type_name(column).lower()
     ):
-        values = np.array((getattr(column, "to_pylist", None) or column.to_list)(), dtype=object)
+        values = np.array(_as_list(column), dtype=object)
     if values.dtype != object:
         distinct, places = np.unique(values, return_inverse=True)
         return list(map(label, distinct)), places

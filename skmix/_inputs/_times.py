@@ -1,6 +1,7 @@
 """Dates, times and durations as days."""
 
 import datetime
+import zoneinfo
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from .._typing import Array
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
+_QUARTERS = 96  # Of an hour, in a day. Clocks change on one.
+_DATED = 100_000  # Days to either side of 1970, beyond which no clock changes.
 
 
 def is_missing(item: Any) -> bool:
@@ -26,6 +29,28 @@ def to_days(values: Array) -> Array:
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "D")
     return np.array(list(map(_item_days, values)), dtype=object)
+
+
+def find_zone(times: list[Any]) -> datetime.tzinfo | None:
+    """Return the time zone of some times, in a form that the standard library can unpickle."""
+    if not (zoned := [each for each in times if getattr(each, "tzinfo", None)]):
+        return None
+    try:
+        return zoneinfo.ZoneInfo(str(zoned[0].tzinfo))
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError):
+        # Of the offsets of summer and winter, the larger keeps every midnight on its own day.
+        return datetime.timezone(max(each.utcoffset() for each in zoned))
+
+
+def local_days(days: Array, zone: datetime.tzinfo | None) -> Array:
+    """Return days since 1970 by a zone's clock, from those by UTC."""
+    if zone is None:
+        return days
+    inside = np.nan_to_num(days).clip(-_DATED, _DATED)
+    quarters, places = np.unique(np.round(inside * _QUARTERS, 3) // 1, return_inverse=True)
+    start = _EPOCH.replace(tzinfo=datetime.UTC)
+    offsets = [(start + each / _QUARTERS * _DAY).astimezone(zone).utcoffset() for each in quarters]
+    return days + np.array([each / _DAY for each in offsets])[places]
 
 
 def _item_days(item: Any) -> Any:

@@ -10,10 +10,11 @@ from scipy import special
 from .._inputs._options import check_between
 from .._warnings import default_errstate
 from ..regression.additive._estimator import OutlierRobustAdditiveRegressor
-from ..regression.additive._panels import Panel, term_panel
+from ..regression.additive._panels import Map, Painter, Panel
 from ._common import COLORS, PLAIN, column_names, find_estimator, label_axes, require, shade_points
 
 _MOST_PANELS, _PANELS_ACROSS, _MOST_LABELS = 12, 3, 15
+_CONTOURS = 16
 _MARGIN = 0.5  # Of the inliers' range. Further points would flatten the term.
 
 
@@ -22,8 +23,9 @@ class TermDisplay:
     """Each term with its band, and the partial residuals shaded by their outlier probability.
 
     A partial residual is the term plus the row's residual. Far ones are drawn at the panel's edge.
-    A pair is drawn against its number, with a curve for some of the other column's values. Make
-    one with :meth:`from_estimator`.
+    A pair is drawn against its number, with a curve for some of the other column's values. A
+    surface is a map of the pair's term plus those of its two columns, with the rows as dots and the
+    flagged ones as crosses. Make one with :meth:`from_estimator`.
 
     Parameters
     ----------
@@ -33,8 +35,8 @@ class TermDisplay:
         The points' shades.
     column_names : list of str
         For the axes.
-    is_log : bool
-        Whether the terms add up to the logarithm of y.
+    target_scale : str
+        The estimator's ``target_scale_``.
 
     Attributes
     ----------
@@ -43,13 +45,14 @@ class TermDisplay:
     figure_, colorbar_ : matplotlib objects
         Where it is drawn.
     scatters_, lines_, bands_ : list
-        Each panel's points, and its lists of curves and of their bands.
+        Each panel's points, and its lists of curves and of their bands. A map has its filled
+        contours for a band, and no curves.
     """
 
-    panels: dict[str, Panel]
+    panels: dict[str, Panel | Map]
     outlier_proba: np.ndarray
     column_names: list[str]
-    is_log: bool
+    target_scale: str
 
     @classmethod
     @default_errstate
@@ -106,16 +109,12 @@ class TermDisplay:
         rows = inputs.rows._replace(X=coded if inputs.mask is None else coded[~inputs.mask])
         rows = rows.take(is_shown)
         score = special.ndtri((1 + coverage) / 2)
+        painter = Painter(inner._relation, inner._codings, rows)
         return cls(
-            panels={
-                name: term_panel(
-                    inner._relation, inner._codings, inner.terms_.index(name), rows, score
-                )
-                for name in names
-            },
+            panels={name: painter.panel(inner.terms_.index(name), score) for name in names},
             outlier_proba=predictor.outlier_proba(inputs.rows)[is_shown],
-            column_names=column_names(estimator, inner),
-            is_log=inner.target_scale_ == "log",
+            column_names=inner._relation.basis.names(column_names(estimator, inner)),
+            target_scale=inner.target_scale_,
         ).plot(ax)
 
     @default_errstate
@@ -133,16 +132,36 @@ class TermDisplay:
             )
         self.ax_ = np.ravel(ax)
         self.figure_ = self.ax_[0].figure
-        drawn = [
-            self._draw(own, *each) for own, each in zip(self.ax_, self.panels.items(), strict=True)
-        ]
+        drawn = []
+        for own, (name, panel) in zip(self.ax_, self.panels.items(), strict=True):
+            own.set_title(name, **PLAIN)
+            drawn.append(
+                self._map(own, panel) if isinstance(panel, Map) else self._draw(own, panel)
+            )
         self.scatters_, self.lines_, self.bands_ = map(list, zip(*drawn, strict=True))
         self.colorbar_ = self.figure_.colorbar(
-            self.scatters_[0], ax=self.ax_, label="outlier probability"
+            self.scatters_[0], ax=self.ax_, label="outlier probability", aspect=40
         )
         return self
 
-    def _draw(self, ax: Any, name: str, panel: Panel) -> tuple[Any, list[Any], list[Any]]:
+    def _effect(self) -> str:
+        return (
+            "effect on y" if self.target_scale == "linear" else f"effect on {self.target_scale} y"
+        )
+
+    def _map(self, ax: Any, panel: Map) -> tuple[Any, list[Any], list[Any]]:
+        furthest = np.abs(panel.heights).max()
+        style = {"cmap": "RdBu_r", "vmin": -furthest, "vmax": furthest}
+        contours = ax.contourf(*panel.grids, panel.heights, _CONTOURS, **style)
+        ax.figure.colorbar(contours, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=self._effect())
+        points = shade_points(ax, panel.points[0], panel.points[1], self.outlier_proba)
+        points.set(sizes=[2], linewidth=0)
+        flagged = (each[self.outlier_proba > 0.5] for each in panel.points)
+        ax.plot(*flagged, "kx", markersize=5, zorder=4)
+        label_axes(ax, *(self.column_names[each] for each in panel.columns))
+        return points, [], [contours]
+
+    def _draw(self, ax: Any, panel: Panel) -> tuple[Any, list[Any], list[Any]]:
         lines, bands = [], []
         for index, (label, (low, mean, high)) in enumerate(panel.curves.items()):
             style = {"color": COLORS[(index + 1) % len(COLORS)], "zorder": 4}
@@ -166,13 +185,16 @@ class TermDisplay:
             legend = ax.legend(title=self.column_names[panel.columns[-1]], fontsize="x-small")
             for text in (legend.get_title(), *legend.get_texts()):
                 text.set(fontsize="x-small", **PLAIN)
-        ax.set_title(name, **PLAIN)
+        if panel.x.dtype.kind == "M":
+            dates = require("matplotlib.dates")
+            ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=6))
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         ranked = ", levels in order" * (
             panel.levels is not None and len(panel.levels) > _MOST_LABELS
         )
         label_axes(
             ax,
             self.column_names[panel.columns[0]] + ranked,
-            "effect on " + "log " * self.is_log + "y",
+            self._effect(),
         )
         return points, lines, bands

@@ -34,7 +34,7 @@ SCHEMA: Schema = {
     Condensed: "condensed draws: draws weights order checks_shares",
     NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
     Noise: "noise: family scale outlier_model point",
-    Scale: "scale: center unit link smallest spread step",
+    Scale: "scale: center unit link smallest spread step low high",
     Approximation: "approximation: standardiser fits scatter_terms pile_coef noise",
     LeastSquares: "least squares: relation point basis inverse root",
     Rows: """rows: X y weight y_err outlier_prior censored x_err xy_corr far scatter_terms x_shift

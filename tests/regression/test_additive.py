@@ -10,6 +10,7 @@ from skmix.regression.additive._gaussian import Equations, Gaussian
 from skmix.regression.additive._solver import Solver
 from skmix.regression.data._rows import Rows
 from skmix.regression.table._basis import LEVEL, Basis, Block, Design
+from skmix.regression.table._matrix import Matrix
 
 BARE = Basis([], [Block(LEVEL, ())], -1)
 
@@ -22,7 +23,7 @@ def test_eliminating_groups_and_leaving_rows_out_against_dense_solves():
         np.arange(40) % 5,
     )
     precision, response = generator.uniform(0.5, 2, 40), generator.normal(size=40)
-    design, variances = Design(shared, groups, own), np.array([1.0, 2, 3, 0.5, 4])
+    design, variances = Design(Matrix(shared), groups, own), np.array([1.0, 2, 3, 0.5, 4])
     gaussian = Gaussian.solve(
         Equations.of(design, 6, precision, response), variances[:3], variances[3:]
     )
@@ -210,7 +211,9 @@ def test_limits_and_trusted_rows():
     y[0] += 5
     known = np.where(np.arange(400) == 1, 1, np.nan)
     model = additive().fit(X, y, censored=-1 * (y == -1), outlier_prior=known)
-    assert list(np.flatnonzero(model.outliers_)) == [0, 1]
+    # Half of all errors would pass a limit, so a limit 2.5 sd below the fit has even odds.
+    assert list(np.flatnonzero(model.outlier_proba_ > 0.9)) == [0, 1]
+    assert model.outliers_[y > -1].sum() == (y[:2] > -1).sum()
     assert np.std(model.predict(X) - truth) < 0.15 < np.std(y - truth)
     piled = additive().fit(X, y)  # The floor is then a value that y really takes.
     assert piled.outliers_[0] and piled.outliers_.mean() < 0.01

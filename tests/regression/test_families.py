@@ -32,7 +32,7 @@ def test_the_skewed_t_has_its_stated_moments_and_quantiles(shape, variance):
     np.testing.assert_allclose(noise.cdf(GRID), integral(density), atol=2e-4)
     np.testing.assert_allclose(noise.cdf(noise.quantile(LEVELS)), LEVELS, rtol=1e-6)
     y = np.array([-3.0, 0.5, 9.0])
-    precision, response = noise.working(y, noise.mean)
+    precision, response = noise.working(y, noise.mean, 0.0)
     slope = np.log(noise.density(y - 1e-5) / noise.density(y + 1e-5)) / 2e-5
     np.testing.assert_allclose(precision * (response - 1), slope, rtol=1e-5)
 
@@ -154,3 +154,10 @@ def test_skewed_noise_is_named_and_the_mean_is_predicted():
     assert model.noise_shape_ == "flexible" and "skewed upwards" in model.summary()
     assert np.abs(model.predict(X) - X[:, 0]).max() < 3 * 2 / np.sqrt(2000)  # At the ends.
     assert model.outliers_.mean() < 0.002
+
+
+def test_a_far_error_is_certain_under_the_heaviest_tail():
+    generator = np.random.default_rng(0)
+    X = generator.random((1000, 1))
+    y = np.r_[1e3, 1e5, -1e8, generator.standard_t(2.5, 997)] + X[:, 0]
+    assert additive().fit(X, y).outlier_proba_[:3].min() > 0.99

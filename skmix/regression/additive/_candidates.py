@@ -13,8 +13,9 @@ from ..data._rows import Rows
 from ..families._choice import list_candidates
 from ..families._noise import SHAPE, Noise
 from ..families._repeats import distinct_rows, find_piles, on_piles
+from ..families._scale import LINEAR
 from ..families._student import Student
-from ..table._basis import Basis, Block
+from ..table._basis import Basis, Known
 from ..table._terms import Request, main_terms
 from ._loop import Loop
 from ._solver import Solver
@@ -39,7 +40,7 @@ class Table:
 
     def __init__(self, rows: Rows, are_copies: bool, basis: Basis) -> None:
         self.rows, self.are_copies, self.basis = rows, are_copies, basis
-        self._known: dict[int, dict[Block, Array]] = {}
+        self._known: dict[int, Known] = {}
 
     def solver(self, piles: Array, is_label: bool = False) -> Solver:
         """Return one for y off the piles, or for whether a row off the others is on the last."""
@@ -72,11 +73,11 @@ def learn(
     rows, are_copies = distinct_rows(given.weighted())
     spread = robust_spread(rows.y, rows.weight)
     rows = rows._replace(y=on_piles(rows.y, find_piles(rows.y, rows.weight), spread))
-    basis = main_terms(rows.X, request)
-    whole = Table(rows._replace(X=basis.read(rows.X)), are_copies, basis)
+    basis, X = main_terms(rows.X, request)
+    whole = Table(rows._replace(X=X), are_copies, basis)
     sample = whole.sample()
-    candidates = list_candidates(rows, request.is_log, request.may_scatter, options)
-    piles, plain = candidates[-1].piles, options._replace(priors={})
+    candidates = list_candidates(rows, options, request.scale, request.bounds, request.may_scatter)
+    piles, plain = max((each.piles for each in candidates), key=len), options._replace(priors={})
     loops = [Loop(sample.solver(each.piles), each.noise, each.options) for each in candidates]
     of_piles = [
         Loop(sample.solver(piles[: index + 1], True), Noise.of_labels(), plain)
@@ -87,11 +88,13 @@ def learn(
     of_linear = _LINEAR_LOG_ODDS * (2 if request.linear else 1)
     scores = [
         sum(each.log_score() for each in (loop, *of_piles[: len(candidate.piles)]))
-        + (0.0 if loop.noise.scale.multiplies else of_linear)
+        + (of_linear if loop.noise.scale.name == LINEAR else 0.0)
         + candidate.log_odds
         for loop, candidate in zip(loops, candidates, strict=True)
     ]
     piles = candidates[best := int(np.argmax(scores))].piles
+    if request.pairs is None:
+        loops[best].add_surface(request)
     loop = _finished(loops[best], max_iter)
     of_piles = [each.settle(max_iter) for each in of_piles[: len(piles)]]
     if sample is not whole:

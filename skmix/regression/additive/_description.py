@@ -4,7 +4,8 @@ import numpy as np
 
 from ..._typing import Array
 from ..data._rows import Rows
-from ..table._basis import BENDS
+from ..families._scale import LOG, LOGIT, Scale
+from ..table._basis import BENDS, SURFACE
 from ..table._terms import Request
 from ._model import Model
 from ._relation import Relation
@@ -12,7 +13,7 @@ from ._relation import Relation
 
 def describe_terms(relation: Relation, names: list[str], piles: Array) -> list[str]:
     """Return a heading, and a line for each term, the largest first."""
-    scale = "log y, so they multiply" if relation.scale.multiplies else "y"
+    scale = _describe_scale(relation.scale)
     terms, width = relation.terms(), max(map(len, names), default=0)
     sizes = relation.sizes
     values = " or ".join(f"{each:.6g}" for each in piles)
@@ -27,14 +28,24 @@ def describe_terms(relation: Relation, names: list[str], piles: Array) -> list[s
     ]
 
 
+def _describe_scale(scale: Scale) -> str:
+    if scale.link == LOGIT:
+        return f"the log odds that y is {scale.high:.6g} and not {scale.low:.6g}"
+    if scale.name == LOGIT:
+        return f"the logit of y between {scale.low:.6g} and {scale.high:.6g}"
+    return "log y, so they multiply" if scale.name == LOG else "y"
+
+
 def _kind(relation: Relation, term: tuple[int, ...]) -> str:
     features = [relation.basis.features[each] for each in term]
     counts = [f"{each.n_levels - 1:,}" for each in features if each.n_levels]
     if counts:
         return f"{' by '.join(counts)} {'levels' if len(counts) == len(term) else 'slopes'}"
-    if len(term) > 1:
-        return "product"
     blocks = [block for block in relation.basis.blocks if block.columns == term]
+    if len(term) > 1:
+        return "surface" if any(each.kind == SURFACE for each in blocks) else "product"
+    if features[0].is_cycle:
+        return "cycle"
     is_bent = any(each.kind == BENDS or (each.is_log and features[0].skew) for each in blocks)
     return "curve" if is_bent else "line"
 

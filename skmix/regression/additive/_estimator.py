@@ -1,6 +1,7 @@
 """The additive estimator."""
 
 from functools import partial
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +22,7 @@ from .._estimator import RobustRegressor
 from ..data._chunked import read_piece
 from ..data._options import NUISANCE_NAMES, read_model_options
 from ..data._reading import Inputs, read_inputs
+from ..families._scale import LINEAR, LOG, LOGIT
 from ..results._gathering import Fit
 from ..results._predictor import Predictor
 from ..results._result import Result
@@ -39,9 +41,10 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     """Find the wrong rows of a table, against a relation that is learned from it.
 
     The relation is a sum of terms: a smooth curve for each number, partly pooled levels for each
-    category, and products of pairs. The evidence sets each term's scale, and whether the terms add
-    or multiply. Good rows may have long tails, errors are rare, and a value that very many rows
-    share is ordinary. Each row is judged by the fit without it.
+    category, the cycles of each date, and terms for pairs of columns. The evidence sets each term's
+    scale, and whether the terms add up to y, its logarithm or its logit. Good rows may have long
+    tails, errors are rare, and a value that very many rows share is ordinary. A y of two values is
+    a label, which is wrong if it has been flipped. Each row is judged by the fit without it.
 
     X may hold text, categories, booleans, dates and missing values. A row whose y is missing is
     left out. ``x_err`` is refused.
@@ -54,10 +57,12 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     linear_features : array-like, optional
         The names, positions or mask of numeric columns that are held to a straight line.
     interactions : "auto", None or list of pairs, default="auto"
-        The pairs of columns whose products are terms. A category and a number give a slope for
-        each level. ``"auto"`` tries the 30 likeliest, and keeps those that the evidence supports.
-    target_scale : {"auto", "linear", "log"}, default="auto"
-        Whether the terms add up to the mean of y, or to its logarithm. Either way, y, its errors
+        The pairs of columns that have a term together. A category and a number give a slope for
+        each level, two categories give nested groups, and two numbers give a product and a smooth
+        surface. ``"auto"`` tries the likeliest, and keeps those that the evidence supports.
+    target_scale : {"auto", "linear", "log", "logit"} or (low, high), default="auto"
+        Whether the terms add up to the mean of y, to its logarithm, or to its logit between two
+        bounds. ``"logit"`` takes those to be 0 and 1, or 0 and 100. On every scale, y, its errors
         and all predictions are in y's own units.
     backend : {"auto", "em", "hmc", "gibbs", "emcee"}, default="auto"
         ``"auto"`` is ``"em"``: normal approximations for the coefficients and the noise. The
@@ -85,7 +90,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     Attributes
     ----------
     target_scale_ : str
-        ``"linear"`` or ``"log"``. The next three are in y's units, or those of its logarithm.
+        ``"linear"``, ``"log"`` or ``"logit"``. The next three are on that scale.
     term_std_ : dict of float
         Each term's learned scale: the sd of its levels, of its slopes, or of its bends, which is
         0 for a straight line.
@@ -94,8 +99,9 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
     intercept_ : float
         What the terms of :meth:`predict_terms` are added to.
     terms_ : list of str
-        The terms' names: a column's, or two joined by a colon. Constant columns and identifiers
-        have none. The other attributes are those of :class:`OutlierRobustRegressor`.
+        The terms' names: a column's, two joined by a colon, or a cycle such as
+        ``"date (weekday)"``. Constant columns and identifiers have none. The other attributes are
+        those of :class:`OutlierRobustRegressor`.
 
     Examples
     --------
@@ -121,7 +127,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         categorical_features: Any = "from_dtype",
         linear_features: Any = None,
         interactions: Any = "auto",
-        target_scale: str = "auto",
+        target_scale: str | tuple[float, float] = "auto",
         backend: str = "auto",
         scatter_model: str = "auto",
         noise_shape: str = "auto",
@@ -205,7 +211,6 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
 
     def _fit_rows(self, given: dict[str, Any], run: RunOptions, runner: Runner) -> Fit:
         _refuse_x_errors(given)
-        check_choice("target_scale", self.target_scale, ("auto", "linear", "log"))
         if isinstance(self.priors, str):
             raise ValueError('priors="flat" would leave the terms no scales. Use None, or a dict.')
         check_priors(self.priors, (), NUISANCE_NAMES)
@@ -219,10 +224,10 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         fit, model = fit_additive(inputs, request, options, run, runner)
         model = model._replace(notes=describe_columns(model, request, inputs.rows.weighted()))
         self._model, self._codings = model.without_unused_labels(self._codings)
-        names = self._column_names()
+        names = self._relation.basis.names(self._column_names())
         self.terms_ = [":".join(names[each] for each in term) for term in self._relation.terms()]
         self.term_std_ = dict(zip(self.terms_, self._relation.term_scales(), strict=True))
-        self.target_scale_ = "log" if self._relation.scale.multiplies else "linear"
+        self.target_scale_ = self._relation.scale.name
         return fit._replace(
             result=fit.result._replace(parameter_names=[names[each] for each in request.linear])
         )
@@ -244,15 +249,11 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
                 f"linear_features has {wrong[0]!r}, which is a category and has no slope. "
                 "Remove it, or make it a number."
             )
-        if self.target_scale == "log" and not np.sum(y > 0) > np.sum(y < 0):
-            raise ValueError(
-                'target_scale="log" needs a y that is mostly positive. Use "linear" or "auto".'
-            )
-        is_log = None if self.target_scale == "auto" else self.target_scale == "log"
+        scale = _read_scale(self.target_scale, y)
         pairs = _read_pairs(self.interactions, find)
         may_guard, may_scatter = bool(self.guard_leverage), self.fit_scatter == "auto"
         return Request(
-            self._column_names(), codings, linear, pairs, is_log, may_group, may_guard, may_scatter
+            self._column_names(), codings, linear, pairs, *scale, may_group, may_guard, may_scatter
         )
 
     def _relation_labels(self) -> list[str]:
@@ -279,16 +280,34 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         Returns
         -------
         ndarray of shape (n_samples, n_terms)
-            In the order of ``terms_``. On the log scale, their sum with the intercept is the
-            logarithm of the relation's posterior median.
+            In the order of ``terms_``. On the log or logit scale, their sum with the intercept is
+            that function of the relation's posterior median.
         """
         inputs = self._read_terms(X)
-        return inputs.unmask(self._relation.term_means(inputs.rows.X))
+        return inputs.unmask(self._relation.term_means(self._relation.basis.read(inputs.rows.X)))
 
 
 def _read_piece(codings: list[Coding], model: Model | Model3, piece: Piece) -> Inputs:
     inputs = read_piece(piece, partial(encode, codings))
     return inputs._replace(rows=model.prepare(inputs.rows, True))
+
+
+def _read_scale(given: Any, y: Array) -> tuple[str | None, tuple[float, float] | None]:
+    """Return the name of the scale, or None to choose it, and any bounds that were given."""
+    if np.shape(given) == (2,) and all(isinstance(each, Real) for each in given):
+        low, high = map(float, given)
+        if not (np.isfinite(high - low) and np.mean((y >= low) & (y <= high)) > 0.5):
+            raise ValueError(
+                f"target_scale={given!r} must be two finite bounds, the lower first, with most of "
+                f"y between them. Its median is {np.median(y):.6g}."
+            )
+        return LOGIT, (low, high)
+    check_choice("target_scale", given, ("auto", LINEAR, LOG, LOGIT))
+    if given == LOG and not np.sum(y > 0) > np.sum(y < 0):
+        raise ValueError(
+            'target_scale="log" needs a y that is mostly positive. Use "linear" or "auto".'
+        )
+    return None if given == "auto" else given, None
 
 
 def _read_pairs(given: Any, find: Any) -> list[tuple[int, ...]] | None:

@@ -27,7 +27,8 @@ from ..results._predictor import Predictor, outlier_score
 from ..results._result import Result
 from ..results._series import review_series, shared_information
 from ..results._training import RowResults, is_flagged
-from ..table._terms import MOST_PAIRS, Request
+from ..table._score_tests import MOST_PAIRS
+from ..table._terms import Request
 from ._candidates import learn
 from ._model import Model
 from ._relation import Relation
@@ -49,7 +50,8 @@ def fit_additive(
         sample, coefficients, draws = sample_jointly(loop, run, runner)
         points = summarise_draws(draws)
     model = Model.of(learned)
-    drivers = np.array(loop.scatter_terms.drivers)[loop.priors.is_free[loop.noise.coefficients]]
+    drivers = np.array(loop.scatter_terms.drivers(loop.solver.basis))
+    drivers = drivers[loop.priors.is_free[loop.noise.coefficients]]
     predictor = NoisePredictor(loop.noise, points, {"noise": draws}, model.piles, drivers.tolist())
 
     rows = model.prepare(inputs.rows, is_judged=True)
@@ -120,7 +122,7 @@ def _shared_information(
     _, slopes = relation.scale.mean(rows.total)
     factors = is_inlier * slopes / Mixture(predictor.noise, rows).inliers.std
     total = np.zeros(relation.gaussian.root.shape)
-    for part, design in relation.basis.designs(relation.basis.read(rows.X)):
+    for part, design in relation.basis.designs(relation.basis.read(rows.X), len(total)):
         scores = relation.gaussian.scores(design) * factors[part, None]
         total += shared_information(scores, correlation)
     return total

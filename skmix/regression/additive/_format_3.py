@@ -34,7 +34,9 @@ def upgrade_terms(state: dict[str, Any]) -> dict[str, Any]:
         each | {"levels": np.arange(each["n_levels"]), "least": 0.01} for each in basis["features"]
     ]
     blocks = [each | {"is_log": True} for each in basis["blocks"]]
+    follows = old["gaussian"]["follows"]
     relation = old | {
+        "gaussian": old["gaussian"] | {"follows": {"dense": follows.reshape(-1, follows.shape[2])}},
         "scale": scale | {"link": LOG if link["is_log"] else IDENTITY},
         "basis": basis | {"features": features, "blocks": blocks},
     }

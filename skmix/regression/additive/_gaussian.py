@@ -10,36 +10,51 @@ from scipy import linalg, sparse
 
 from ..._typing import Array
 from ..table._basis import Design
+from ..table._matrix import Matrix
 
 _RIDGE = 1e-12  # Of the diagonal: more than the elimination loses to rounding.
 
 
 class Equations(NamedTuple):
-    """The normal equations. The last shared column is the response."""
+    """The normal equations: the weighted products of the design with itself and the response."""
 
-    shared: Array  # (n_shared + 1, n_shared + 1)
-    mixed: Array  # (n_groups, n_own, n_shared + 1)
+    shared: Array  # (n_shared, n_shared)
+    mixed: Matrix  # (n_groups * n_own, n_shared)
     own: Array  # (n_groups, n_own, n_own)
+    response: Array  # (n_shared,)
+    own_response: Array  # (n_groups, n_own)
 
     @classmethod
     def of(cls, design: Design, n_groups: int, precision: Array, response: Array) -> Self:
-        root, (n_rows, n_own) = np.sqrt(precision)[:, None], design.own.shape
-        shared, own = np.column_stack([design.shared, response]), design.own * root
-        shared *= root
-        mixed, products = np.empty((n_groups, 0, shared.shape[1])), np.empty((n_groups, 0, 0))
+        root, n_own = np.sqrt(precision), design.own.shape[1]
+        shared, response = design.shared.weighted(root), response * root
+        gram = shared.gram()
+        mixed, products = Matrix(np.empty((0, len(gram)))), np.empty((n_groups, 0, 1))
         if n_own:
-            places = (design.groups[:, None] * n_own + np.arange(n_own)).ravel()
-            starts, shape = n_own * np.arange(n_rows + 1), (n_groups * n_own, n_rows)
-            by_group = sparse.csc_array((own.ravel(), places, starts), shape)
-            mixed, products = (
-                (by_group @ each).reshape(n_groups, n_own, -1) for each in (shared, own)
-            )
-        return cls(shared.T @ shared, mixed, products)
+            own = design.own * root[:, None]
+            by_group = _by_group(design.groups, own, n_groups).T
+            mixed = shared.after(by_group)
+            products = (by_group @ np.column_stack([own, response])).reshape(n_groups, n_own, -1)
+        of_shared = shared.transposed_times(response)
+        return cls(gram, mixed, products[..., :-1], of_shared, products[..., -1])
+
+    def plus(self, other: Self) -> Self:
+        return type(self)(
+            self.shared + other.shared,
+            self.mixed.plus(other.mixed),
+            self.own + other.own,
+            self.response + other.response,
+            self.own_response + other.own_response,
+        )
 
     def keeping(self, is_shared: Array, is_own: Array) -> Self:
-        shared = np.append(is_shared, True)
-        mixed, own = self.mixed[:, is_own][..., shared], self.own[:, is_own][..., is_own]
-        return type(self)(self.shared[np.ix_(shared, shared)], mixed, own)
+        return type(self)(
+            self.shared[is_shared][:, is_shared],
+            self.mixed.take(np.flatnonzero(np.tile(is_own, len(self.own))), is_shared),
+            self.own[:, is_own][..., is_own],
+            self.response[is_shared],
+            self.own_response[:, is_own],
+        )
 
 
 class Gaussian(NamedTuple):
@@ -47,45 +62,77 @@ class Gaussian(NamedTuple):
     root: Array  # and R, with R R' their covariance.
     own_mean: Array  # (n_groups, n_own)
     own_covariance: Array  # (n_groups, n_own, n_own), given the shared coefficients,
-    follows: Array  # (n_groups, n_own, n_shared): and minus the derivatives of the mean by those.
+    follows: Matrix  # (n_groups * n_own, n_shared): and minus the derivatives of the mean by those.
 
     @classmethod
     def solve(cls, equations: Equations, variances: Array, own_variances: Array) -> Self:
-        size = len(variances)
         own = equations.own * (1 + _RIDGE * np.eye(len(own_variances))) + np.diag(1 / own_variances)
         # Eliminating by a root keeps what is left positive, where an inverse's rounding would not.
         own_root = np.linalg.inv(np.linalg.cholesky(own)) if len(own_variances) > 1 else own**-0.5
-        whitened, upper = own_root @ equations.mixed, own_root.swapaxes(1, 2)
-        own_covariance, solved = upper @ own_root, upper @ whitened
-        whitened = whitened.reshape(-1, size + 1)
-        system = equations.shared - whitened.T @ whitened
-        precision = system[:size, :size] + np.diag(
-            1 / variances + _RIDGE * equations.shared.diagonal()[:size]
-        )
+        whitened, upper = equations.mixed.after_blocks(own_root), own_root.swapaxes(1, 2)
+        own_response = own_root @ equations.own_response[..., None]
+        response = equations.response - whitened.transposed_times(own_response.ravel())
+        precision = equations.shared - whitened.gram()
+        precision += np.diag(1 / variances + _RIDGE * equations.shared.diagonal())
         root = linalg.lapack.dtrtri(np.linalg.cholesky(precision).T, overwrite_c=True)[0]
-        mean, follows = root @ (system[size, :size] @ root), solved[..., :size]
-        return cls(mean, root, solved[..., size] - follows @ mean, own_covariance, follows)
+        mean, follows = root @ (response @ root), whitened.after_blocks(upper)
+        own_mean = (upper @ own_response)[..., 0] - follows.times(mean).reshape(len(own), -1)
+        return cls(mean, root, own_mean, upper @ own_root, follows)
 
     def own_variances(self) -> Array:
-        passed = self.follows.reshape(-1, len(self.mean)) @ self.root
-        return self.own_covariance.diagonal(axis1=1, axis2=2) + np.sum(passed**2, axis=1).reshape(
-            self.own_mean.shape
-        )
+        """Return those of the groups' coefficients, of shape (n_groups, n_own)."""
+        if self.follows.levels is None:
+            passed = np.sum(self.follows.times(self.root) ** 2, axis=1)
+        else:
+            with_shared = self.follows.times(self.root @ self.root.T)
+            passed = self.follows.row_products(with_shared, np.arange(len(with_shared)))
+        return self.own_covariance.diagonal(axis1=1, axis2=2) + passed.reshape(self.own_mean.shape)
+
+    def covariances(self, shared: Array, own: Array) -> Array:
+        """Return the covariance matrix of some weighted sums of all the coefficients.
+
+        Their weights have shapes (n_shared, n_sums) and (n_groups, n_own, n_sums).
+        """
+        flat = own.reshape(-1, shared.shape[1])
+        scores = self.root.T @ (shared - self.follows.transposed_times(flat))
+        return scores.T @ scores + flat.T @ (self.own_covariance @ own).reshape(flat.shape)
 
     def means(self, design: Design) -> Array:
-        return design.shared @ self.mean + np.einsum(
-            "ij,ij->i", design.own, self.own_mean[design.groups]
-        )
+        own = np.einsum("ij,ij->i", design.own, self.own_mean[design.groups])
+        return design.shared.times(self.mean) + own
 
     def scores(self, design: Design) -> Array:
         """Return each row's slopes by the shared coefficients, where those are a unit normal."""
-        shared = design.shared
-        for index, values in enumerate(design.own.T):
-            shared = shared - values[:, None] * self.follows[design.groups, index]
-        return shared @ self.root
+        if not design.own.size:
+            return design.shared.times(self.root)
+        followed = self.follows.after(_by_group(design.groups, -design.own, len(self.own_mean)))
+        return design.shared.plus(followed).times(self.root)
 
     def variances(self, design: Design) -> Array:
-        scores, own = self.scores(design), design.own
-        return np.einsum("ij,ij->i", scores, scores) + np.einsum(
-            "ni,nij,nj->n", own, self.own_covariance[design.groups], own
-        )
+        """Return that of each row's sum of terms."""
+        own = design.own
+        given = np.einsum("ni,nij,nj->n", own, self.own_covariance[design.groups], own)
+        if design.shared.levels is not None:
+            return given + self._variances_of_sparse(design)
+        scores = self.scores(design)
+        return given + np.einsum("ij,ij->i", scores, scores)
+
+    def _variances_of_sparse(self, design: Design) -> Array:
+        """Return each row's sum of squared scores, multiplied out so that no score is formed."""
+        covariance, (n_groups, n_own) = self.root @ self.root.T, self.own_mean.shape
+        variances, with_shared = design.shared.variances(covariance), self.follows.times(covariance)
+        for index, values in enumerate(design.own.T):
+            rows = np.arange(n_groups) * n_own + index
+            with_own = self.follows.row_products(with_shared, rows.repeat(n_own))
+            of_own = np.einsum("ij,ij->i", with_own.reshape(-1, n_own)[design.groups], design.own)
+            of_shared = design.shared.row_products(with_shared, rows[design.groups])
+            variances += values * (of_own - 2 * of_shared)
+        return np.abs(variances)  # Rounding can put that of an exact fit under 0.
+
+
+def _by_group(groups: Array, own: Array, n_groups: int) -> sparse.csr_array:
+    """Return the design of the groups' own coefficients, of shape (n_rows, n_groups * n_own)."""
+    n_rows, n_own = own.shape
+    places = (groups[:, None] * n_own + np.arange(n_own)).ravel()
+    starts = n_own * np.arange(n_rows + 1)
+    return sparse.csr_array((own.ravel(), places, starts), (n_rows, n_groups * n_own))

@@ -5,11 +5,13 @@ import copy
 import numpy as np
 
 from ..._numerics._blocks import blocks
+from ..._typing import Array
 from ..data._options import NORMAL, ModelOptions
 from ..data._rows import Rows
 from ..families._estimation import first_point, needless, scoring_step
 from ..families._noise import Mixture, Noise
 from ..families._priors import Priors
+from ..table._score_tests import finer_bends, likeliest_groups, likeliest_surface
 from ..table._terms import Request
 from ._scatter import ScatterTerms
 from ._solver import Solver
@@ -34,7 +36,7 @@ class Loop:
     def rows(self) -> Rows:
         """The rows as the noise sees them, each with the fit that leaves it out."""
         solver = self.solver
-        terms = self.scatter_terms.values(solver.basis, solver.rows.X, solver.total)
+        terms = self.scatter_terms.values(solver.basis, solver.rows.X, solver.rows.total)
         return solver.rows._replace(scatter_terms=terms)
 
     def log_score(self) -> float:
@@ -43,23 +45,45 @@ class Loop:
 
     def start(self, request: Request) -> "Loop":
         """Go far enough to know the terms, and to compare the candidate with others."""
-        solver, noise, std = self.solver, self.noise, 1.0
-        first_pass(solver, noise, request.may_guard)
+        solver = self.solver
         # Very many scales would each follow some noise, and together pass through the rows.
         n_scales = sum(block.is_optional for block in solver.basis.blocks)
         is_wide = len(solver.alone) < _ROWS_PER_SCALE * n_scales
-        for index in range(2 * _START_PASSES):
-            if index == _START_PASSES and request.pairs is None:
-                solver.add_pairs()
-            prune = is_wide and index < _START_PASSES
-            if noise.kind.has_scatter:
-                std = robust_pass(solver, noise, std, prune)
-            else:
-                self.step(prune)
-        self._start_noise(std)
+        # A blunt first fit explains errors away, so without a scatter their rate waits for it.
+        self.priors.is_free[:] &= self.noise.kind.has_scatter
+        first_pass(solver, self.noise, request.may_guard)
+        std = self._early_passes(1.0, is_wide)
+        X, scores = solver.rows.X, self._scores()
+        found = likeliest_groups(solver.basis, X, scores, request.may_group)
+        found += finer_bends(solver.basis, X, scores)
+        if request.pairs is None:
+            solver.add_pairs()
+        if found:  # The rows that call for these may have been taken for outliers.
+            solver.add(found)
+            first_pass(solver, self.noise, request.may_guard)
+        self._start_noise(self._early_passes(std))
         self.step()
         self.step(prune=True)
         return self
+
+    def add_surface(self, request: Request) -> None:
+        """It is wide, so it is tried last: on the chosen candidate, after the plain products."""
+        solver = self.solver
+        if found := likeliest_surface(solver.basis, solver.rows.X, self._scores()):
+            solver.add(found)
+            first_pass(solver, self.noise, request.may_guard)
+            self._start_noise(self._early_passes(self._early_passes(1.0, is_huber=True)))
+
+    def _scores(self) -> Array:
+        return self.solver.clipped_scores() if self.noise.kind.has_scatter else self.solver.scores()
+
+    def _early_passes(self, std: float, prune: bool = False, is_huber: bool = False) -> float:
+        for _ in range(_START_PASSES):
+            if self.noise.kind.has_scatter:
+                std = robust_pass(self.solver, self.noise, std, prune, is_huber)
+            else:
+                self.step(prune)
+        return std
 
     def _start_noise(self, std: float) -> None:
         self.noise = self.noise._replace(point=first_point(self.noise, self.priors, self.rows, std))
@@ -67,7 +91,9 @@ class Loop:
 
     def _move_noise(self, share: float) -> list[Mixture]:
         """Return the noise as it was before the move, on blocks of the rows."""
-        self.scatter_terms = self.scatter_terms.following(self.solver.total)
+        self.scatter_terms = self.scatter_terms.following(
+            self.solver.rows.total, self.solver.variance
+        )
         rows, noise = self.rows, self.noise
         self.priors = self.priors.above_shoulder(noise, rows, self.solver.leverage)
         parts = list(blocks(len(rows.y), len(noise.point)))
@@ -93,7 +119,7 @@ class Loop:
         move = share * self.last.move
         of_noise = move @ self.last.information @ move / max(self.priors.is_free.sum(), 1)
         of_terms = np.mean((solver.total - before) ** 2 / solver.variance)
-        return float(np.sqrt(np.max([of_terms, of_noise, of_pivots])))
+        return float(np.sqrt(np.max([of_terms, of_noise, of_pivots, solver.scale_move**2])))
 
     def choose_noise(self) -> None:
         """Offer the scatter the columns that it may follow, and drop what the evidence would."""
@@ -103,7 +129,7 @@ class Loop:
             self.scatter_terms = self.scatter_terms.with_columns(basis, rows.X, scores)
             added = np.zeros(len(self.scatter_terms.columns))
             self.noise = self.noise._replace(point=np.append(self.noise.point, added))
-            self.priors = Priors.of(self.noise, self.options)
+        self.priors = Priors.of(self.noise, self.options)
         self.step()
         self.step(prune=True)
         is_dropped = needless(self.noise, self.priors, self.last.information)

@@ -9,8 +9,9 @@ from ..._numerics._blocks import thinned
 from ..._typing import Array
 from ..data._rows import Rows
 from ..families._repeats import on_piles
-from ..families._scale import IDENTITY
-from ..table._basis import BENDS, Basis, Block
+from ..families._scale import LINEAR
+from ..table._basis import Basis
+from ..table._derived import GROUPS
 from ..table._features import AVERAGED_ROWS
 from ._candidates import Learned
 from ._loop import Loop
@@ -36,22 +37,29 @@ class Model(NamedTuple):
 
     def used_columns(self) -> set[int]:
         terms = [term for each in (self.relation, *self.of_piles) for term in each.terms()]
-        return {column for column, _, _ in self.scatter_terms.columns}.union(*terms)
+        used = {column for column, _, _ in self.scatter_terms.columns}.union(*terms)
+        return used.union(*map(self.relation.basis.sources, used))
 
     def without_unused_labels(self, codings: list[Coding]) -> tuple[Self, list[Coding]]:
         """Keep only the labels that have a level of their own, since a model may be shared."""
-        features, codings = list(self.relation.basis.features), list(codings)
+        basis, used = self.relation.basis, self.used_columns()
+        features, codings, derived = list(basis.features), list(codings), list(basis.derived)
         for index, feature in enumerate(features):
-            if feature.n_levels:
-                is_kept = (feature.levels < feature.n_levels - 1) & (index in self.used_columns())
-                levels = np.append(feature.levels[is_kept], feature.n_levels - 1)
-                features[index] = feature._replace(levels=levels)
+            source = basis.derivation(index)
+            if not feature.n_levels or (source and source.kind != GROUPS):
+                continue
+            is_kept = (feature.levels < feature.n_levels - 1) & (index in used)
+            levels = np.append(feature.levels[is_kept], feature.n_levels - 1)
+            features[index] = feature._replace(levels=levels)
+            if source:
+                derived[index - basis.n_given] = source._replace(keys=source.keys[is_kept[:-1]])
+            else:
                 codings[index] = codings[index].keeping(is_kept)
 
         def recoded(relation: Relation) -> Relation:
             pairs = zip(relation.basis.features, features, strict=True)
             own = [old._replace(levels=new.levels) for old, new in pairs]
-            return relation._replace(basis=relation.basis._replace(features=own))
+            return relation._replace(basis=relation.basis._replace(features=own, derived=derived))
 
         of_piles = list(map(recoded, self.of_piles))
         return self._replace(relation=recoded(self.relation), of_piles=of_piles), codings
@@ -63,8 +71,8 @@ class Model(NamedTuple):
         for index, relation in enumerate(self.of_piles):
             labels = 1.0 * (rows.y == self.piles[index]) if is_judged else None
             pile_proba[:, index].T[:] = relation.scale.moments(*relation.moments(X, labels)[1:])
-        fitted, total, variance = self.relation.moments(X, rows.y if is_judged else None)
-        terms = self.scatter_terms.values(basis, X, fitted)
+        _, total, variance = self.relation.moments(X, rows.y if is_judged else None)
+        terms = self.scatter_terms.values(basis, X, total)
         return rows._replace(
             total=total, total_variance=variance, scatter_terms=terms, pile_proba=pile_proba
         )
@@ -72,7 +80,7 @@ class Model(NamedTuple):
 
 def _relation(loop: Loop) -> Relation:
     solver, scale = loop.solver, loop.noise.scale
-    basis, rows = _levelled(solver.basis, scale.link != IDENTITY or scale.multiplies), solver.rows
+    basis, rows = _levelled(solver.basis, scale.name != LINEAR), solver.rows
     fitted = solver.prior_variances(), solver.gaussian, scale, solver.column_variances()
     relation = Relation(basis, *fitted, LeftOut(*np.empty((3, 0))))
     moved = np.flatnonzero(solver.leverage > _NEGLIGIBLE)
@@ -87,9 +95,9 @@ def _relation(loop: Loop) -> Relation:
 
 def _levelled(basis: Basis, has_link: bool) -> Basis:
     """Let only a line that is straight in y, and in a column whose values recur, go on for ever."""
-    features = list(basis.features)
+    features, bent = list(basis.features), basis.bent_columns()
     for index, feature in enumerate(features):
-        if has_link or feature.is_sequence or Block(BENDS, (index,), True) in basis.blocks:
+        if has_link or feature.is_sequence or index in bent:
             low, high = feature.ends + _BEYOND * np.ptp(feature.ends) * np.array([-1, 1])
             features[index] = feature._replace(low=float(low), high=float(high))
     return basis._replace(features=features)

@@ -8,7 +8,7 @@ import numpy as np
 from ..._typing import Array
 from ..data._priorities import scramble
 from ..families._scale import Scale
-from ..table._basis import BENDS, LINE, PRODUCT, Basis, Block, Design
+from ..table._basis import BENDS, LINE, PRODUCT, SURFACE, Basis, Design
 from ._gaussian import Gaussian
 
 _MEMORY = 1 / 24  # Of a column's range: the quickest bends turn within this.
@@ -63,7 +63,7 @@ class Relation(NamedTuple):
         last value.
         """
         low, high = np.transpose([feature.ends for feature in self.basis.features])
-        is_bent = [Block(BENDS, (each,), True) in self.basis.blocks for each in range(len(low))]
+        is_bent = np.isin(np.arange(len(low)), list(self.basis.bent_columns()))
         with np.errstate(over="ignore"):
             beyond = np.minimum(np.abs(X - X.clip(low, high)) / (high - low), 1 / _KEY_STEP)
         return np.where(
@@ -84,7 +84,7 @@ class Relation(NamedTuple):
         return list(dict.fromkeys(block.columns for block in self.basis.blocks if block.columns))
 
     def term_means(self, X: Array) -> Array:
-        """Return an array of shape (n_rows, n_terms). A named line counts from zero."""
+        """Return an array of shape (n_rows, n_terms), for X as read. A named line counts from 0."""
         features = self.basis.features
         origins = [
             -features[first].center
@@ -108,7 +108,7 @@ class Relation(NamedTuple):
         return [is_in[each] for each in self.basis.owners()]
 
     def _designs(self, X: Array) -> Iterator[Design]:
-        return (design for _, design in self.basis.designs(self.basis.read(X)))
+        return (design for _, design in self.basis.designs(X))
 
     def by_term(self, designs: Iterable[Design], compute: Callable[[Design], Array]) -> Array:
         """Return what ``compute`` gives for each term alone, of shape (n_rows, n_terms)."""
@@ -117,14 +117,16 @@ class Relation(NamedTuple):
         for shared, groups, own in designs:
             parts.append(np.empty((len(groups), len(masks))))
             for index, (is_shared, is_own) in enumerate(masks):
-                parts[-1][:, index] = compute(Design(shared * is_shared, groups, own * is_own))
+                parts[-1][:, index] = compute(
+                    Design(shared.masked(is_shared), groups, own * is_own)
+                )
         return self.scale.term_unit * np.vstack(parts)
 
     def term_scales(self) -> list[float]:
         """Return the sd of each term's bends, levels or products, the last for a unit of each."""
         scales = dict.fromkeys(self.terms(), 0.0)
         for block, variance in zip(self.basis.blocks, self.variances, strict=True):
-            if block.kind in (BENDS, PRODUCT):
+            if block.kind in (BENDS, SURFACE, PRODUCT):
                 units = [
                     self.basis.features[each].scale
                     for each in block.columns

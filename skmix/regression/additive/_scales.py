@@ -7,24 +7,27 @@ import numpy as np
 from scipy import linalg
 
 from ..._typing import Array
-from ..table._basis import BENDS, PRODUCT, Basis
+from ..table._basis import BENDS, PRODUCT, SURFACE, Basis
 from ._gaussian import Equations, Gaussian
 
-_FIRST_VARIANCE = 0.3  # These are in the square of y's spread, or of its logarithm.
+FIRST_VARIANCE = 0.3  # These are in the square of y's spread, or of its logarithm.
 _WIDE_VARIANCE = 1e4  # Of the level, and of a line that the user names.
 # A scale stays where it could spend this many degrees of freedom a coefficient, so it can recover.
 _LEAST_FREEDOM = 1e-3
 _POOLING = 0.2  # In coefficients: the weight of all the lines' common scale in each one's own.
 _ROUGH = 0.003  # At first, the rough part of bends has this share of their variance.
 _IDLE = 0.1  # A block with fewer degrees of freedom is dropped without a test.
-_BEND_LOG_ODDS = 1.0  # Against a bend or a logarithm. A small one costs little, since it is shrunk.
+_MANY = 30  # Levels, of which each may be too little known for MacKay's step to get far.
+_DAMPING = 0.003  # Of the step for those, in the share of a level's variance that the rows explain.
+_LONGEST = 4.0  # That step divides a variance by at most this, beyond what MacKay's does.
+_BEND_LOG_ODDS = 2.0  # Against a bend or a logarithm. A small one costs little, since it is shrunk.
 
 
 class Owners(NamedTuple):
     """Which block each coefficient is in. Variances have shape (2, n_blocks).
 
     The second row is for a rough part of the bends, in which a cosine's variance falls as one
-    over its frequency, and not as the fourth power.
+    over its frequency, or as the square in a surface, and not as the fourth power.
     """
 
     shared: Array
@@ -33,20 +36,22 @@ class Owners(NamedTuple):
     roughness: Array  # Of each shared coefficient: its variance for a unit of that second row.
     is_wide: Array
     is_line: Array  # Their scales are drawn together, so that many weak ones are all shrunk.
+    has_many: Array  # Whether it has many levels.
 
     @classmethod
     def of(cls, basis: Basis) -> Self:
         (shared, own), kinds = basis.owners(), np.array([block.kind for block in basis.blocks])
-        is_line = (kinds != BENDS) & (kinds != PRODUCT)
+        is_line = ~np.isin(kinds, (BENDS, SURFACE, PRODUCT))
         is_named = [
             all(basis.features[at].is_linear for at in each.columns) for each in basis.blocks
         ]
         every = np.append(shared, np.tile(own, basis.n_groups))
-        frequencies = 1.0 + np.arange(len(shared)) - np.searchsorted(shared, shared)
-        roughness = (kinds == BENDS)[shared] * frequencies**3
-        return cls(
-            shared, own, every, roughness, is_line & is_named, is_line & np.logical_not(is_named)
-        )
+        roughness = np.zeros(len(shared))
+        for index, block in enumerate(basis.blocks):
+            if block.kind in (BENDS, SURFACE):
+                roughness[shared == index] = basis.frequencies(block) ** (4 - len(block.columns))
+        is_wide, has_many = is_line & is_named, (kinds == PRODUCT) & (np.bincount(every) >= _MANY)
+        return cls(shared, own, every, roughness, is_wide, is_line & ~is_wide, has_many)
 
     def of_shared(self, variances: Array) -> Array:
         return variances[0, self.shared] + variances[1, self.shared] * self.roughness
@@ -55,14 +60,17 @@ class Owners(NamedTuple):
         return Gaussian.solve(equations, self.of_shared(variances), variances[0, self.own])
 
 
-def first_variances(count: int, variance: float = _FIRST_VARIANCE) -> Array:
+def first_variances(count: int, variance: float = FIRST_VARIANCE) -> Array:
     return np.outer([variance, variance * _ROUGH], np.ones(count))
 
 
 def learn_scales(
     owners: Owners, equations: Equations, gaussian: Gaussian, old: Array
-) -> tuple[Array, Array]:
-    """Return the variances, as squares over degrees of freedom, and each block's freedom."""
+) -> tuple[Array, Array, float]:
+    """Return the variances, as squares over degrees of freedom, and each block's freedom.
+
+    The last result is the longest step of a variance of many levels, in posterior sd.
+    """
     every, is_line = owners.every, owners.is_line
     parts = old[:, every]
     parts[1] *= np.append(owners.roughness, np.zeros(gaussian.own_mean.size))
@@ -77,15 +85,41 @@ def learn_scales(
     )
     squares *= old
     least = _LEAST_FREEDOM * np.bincount(every) / (equations.shared[0, 0] + 1) * [[1], [_ROUGH]]
-    variances = np.maximum(squares / freedom.clip(np.finfo(float).eps), least).clip(
-        max=_WIDE_VARIANCE
-    )
+    variances = squares / freedom.clip(np.finfo(float).eps)
+    information, has_many = np.zeros(len(is_line)), owners.has_many
+    if has_many.any():
+        factors, information[has_many] = _lengthened(
+            owners, gaussian, old[0], variances[0, has_many], freedom[0, has_many]
+        )
+        variances[0, has_many] = old[0, has_many] * factors
+    variances = np.maximum(variances, least).clip(max=_WIDE_VARIANCE)
     if is_line.any():
         own, counts = squares[0, is_line], freedom[0, is_line]
-        common = max(own.sum() / (counts.sum() + _LEAST_FREEDOM), _FIRST_VARIANCE / is_line.sum())
+        common = max(own.sum() / (counts.sum() + _LEAST_FREEDOM), FIRST_VARIANCE / is_line.sum())
         variances[0, is_line] = (own + _POOLING * common) / (counts + _POOLING)
     variances[0, owners.is_wide] = _WIDE_VARIANCE
-    return variances, freedom.sum(axis=0)
+    moves = np.sqrt(information) * np.abs(variances[0] / old[0] - 1)
+    return variances, freedom.sum(axis=0), float(moves.max())
+
+
+def _lengthened(
+    owners: Owners, gaussian: Gaussian, old: Array, new: Array, freedom: Array
+) -> tuple[Array, Array]:
+    """Return the factor on each variance of many levels, and the information in its logarithm.
+
+    MacKay's step, to ``new``, goes only the share of the way that the rows explain of a level.
+    The average information (Gilmour, Thompson & Cullis 1995) tells that share, for all together.
+    """
+    blocks = np.flatnonzero(owners.has_many)
+    shared = gaussian.mean[:, None] * (owners.shared[:, None] == blocks)
+    own = gaussian.own_mean[..., None] * (owners.own[:, None] == blocks)
+    sizes = np.sqrt(old[blocks] * (np.sum(shared**2, axis=0) + np.sum(own**2, axis=(0, 1))))
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    explained = np.eye(len(blocks)) - gaussian.covariances(shared / sizes, own / sizes)
+    plain, root = new / old[blocks], np.sqrt(freedom)
+    damped = (explained + _DAMPING * np.eye(len(blocks))) / (1 + _DAMPING)
+    factors = 1 + np.linalg.solve(damped, root * (plain - 1)) / root
+    return np.maximum(factors, plain / _LONGEST), freedom * explained.diagonal().clip(0) / 2
 
 
 def learn_pivots(basis: Basis, gaussian: Gaussian) -> Basis:

@@ -3,10 +3,12 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import special
 
 from ..._typing import Array
 from ..model.parts._scatter import FITTED
 from ..table._basis import Basis
+from ..table._derived import N_STEPS
 
 _MOST_COLUMNS = 4
 _NUMBER, _MISSING = -1, -2  # In place of a level.
@@ -18,26 +20,28 @@ class ScatterTerms(NamedTuple):
     ranks: Array = np.zeros(1)  # and their ranks, from -1 to 1.
     columns: tuple[tuple[int, int, float], ...] = ()  # Each has a level, and its values' mean.
 
-    def following(self, total: Array) -> Self:
-        quantiles = np.sort(total)[np.linspace(0, len(total) - 1, _QUANTILES).round().astype(int)]
-        knots, places = np.unique(quantiles.round(9), return_inverse=True)
-        ranks = np.bincount(places, np.linspace(-1, 1, len(places))) / np.bincount(places)
+    def following(self, total: Array, variance: Array) -> Self:
+        """Sums that differ by less than their sd have much the same rank."""
+        knots = np.sort(total)[np.linspace(0, len(total) - 1, _QUANTILES).round().astype(int)]
+        ranks = special.erf((knots[:, None] - knots) / np.sqrt(variance.mean())).mean(axis=1)
         return self._replace(knots=knots, ranks=ranks)
 
-    @property
-    def drivers(self) -> list[int]:
-        return [FITTED, FITTED, *(column for column, _, _ in self.columns)]
+    def drivers(self, basis: Basis) -> list[int]:
+        """Return the table's own column for each term."""
+        return [FITTED, FITTED, *(min(basis.sources(column)) for column, _, _ in self.columns)]
 
     def values(self, basis: Basis, X: Array, total: Array) -> Array:
-        """Return an array of shape (n_rows, n_terms). ``total`` includes the row in its fit."""
-        rank = np.interp(total.round(9), self.knots, self.ranks)
+        """Return an array of shape (n_rows, n_terms). ``total`` is each row's fit without it."""
+        rank = np.interp(total, self.knots, self.ranks)
         own = [_values(basis, X, column, level) - mean for column, level, mean in self.columns]
-        return np.array([rank, rank**2 - 1 / 3, *own]).T
+        return np.array([rank, rank**2 - np.mean(self.ranks**2), *own]).T
 
     def with_columns(self, basis: Basis, X: Array, scores: Array) -> Self:
         """Add those that best follow the rows' derivatives by the log-scatter, in a score test."""
         scores, tests = scores - scores.mean(), dict[tuple[int, int], float]()
         for column, feature in enumerate(basis.features):
+            if (derived := basis.derivation(column)) and derived.kind not in N_STEPS:
+                continue
             if feature.scale and feature.n_levels:
                 codes = X[:, column].astype(int)
                 sums, squares, counts = (

@@ -4,7 +4,9 @@ from ..._inputs._categories import Coding
 from ..._pickling import Schema
 from .._schema import SCHEMA as SHARED
 from ..table._basis import Basis, Block
+from ..table._derived import Derived
 from ..table._features import Feature
+from ..table._matrix import Matrix
 from ._format_3 import Marginal, Model3
 from ._gaussian import Gaussian
 from ._model import Model
@@ -12,13 +14,15 @@ from ._relation import LeftOut, Relation
 from ._scatter import ScatterTerms
 
 SCHEMA: Schema = SHARED | {
-    Coding: "coding: levels is_time spellings text_format is_zoned",
+    Coding: "coding: levels is_time spellings text_format zone",
     Model: "model: relation scatter_terms piles of_piles spread notes",
     Relation: "terms: basis variances gaussian scale column_variances left_out sizes widening",
-    Basis: "basis: features blocks grouping",
-    Block: "block: kind columns is_optional pivot is_log",
+    Basis: "basis: features blocks grouping derived",
+    Block: "block: kind columns is_optional pivot is_log size",
+    Derived: "derived: kind columns zone keys",
+    Matrix: "matrix: dense levels is_level",
     Feature: """feature: n_levels center scale low high skew is_linear knots places bend_means
-        levels fills ends least is_sequence""",
+        levels fills ends least is_sequence is_cycle""",
     Gaussian: "gaussian: mean root own_mean own_covariance follows",
     LeftOut: "left out: keys total variance",
     ScatterTerms: "scatter terms: knots ranks columns",

@@ -8,22 +8,24 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ..._numerics._robust import weighted_median
 from ..._typing import Array
-from ..data._chunked import add_up
 from ..data._rows import Rows
 from ..families._noise import MOST_LEVERAGE
-from ..table._basis import BENDS, BLOCK_CELLS, LINE, Basis, Block, Design
-from ..table._terms import likeliest_pairs
+from ..table._basis import BENDS, BLOCK_CELLS, LINE, SURFACE, Basis, Block, Design, Known
+from ..table._score_tests import likeliest_pairs
+from ..table._terms import with_grouping
 from ._gaussian import Equations, Gaussian
-from ._scales import Owners, first_variances, learn_pivots, learn_scales, supported
+from ._scales import FIRST_VARIANCE, Owners, first_variances, learn_pivots, learn_scales, supported
 
+_HUBER = 3.0  # In median residuals: scores are clipped at about two sd.
 _KEPT_CELLS = 40_000_000  # A larger design is built again in each pass.
 
 
 class Solver:
     """The terms as they stand, on some rows. ``alone`` is the weight that leaves with each row."""
 
-    def __init__(self, rows: Rows, alone: Array, basis: Basis, known: dict[Block, Array]) -> None:
+    def __init__(self, rows: Rows, alone: Array, basis: Basis, known: Known) -> None:
         self.rows, self.alone, self._known, self._missing = rows, alone, known, np.isnan(rows.X)
         self.precision, self.response = np.zeros((2, len(rows.y)))  # The sites.
         self.variance_without, self._n_pairs = np.ones(len(rows.y)), 0
@@ -33,16 +35,15 @@ class Solver:
         """Take other blocks, with these variances of their priors."""
         self.basis, self.variances, self.owners = basis, variances, Owners.of(basis)
         self._designs: list[tuple[slice, Design]] = []
-        self._is_solved = False
+        self._is_solved, self._cells_per_row = False, basis.cells_per_row()
 
     def ungroup(self) -> None:
         """Make every coefficient a shared one."""
-        self._known = {}
         self.use(self.basis._replace(grouping=-1), self.variances)
         self.solve()
 
     def designs(self) -> Iterable[tuple[slice, Design]]:
-        n_cells = len(self.alone) * (len(self.owners.shared) + len(self.owners.own))
+        n_cells = len(self.alone) * self._cells_per_row
         if n_cells > _KEPT_CELLS:
             return self.basis.designs(self.rows.X)
         if not self._designs and n_cells > BLOCK_CELLS:
@@ -61,24 +62,51 @@ class Solver:
         self.response = (old * self.response + new * response) / self.precision
 
     def add_pairs(self) -> None:
-        precision, residuals = self.precision * self.rows.weight, self.response - self.total
-        pairs, self._n_pairs = likeliest_pairs(self.basis, self.rows.X, precision, residuals)
-        variances = np.hstack([self.variances, first_variances(len(pairs)) / 10])
-        self.use(self.basis._replace(blocks=self.basis.blocks + pairs), variances)
+        precision = self.precision * self.rows.weight
+        pairs, self._n_pairs = likeliest_pairs(self.basis, self.rows.X, precision, self.scores())
+        self.add(pairs, FIRST_VARIANCE / 10)
+
+    def scores(self) -> Array:
+        """Return the slope of each row's log-likelihood by its sum of terms."""
+        return self.precision * self.rows.weight * (self.response - self.total)
+
+    def clipped_scores(self) -> Array:
+        """Return Huber's scores. Rows that a missing term has made outliers keep theirs."""
+        residuals, weight = self.response - self.total, self.rows.weight
+        residuals = residuals - weighted_median(residuals, weight)
+        limit = _HUBER * weighted_median(np.abs(residuals), weight)
+        scores = residuals.clip(-limit, limit)
+        return weight * (scores - np.average(scores, weights=weight))
+
+    def add(self, blocks: list[Block], variance: float = FIRST_VARIANCE) -> None:
+        """Each takes the place of any of its kind in the same columns."""
+        if not blocks:
+            return
+        replaced = [(each.kind, each.columns) for each in blocks]
+        is_kept = np.array(
+            [(each.kind, each.columns) not in replaced for each in self.basis.blocks]
+        )
+        basis = self.basis.keeping(is_kept)
+        basis = with_grouping(basis._replace(blocks=basis.blocks + blocks))
+        self.use(
+            basis, np.hstack([self.variances[:, is_kept], first_variances(len(blocks), variance)])
+        )
 
     def solve(self, prune: bool = False) -> None:
         """Solve for the sites, and step the scales. With ``prune``, drop the needless blocks."""
         if self._is_solved and len(self.owners.own) > 1:
-            self._known = {block: each for block, each in self._known.items() if not block.pivot}
+            self._known = {key: each for key, each in self._known.items() if not key[0].pivot}
             self.use(learn_pivots(self.basis, self.gaussian), self.variances)
         precision, n_groups = self.precision * self.rows.weight, self.basis.n_groups
         equations = None
         for part, design in self.designs():
             own = Equations.of(design, n_groups, precision[part], self.response[part])
-            equations = own if equations is None else add_up([equations, own])
+            equations = own if equations is None else equations.plus(own)
         assert equations is not None
         gaussian = self.owners.solve(equations, self.variances)
-        self.variances, freedom = learn_scales(self.owners, equations, gaussian, self.variances)
+        self.variances, freedom, self.scale_move = learn_scales(
+            self.owners, equations, gaussian, self.variances
+        )
         if prune:
             is_kept = supported(
                 self.basis, self.owners, equations, self.variances, freedom, self._n_pairs
@@ -103,7 +131,7 @@ class Solver:
 
     def prior_variances(self) -> Array:
         """Return each block's. That of bends is their first cosine's, with the rough part."""
-        is_bent = [block.kind == BENDS for block in self.basis.blocks]
+        is_bent = [block.kind in (BENDS, SURFACE) for block in self.basis.blocks]
         return self.variances[0] + self.variances[1] * is_bent
 
     def column_variances(self) -> Array:
@@ -113,6 +141,6 @@ class Solver:
             if block.kind in (LINE, BENDS):
                 is_in = self.owners.shared == index
                 weights[is_in, *block.columns] = self.gaussian.mean[is_in]
-        terms = np.vstack([design.shared @ weights for _, design in self.designs()])
+        terms = np.vstack([design.shared.times(weights) for _, design in self.designs()])
         counts = np.maximum(len(terms) - self._missing.sum(axis=0), 1)  # A missing value's is 0.
         return np.maximum((terms**2).sum(axis=0) / counts - (terms.sum(axis=0) / counts) ** 2, 0.0)

@@ -10,6 +10,7 @@ from ._solver import Solver
 
 _FAR = 5.0  # In spreads. The first pass clips y there, and trusts rows less beyond it in X.
 _DEGREES = 2.0  # With fewer, a fit that can pass through many rows collapses on them.
+_HUBER = 1.345  # In sd: Huber's usual constant.
 
 
 def first_pass(solver: Solver, noise: Noise, may_guard: bool) -> None:
@@ -22,8 +23,13 @@ def first_pass(solver: Solver, noise: Noise, may_guard: bool) -> None:
     solver.solve()
 
 
-def robust_pass(solver: Solver, noise: Noise, std: float, prune: bool = False) -> float:
-    """Weigh the rows and solve again. Return the noise's sd, of which ``std`` is the last value."""
+def robust_pass(
+    solver: Solver, noise: Noise, std: float, prune: bool = False, is_huber: bool = False
+) -> float:
+    """Weigh the rows and solve again. Return the noise's sd, of which ``std`` is the last value.
+
+    Under Huber's weights a far row keeps its pull, so the fit follows wherever most rows go.
+    """
     rows, is_measured = solver.rows, solver.rows.is_measured()
     response, known = noise.first_response(rows)
     if rows.censored is not None:  # A limit that the fit obeys stands where the fit is.
@@ -34,7 +40,11 @@ def robust_pass(solver: Solver, noise: Noise, std: float, prune: bool = False) -
     of_noise = np.abs(residuals) / np.sqrt(1 + rows.total_variance / (known + std**2))
     std = MAD_TO_STD * float(weighted_median(of_noise[is_measured], weight))
     variance = known + rows.total_variance + std**2
-    trust = _prior_trust(rows) * (_DEGREES + 1) / (_DEGREES + residuals**2 / variance)
+    squares = residuals**2 / variance
+    if is_huber:
+        trust = _prior_trust(rows) / np.maximum(np.sqrt(squares) / _HUBER, 1.0)
+    else:
+        trust = _prior_trust(rows) * (_DEGREES + 1) / (_DEGREES + squares)
     left = variance - np.minimum(trust, 1 - RESOLUTION) * solver.variance_without
     solver.move_sites(trust / left, response)
     solver.solve(prune)

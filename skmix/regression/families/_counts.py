@@ -4,17 +4,21 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array
-from ._family import Family, Parameter
+from ..data._options import COUNTS
+from ._family import Family, Offer, Parameter, Target
+from ._repeats import are_low_counts
+from ._scale import IDENTITY, LINEAR, LOGIT, Scale
 
 ZEROS = Parameter("zeros", 0.0, 0.3, 0.0, 0.95)  # The share of rows that are 0 whatever their X.
 _POISSON = 1e-6  # A relative variance that stands for 0. With less, the formulas lose digits.
 _LEAST_COUNT = 1e-6  # Of a mean, which an identity link may put under 0.
+_LOG_ODDS = 3.0  # Low whole numbers are mostly counts, which a skewed t can match by luck.
 
 
 class NegativeBinomial(Family):
     """The scatter is relative to the mean. The ``mean`` given is that without the extra zeros."""
 
-    name = "counts"
+    name = COUNTS
     shape = (ZEROS,)
 
     def __init__(
@@ -27,6 +31,27 @@ class NegativeBinomial(Family):
         self.size = 1 / (self.dispersion + variance / mean**2)
         self.mean = (1 - zeros) * mean
         self.std = np.sqrt(self.mean * (step + mean / self.size + zeros * mean))
+
+    @classmethod
+    def offers(cls, target: Target) -> list[Offer]:
+        rows, step, is_named = target.rows, target.step, target.options.shape == COUNTS
+        y, are_low = rows.y, are_low_counts(rows.y, step)
+        is_likely = are_low and target.is_open and (target.piles == 0).all()
+        if not (is_named or (is_likely and target.scale != LOGIT)):
+            return []
+        is_whole = step or np.mean(y % 1 == 0) > 0.5
+        if rows.censored is not None or not (y > 0).any() or not is_whole or target.scale == LOGIT:
+            raise ValueError(
+                'noise_shape="counts" needs a y of whole numbers from zero up, not all zero, with '
+                'no limits and no upper bound. Use noise_shape="auto".'
+            )
+        scale = Scale.log_link(y, rows.weight)._replace(step=step if are_low else 1.0)
+        scale = scale._replace(link=IDENTITY) if target.scale == LINEAR else scale
+        return [Offer(scale, np.inf if is_named else _LOG_ODDS)]
+
+    @staticmethod
+    def first_variance(y: Array, step: Array) -> Array:
+        return step * y.clip(0)
 
     def _mass(self, count: Array) -> Array:
         """Return the probability without the extra zeros, carried on between whole numbers."""
@@ -48,7 +73,7 @@ class NegativeBinomial(Family):
     def quantile(self, level: Array) -> Array:
         return np.where(self.cdf(np.zeros(1)) < level, super().quantile(level), 0.0)
 
-    def working(self, y: Array, fitted: Array) -> tuple[Array, Array]:
+    def working(self, y: Array, fitted: Array, rate: Array) -> tuple[Array, Array]:
         mean = np.maximum(fitted, _LEAST_COUNT * self.step)
         drawn = (1 - self.zeros) * self._mass(np.zeros(1)) + np.finfo(float).tiny
         is_drawn = np.where(y == 0, drawn / (drawn + self.zeros), 1.0)

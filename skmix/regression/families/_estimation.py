@@ -10,7 +10,6 @@ from ..data._rows import Rows
 from ._noise import OUTLIER_MEAN, OUTLIER_STD, RATE, RESOLUTION, SCATTER, SHAPE, Mixture, Noise
 from ._priors import DIFFERENCE, Priors
 from ._scale import IDENTITY
-from ._student import Student
 
 _FAR = 3.0  # In sd: rows beyond this begin as errors. Begun as noise, they would become a tail.
 _LENGTHS = np.array([[0.1], [0.4], [1.0], [2.0]])  # That a step tries.
@@ -19,6 +18,8 @@ _LOG_ODDS = 1.0  # Against an optional parameter, and for a heavy tail, which re
 
 def first_point(noise: Noise, priors: Priors, rows: Rows, std: float) -> Array:
     """Return where the parameters start. ``std`` is the first fit's, on the scale of its terms."""
+    if not noise.kind.has_scatter:
+        return priors.clip(noise.point)
     sizes = np.abs(noise.scale.standardise(rows.y) - noise.scale.mean(rows.total)[0])
     width = MAD_TO_STD * weighted_median(sizes, rows.weight) + RESOLUTION
     is_far, point = (sizes > _FAR * width) & rows.is_measured(), priors.center.copy()
@@ -70,7 +71,7 @@ def needless(noise: Noise, priors: Priors, information: Array) -> Array:
     is_dropped = np.zeros(len(noise.point), bool)
     point, covariance = noise.point.copy(), np.linalg.inv(information)
     costs = np.full(len(point), _LOG_ODDS)
-    if noise.kind is Student:
+    if noise.kind.is_continuous:
         costs[SHAPE] = -_LOG_ODDS
     while len(judged := np.flatnonzero(priors.is_optional & ~is_dropped)):
         variances, widths = covariance.diagonal()[judged], priors.width[judged]

@@ -15,12 +15,13 @@ from ._family import Family
 from ._scale import IDENTITY, LOG, LOGIT, Scale
 from ._student import Student
 
-FAMILIES = {each.name: each for each in (Student, NegativeBinomial, Bernoulli)}
+FAMILIES = {each.name: each for each in (Bernoulli, NegativeBinomial, Student)}
 
 # A point of the parameters begins with these. The family's shape follows, and then the
 # coefficients of the scatter's logarithm. Sizes are logarithms, and the others log odds.
 SCATTER, RATE, OUTLIER_MEAN, OUTLIER_STD, SMALL, DECIMAL, SHAPE = range(7)
 
+USUAL_RATE = -3.3  # Near 3.5%.
 RESOLUTION = 1e-6  # Of y's spread. Normal equations of more exact data would run out of digits.
 _ROUNDING = 0.4  # In steps: the sd at which a normal gives all its mass to one value of a grid.
 _MOST_ROUNDING = 0.5  # Of y's spread, since a y of few values has no grid to speak of.
@@ -43,7 +44,7 @@ class Noise(NamedTuple):
     def of(cls, kind: type[Family], scale: Scale, outlier_model: str) -> Self:
         """Return one with no scatter yet, and two terms for it to follow."""
         point = np.zeros(SHAPE + len(kind.shape) + 2)
-        point[SCATTER] = np.log(RESOLUTION)
+        point[SCATTER], point[RATE] = np.log(RESOLUTION), USUAL_RATE
         return cls(kind.name, scale, outlier_model, point)
 
     @classmethod
@@ -61,13 +62,11 @@ class Noise(NamedTuple):
     def first_response(self, rows: Rows) -> tuple[Array, Array]:
         """Return y on the scale of the sum of terms, and the variance that it is known to have."""
         scale, y = self.scale, self.scale.standardise(rows.y)
-        if scale.link == LOGIT:
+        if scale.link == LOGIT:  # Its tangent at a half.
             return 4 * y - 2, np.ones(len(y))
         slope = scale.slope(rows.y)
         step, errors = scale.step * slope, rows.y_err * slope
-        variance = _rounding(step, scale) ** 2 + errors**2
-        if self.kind is NegativeBinomial:
-            variance = variance + step * y.clip(0)
+        variance = _rounding(step, scale) ** 2 + errors**2 + self.kind.first_variance(y, step)
         if scale.link == LOG:
             y = np.maximum(y, np.maximum(step / 2 + errors / 2, y[y > 0].min() / 2))
             return np.log(y), variance / y**2 + RESOLUTION**2
@@ -81,7 +80,7 @@ class Mixture:
         self.noise, self.rows, self.y = noise, rows, noise.scale.standardise(rows.y)
         self._place(rows.total, rows.total_variance)
         self.inliers = self.inliers_at(noise.point)
-        self._causes = Causes(self.inliers, noise.scale, self.y)  # The same for all points.
+        self._causes = noise.kind.causes(self.inliers, noise.scale, self.y)  # For all points.
 
     def about(self, total: Array, variance: Array) -> Self:
         """Return one whose inliers have other sums of terms. The errors stay where they are."""
@@ -96,7 +95,7 @@ class Mixture:
             scale.slope(scale.restore(self._mean)) if scale.smallest else np.array(1 / scale.unit)
         )
         self._step, self._variance = scale.step * slope, variance + (self.rows.y_err * slope) ** 2
-        if self.noise.kind is Student:
+        if self.noise.kind.is_continuous:
             self._variance += _rounding(self._step, scale) ** 2 + RESOLUTION**2
 
     def inliers_at(self, points: Array) -> Family:
@@ -108,7 +107,8 @@ class Mixture:
 
     def errors_at(self, points: Array, causes: Causes, is_cdf: bool) -> Array:
         """Return the errors' density or distribution function, at the y of ``causes``."""
-        odds = np.exp(points[..., DECIMAL - 2 : DECIMAL + 1] * [0, 1, 1])  # Large errors have 1.
+        odds = np.exp(points[..., SMALL - 1 : SMALL - 1 + causes.count])
+        odds[..., 0] = 1.0  # The others' are against the first cause.
         usual = (
             odds / odds.sum(axis=-1, keepdims=True) @ (causes.cdfs if is_cdf else causes.densities)
         )
@@ -144,7 +144,7 @@ class Mixture:
         rows, scale, is_measured = self.rows, self.noise.scale, self.rows.is_measured()
         slopes = np.where(is_measured, scale.slope(rows.y) * (scale.step or 1.0), 1.0)
         good, bad = slopes * np.array(self.parts(self.noise.point))
-        if scale.step and self.noise.kind is Student:  # A density's peak would overstate them.
+        if scale.step and self.noise.kind.is_continuous:  # A density's peak would overstate them.
             edges = scale.standardise(rows.y + scale.step * np.array([[-0.5], [0.5]]))
             (masses,) = np.diff(self.inliers.cdf(edges), axis=0)
             good = np.where(is_measured, (1 - self.rates_at(self.noise.point)) * masses, good)
@@ -158,7 +158,10 @@ class Mixture:
         """
         rows, scale = self.rows, self.noise.scale
         mean, slope = scale.mean(fitted)
-        precision, response = self.inliers.working(self.y, mean)
+        if scale.link == LOGIT:  # At the mode, the steepest relations would get too little weight.
+            mean, _ = scale.moments(fitted, variance)
+            slope = mean * (1 - mean)
+        precision, response = self.inliers.working(self.y, mean, self.rates_at(self.noise.point))
         if rows.censored is not None:
             precision, response = np.where(
                 rows.censored, self._of_limits(rows.censored), [precision, response]
@@ -167,7 +170,7 @@ class Mixture:
         if scale.link != IDENTITY:
             excess = np.maximum(np.abs(step) / _LONGEST_STEP, 1.0)
             precision, step = precision * excess, step / excess
-        if self.noise.kind is Student:  # Its weight was that of noise and fit together.
+        if self.noise.kind.is_continuous:  # Its weight was that of noise and fit together.
             of_fit = scale.moments(rows.total, variance)[1] / self.inliers.std**2
             precision /= 1 - np.minimum(np.minimum(precision * variance, of_fit), MOST_LEVERAGE)
         return np.array([precision, fitted + step])

@@ -44,7 +44,7 @@ def report(
     """Return each estimate followed by its draws. Sizes are those at a row whose y is typical."""
     noise, scale = predictor.noise, predictor.noise.scale
     points = np.vstack([noise.point, predictor.draws["noise"]])
-    unit = scale.unit * (np.exp(scale.center) if scale.smallest else 1.0)
+    unit = 1 / scale.slope(scale.restore(np.zeros(1))).item()
     is_off = ~np.isin(rows.y, predictor.piles) & (rows.weight > 0)
     rows, proba = rows.take(is_off), proba[is_off]
     typical = Rows(rows.X[:1], rows.y[:1], np.ones(1), np.zeros(1))._replace(
@@ -55,7 +55,7 @@ def report(
     values = {
         "scatter": unit
         * Mixture(noise, typical).inliers_at(points).std[:, 0]
-        * priors.is_free[SCATTER],
+        * (priors.is_free[SCATTER] or not noise.kind.has_scatter),
         "outlier_fraction": special.expit(points[:, RATE]),
     }
     if noise.outlier_model == "auto":

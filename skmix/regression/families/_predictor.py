@@ -11,11 +11,10 @@ from ..._numerics._blocks import blocks
 from ..._typing import Array, Draws
 from ..data._options import COUNTS, FLEXIBLE, NORMAL
 from ..data._rows import Rows
-from ._counts import NegativeBinomial
-from ._errors import Causes
-from ._family import invert
+from ..data._scaling import LARGEST
+from ._family import Family, invert
 from ._noise import RESOLUTION, SCATTER, SHAPE, Mixture, Noise
-from ._scale import LARGEST_LOG_VARIANCE
+from ._scale import LARGEST_LOG_VARIANCE, LINEAR, LOG, LOGIT
 from ._student import Student
 
 _LEVELS = (np.arange(32) + 0.5) / 32  # Of the noise, for means. They leave out its furthest tails.
@@ -36,18 +35,22 @@ class NoisePredictor(NamedTuple):
     @property
     def has_scatter(self) -> bool:
         return bool(
-            self.noise.point[SCATTER] > np.log(RESOLUTION) or self.noise.kind is not Student
+            self.noise.point[SCATTER] > np.log(RESOLUTION) or not self.noise.kind.is_continuous
         )
 
     @property
     def count_step(self) -> float:
-        return self.noise.scale.step if self.noise.kind is NegativeBinomial else 0.0
+        return self.noise.scale.step if self.noise.family == COUNTS else 0.0
 
     @property
     def noise_shape(self) -> str:
-        if self.count_step:
-            return COUNTS
+        if not self.noise.kind.is_continuous:
+            return self.noise.family
         return FLEXIBLE if self.points[:, SHAPE : self.noise.coefficients.start].any() else NORMAL
+
+    @property
+    def description(self) -> str:
+        return self.noise.kind.description
 
     @property
     def has_background(self) -> bool:
@@ -68,16 +71,36 @@ class NoisePredictor(NamedTuple):
         inliers = Mixture(self.noise, rows._replace(**exact)).inliers
         mean, std = scale.restore(inliers.mean), scale.unit * inliers.std + 0 * rows.total
         variance = scale.term_unit**2 * rows.total_variance
-        if not scale.multiplies:
+        if scale.name == LINEAR:
             return np.array([mean, variance, std**2])
+        if scale.name == LOGIT:
+            return self._bounded_moments(rows, inliers)
         if scale.smallest:
-            scores = self.noise_quantiles(_LEVELS) / special.ndtri(_LEVELS).std()
-            factors = np.exp(np.outer(scores, np.minimum(std, LARGEST_LOG_VARIANCE**0.5)))
+            std = np.minimum(std, LARGEST_LOG_VARIANCE**0.5)
+            factors = np.exp(np.outer(self._unit_scores(), std))
             mean = np.minimum(mean * factors.mean(axis=0), self.highest)
             std = mean * factors.std(axis=0) / factors.mean(axis=0)
         mean = np.minimum(mean, self.highest)
         variance = mean**2 * np.expm1(np.minimum(variance, LARGEST_LOG_VARIANCE))
         return np.array([mean, variance, std**2])
+
+    def _bounded_moments(self, rows: Rows, inliers: Family) -> Array:
+        """Return ``_moments`` on the logit scale. ``inliers`` take the sum of terms as exact."""
+        scale, variance = self.noise.scale, rows.total_variance
+        if scale.link == LOGIT:  # The noise is in y's units.
+            mean, of_mean = scale.moments(rows.total, variance)
+            own = inliers.std**2
+            return np.array([scale.restore(mean), scale.unit**2 * of_mean, scale.unit**2 * own])
+        scores = self._unit_scores()[:, None]
+        own, of_mean, whole = (
+            scale.restore(rows.total + scores * np.sqrt(each))
+            for each in (inliers.std**2, variance, inliers.std**2 + variance)
+        )
+        return np.array([whole.mean(axis=0), of_mean.var(axis=0), own.var(axis=0)])
+
+    def _unit_scores(self) -> Array:
+        """Return values of the standardised noise that are equally likely."""
+        return self.noise_quantiles(_LEVELS) / special.ndtri(_LEVELS).std()
 
     def _moments_with_piles(self, rows: Rows) -> Array:
         mean, of_mean, own = self._by_block(rows, len(_LEVELS), self._moments)
@@ -105,9 +128,14 @@ class NoisePredictor(NamedTuple):
         return np.sqrt(self._moments_with_piles(rows)[2])
 
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
-        """The mean is taken as normal, or as lognormal where the terms multiply."""
+        """The mean is taken as normal on the scale of the terms."""
         (mean, variance, _), scores = self._moments_with_piles(rows), special.ndtri(levels)[:, None]
-        if not self.noise.scale.multiplies or (self.piles < 0).any():
+        if (scale := self.noise.scale).name == LOGIT:
+            width, least = scale.high - scale.low, np.finfo(float).eps
+            share = ((mean - scale.low) / width).clip(least, 1 - least)
+            std = np.sqrt(variance) / width / (share * (1 - share))
+            return (scale.low + width * special.expit(special.logit(share) + scores * std)).T
+        if scale.name != LOG or (self.piles < 0).any():
             return (mean + scores * np.sqrt(variance)).T
         logs = np.log1p(variance / mean**2)
         return (mean * np.exp(scores * np.sqrt(logs) - logs / 2)).T
@@ -122,7 +150,7 @@ class NoisePredictor(NamedTuple):
         shares, left = (1 - rate) * shares, (1 - rate) * left
 
         def of_errors(y: Array) -> Array:
-            return rate * mixture.errors_at(point, Causes(inliers, scale, y), True)
+            return rate * mixture.errors_at(point, inliers.causes(inliers, scale, y), True)
 
         def off_piles(y: Array) -> Array:
             return left * inliers.cdf(y) + (list(map(of_errors, y)) if with_outliers else 0.0)
@@ -131,15 +159,17 @@ class NoisePredictor(NamedTuple):
         on_pile = np.full(levels.shape, np.nan)
         for index in np.argsort(self.piles):
             value = np.full((1, len(rows.y)), self.piles[index])
-            is_lowest = scale.smallest and self.piles[index] <= 0
-            excess = levels - (0.0 if is_lowest else off_piles(scale.standardise(value)))
+            place = scale.standardise(value)
+            if scale.smallest and not scale.low < self.piles[index] < scale.high:
+                place = np.copysign(LARGEST, place)  # All the noise is to one side of a bound.
+            excess = levels - off_piles(place)
             is_on = np.isnan(on_pile) & (excess >= 0) & (excess <= shares[index])
             on_pile[is_on], levels = self.piles[index], levels - shares[index] * (excess > 0)
         if with_outliers:
             ends = invert(off_piles, levels, inliers.mean, inliers.std)
         else:
             ends = inliers.quantile((levels / left).clip(0, 1))
-        return np.where(np.isnan(on_pile), scale.restore(ends), on_pile)
+        return np.where(np.isnan(on_pile), scale.restore(inliers.nearest(ends)), on_pile)
 
     def _parts(self, points: Array, rows: Rows) -> tuple[Array, Array, Array]:
         """Return ``Noise.parts`` with the piles, and the logarithm that gives them y's units."""

@@ -12,7 +12,6 @@ from ..data._options import NORMAL, ModelOptions
 from ..data._rows import Rows
 from ._family import Parameter
 from ._noise import (
-    DECIMAL,
     OUTLIER_MEAN,
     OUTLIER_STD,
     RATE,
@@ -20,16 +19,16 @@ from ._noise import (
     SCATTER,
     SHAPE,
     SMALL,
+    USUAL_RATE,
     Noise,
 )
 from ._scale import IDENTITY
-from ._student import Student
 
 _LOG_RANGE = np.log(RESOLUTION), -np.log(RESOLUTION)
 # In the order of a point. Sizes are vague, in y's spread.
 _FIRST = (
     Parameter("scatter", 0.0, 5.0, *_LOG_RANGE),
-    Parameter("outlier_fraction", -3.3, 0.5, -np.inf, 0.0),  # Near 3.5%, and under a half.
+    Parameter("outlier_fraction", USUAL_RATE, 0.5, -np.inf, 0.0),  # It is under a half.
     Parameter("outlier_mean", 0.0, 10.0),
     Parameter("outlier_std", 1.0, 1.5, *_LOG_RANGE),
     Parameter("small errors", -2.5, 0.8, high=1.0),  # One for every twelve large ones,
@@ -57,15 +56,16 @@ class Priors(NamedTuple):
         kind, coefficients = noise.kind, [_COEFFICIENT] * len(noise.point[noise.coefficients])
         table = np.array([each[1:] for each in (*_FIRST, *kind.shape, *coefficients)])
         is_free, is_optional = np.zeros((2, len(table)), bool)
+        if noise.outlier_model == "auto":
+            is_free[SMALL : SMALL - 1 + kind.causes.count] = True
+        else:
+            is_free[[OUTLIER_MEAN, OUTLIER_STD]] = True
+        is_free[RATE] = True
         if kind.has_scatter:
-            named = (
-                [SMALL, DECIMAL] if noise.outlier_model == "auto" else [OUTLIER_MEAN, OUTLIER_STD]
-            )
-            is_free[[RATE, *named]] = True
             is_free[SCATTER] = options.fit_scatter
             is_free[SHAPE:] = options.shape != NORMAL
             is_free[noise.coefficients] = options.fit_scatter and options.varying is not False
-        is_optional[SHAPE:] = options.shape is None or kind is not Student
+        is_optional[SHAPE:] = options.shape is None or not kind.is_continuous
         is_optional[noise.coefficients] = options.varying is None
         given = {}
         for index, parameter in enumerate(_FIRST):
@@ -84,7 +84,7 @@ class Priors(NamedTuple):
 
     def above_shoulder(self, noise: Noise, rows: Rows, leverage: Array) -> Self:
         """Bound the scatter, so that where most rows are exact the near misses are no errors."""
-        if SCATTER in self.given or noise.scale.link != IDENTITY or noise.kind is not Student:
+        if SCATTER in self.given or noise.scale.link != IDENTITY or not noise.kind.is_continuous:
             return self
         sizes = np.abs(noise.scale.standardise(rows.y) - rows.total) * np.sqrt(1 - leverage)
         if not (is_close := (sizes < _CLOSE) & rows.is_credible()).any() or rows.y_err.any():

@@ -10,21 +10,32 @@ from ..._typing import Array
 from ..data._scaling import LARGEST
 
 IDENTITY, LOG, LOGIT = "identity", "log", "logit"
+LINEAR = "linear"
 _LARGEST_LOG = 30.0  # Of a link, so that a probability stays short of 1.
 LARGEST_LOG_VARIANCE = 4.0  # With more, a lognormal's mean would be all in its far tail.
-_ZERO = 0.25  # On the log scale a zero stands at this share of the smallest y, or of a step,
-_NEGATIVE = 100.0  # and a negative y this many spreads lower, where it can only be an error.
+_ZERO = 0.25  # On the log scale a zero stands at this share of the smallest y, or of a step.
+# Of the range, or half a step. A logit's bounds lie so far out, or 99.9% would be far from 100%.
+_MARGIN = 0.002
+_BEYOND = 100.0  # A y beyond a bound stands this many spreads further, and can only be an error.
+_ROUNDING = 1e-12  # Of the range. Shares that add up to 1 may pass it by so much.
+_NODES, _WEIGHTS = special.roots_hermitenorm(8)  # For the mean of a logistic curve over a normal.
+_WEIGHTS /= _WEIGHTS.sum()
 
 
 class Scale(NamedTuple):
-    """Standardised y is ``(y - center) / unit``, after a logarithm if ``smallest`` is positive."""
+    """Standardised y is ``(y - center) / unit``, after a transform if ``smallest`` is positive.
+
+    That is the logarithm, or the logit between ``low`` and ``high`` if the latter is finite.
+    """
 
     center: float = 0.0
     unit: float = 1.0
     link: str = IDENTITY
-    smallest: float = 0.0
+    smallest: float = 0.0  # The smallest positive y, or a logit's margin.
     spread: float = 1.0  # Of standardised y.
     step: float = 0.0  # Between the values that y can take, in the user's units.
+    low: float = 0.0
+    high: float = np.inf
 
     @classmethod
     def linear(cls, y: Array, weight: Array) -> Self:
@@ -37,45 +48,74 @@ class Scale(NamedTuple):
         return scale._replace(smallest=min(float(y[positive].min()), step or np.inf))
 
     @classmethod
+    def of_logits(cls, y: Array, weight: Array, step: float, low: float, high: float) -> Self:
+        scale = cls(smallest=max(_MARGIN * (high - low), step / 2), low=low, high=high)
+        center, unit, *_ = cls.linear(scale.standardise(y.clip(low, high)), weight)
+        return scale._replace(center=center, unit=unit)
+
+    @classmethod
     def log_link(cls, y: Array, weight: Array) -> Self:
         unit = float(weighted_median(y[y > 0], weight[y > 0]))
         return cls(unit=unit, link=LOG, spread=robust_spread(y, weight) / unit)
 
     @property
-    def multiplies(self) -> bool:
-        return self.link == LOG or self.smallest > 0
+    def name(self) -> str:
+        """The function of y that the terms add up to."""
+        if self.smallest:
+            return LOG if self.high == np.inf else LOGIT
+        return LINEAR if self.link == IDENTITY else self.link
 
     @property
     def term_unit(self) -> float:
-        """Return what turns a term into the units of y, or of its logarithm."""
+        """Return what turns a term into the units of y, or of its logarithm or logit."""
         return self.unit if self.link == IDENTITY else 1.0
 
     @property
     def term_origin(self) -> float:
-        return float(np.log(self.unit)) if self.link == LOG else self.center
+        if self.link == IDENTITY:
+            return self.center
+        return float(np.log(self.unit)) if self.link == LOG else 0.0
+
+    def _gaps(self, y: Array) -> tuple[Array, Array]:
+        """Return how far y is from each end of the logit, if it is brought within the bounds."""
+        inside = y.clip(self.low, self.high)
+        return inside - self.low + self.smallest, self.high - inside + self.smallest
 
     def standardise(self, y: Array) -> Array:
-        if self.smallest:
-            logs = np.log(np.where(y > 0, y, _ZERO * self.smallest))
-            y = logs - _NEGATIVE * self.unit * (y < 0)
+        if self.smallest and self.name == LOGIT:
+            excess = (y - y.clip(self.low, self.high)) / (self.high - self.low)
+            sides = np.sign(excess) * (np.abs(excess) > _ROUNDING)
+            y = np.log(np.divide(*self._gaps(y))) + _BEYOND * self.unit * sides
+        elif self.smallest:
+            y = np.log(np.where(y > 0, y, _ZERO * self.smallest)) - _BEYOND * self.unit * (y < 0)
         with np.errstate(over="ignore"):
             return ((y - self.center) / self.unit).clip(-LARGEST, LARGEST)
 
     def restore(self, standardised: Array) -> Array:
         y = self.center + self.unit * standardised
-        return np.exp(y.clip(-np.log(LARGEST**6), np.log(LARGEST**6))) if self.smallest else y
+        if not self.smallest:
+            return y
+        if self.name == LOG:
+            return np.exp(y.clip(-np.log(LARGEST**6), np.log(LARGEST**6)))
+        start, width = self.low - self.smallest, self.high - self.low + 2 * self.smallest
+        return (start + width * special.expit(y)).clip(self.low, self.high)
 
     def slope(self, y: Array) -> Array:
         """Return the derivative of standardised y by the user's."""
-        if self.smallest:
+        if not self.smallest:
+            return np.array(1 / self.unit)
+        if self.name == LOG:
             return 1 / (self.unit * np.where(y == 0, self.smallest, np.abs(y)))
-        return np.array(1 / self.unit)
+        return np.add(*np.reciprocal(self._gaps(y))) / self.unit
 
-    def times(self, standardised: Array, factor: float) -> tuple[Array, float]:
+    def times(self, standardised: Array, factor: float) -> tuple[Array, Array | float]:
         """Return what a factor on the user's y makes of standardised y, and the derivative."""
-        if self.smallest:
+        if not self.smallest:
+            return factor * standardised + (factor - 1) * self.center / self.unit, factor
+        if self.name == LOG:
             return standardised + np.log(factor) / self.unit, 1.0
-        return factor * standardised + (factor - 1) * self.center / self.unit, factor
+        y = self.restore(standardised)
+        return self.standardise(factor * y), factor * self.slope(factor * y) / self.slope(y)
 
     def mean(self, total: Array) -> tuple[Array, Array]:
         """Return standardised y's mean for a sum of the terms, and the derivative."""
@@ -94,5 +134,6 @@ class Scale(NamedTuple):
             variance = np.minimum(variance, LARGEST_LOG_VARIANCE)
             mean, _ = self.mean(total + variance / 2)
             return mean, mean**2 * np.expm1(variance)
-        mean, slope = self.mean(total / np.sqrt(1 + np.pi / 8 * variance))  # MacKay (1992).
-        return mean, np.minimum(slope**2 * variance, slope)
+        shares, _ = self.mean(total[..., None] + np.sqrt(variance)[..., None] * _NODES)
+        mean = shares @ _WEIGHTS
+        return mean, (shares - mean[..., None]) ** 2 @ _WEIGHTS

@@ -4,12 +4,16 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array
-from ._family import Family, Parameter
+from ._family import Family, Offer, Parameter, Target
+from ._scale import LINEAR, LOG, LOGIT, Scale
 
 # One over the degrees of freedom. A tail heavier than that of 3 degrees would hide real errors.
 TAIL = Parameter("tail", 0.2, 0.15, 0.0, 1 / 3)
 SKEW = Parameter("skew", 0.0, 0.25, -0.8, 0.8)  # At 1, one side would have no width.
 _NORMAL_TAIL = 1e-12  # Stands for 0, by which the formulas would divide.
+_MOST_OUTSIDE = 0.1  # Of y, which errors may explain, for a scale with bounds to be tried.
+_WHOLES = (1.0, 100.0)  # Of proportions and percentages.
+_NEAR_WHOLE = 0.75  # Unless a tenth of y pass this share of it, a logarithm does as well.
 
 
 class Student(Family):
@@ -17,6 +21,7 @@ class Student(Family):
 
     name = "student"
     shape = (TAIL, SKEW)
+    is_continuous = True
 
     def __init__(
         self, mean: Array, variance: Array, scatter: Array, step: Array, tail: Array, skew: Array
@@ -34,6 +39,24 @@ class Student(Family):
         unit = self.std / np.sqrt(1 + 3 * skew**2 - offset**2)
         self.mode, self.scale = mean - offset * unit, unit * narrowing
         self.height = constant / self.scale
+
+    @classmethod
+    def offers(cls, target: Target) -> list[Offer]:
+        y, weight, step, asked = target.y, target.weight, target.step, target.scale
+        # Errors and priors that are in y's units need a noise that is too.
+        priors = set(target.options.priors or ()) - {"outlier_fraction"}
+        is_absolute, scales = target.rows.y_err.any() or priors, []
+        may_multiply = np.mean(y < 0) <= _MOST_OUTSIDE < np.mean(y > 0) and np.ptp(y) > 0
+        if (y > 0).any() and (asked == LOG or (not asked and may_multiply)):
+            link = Scale.log_link(y, weight) if is_absolute else None
+            scales.append(link or Scale.of_logarithms(y, weight, step))
+        bounds = target.bounds or _bounds_of_shares(target.rows.y, asked == LOGIT)
+        may_bound = asked == LOGIT or (not asked and may_multiply and not is_absolute)
+        if may_bound and bounds:
+            scales.append(Scale.of_logits(y, weight, step, *bounds))
+        if asked in (None, LINEAR) or not scales:
+            scales.insert(0, Scale.linear(y, weight))
+        return [Offer(scale._replace(step=step)) for scale in scales]
 
     def _width(self, y: Array) -> Array:
         """Return the scale on y's side of the mode."""
@@ -54,7 +77,7 @@ class Student(Family):
         beyond = np.where(side < 0, level, 1 - level) / stretch
         return self.mode - side * stretch * self.scale * special.stdtrit(1 / self.tail, beyond)
 
-    def working(self, y: Array, fitted: Array) -> tuple[Array, Array]:
+    def working(self, y: Array, fitted: Array, rate: Array) -> tuple[Array, Array]:
         residual, tail = y - self.mode, self.tail
         precision = (1 + tail) / (self._width(y) ** 2 + tail * residual**2)
         efficiency = (1 + tail) / (1 + 3 * tail)  # The information, over the mean of that weight.
@@ -64,3 +87,17 @@ class Student(Family):
     def report(*shape: Array) -> dict[str, Array]:
         tail, skew = shape
         return {"noise_skew": np.arctanh(skew), "noise_tail": 1 - 2 * tail}
+
+
+def _bounds_of_shares(y: Array, is_asked: bool) -> tuple[float, float] | None:
+    """Return 0 and 1, or 0 and 100, if y could be a proportion or a percentage."""
+    usual = np.quantile(y, 1 - _MOST_OUTSIDE)
+    for whole in _WHOLES:
+        if usual <= whole and (is_asked or usual > _NEAR_WHOLE * whole):
+            return 0.0, whole
+    if is_asked:
+        raise ValueError(
+            'target_scale="logit" needs a y from 0 to 1, or to 100. For other bounds, pass them as '
+            "target_scale=(low, high)."
+        )
+    return None

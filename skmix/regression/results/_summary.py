@@ -46,6 +46,8 @@ def summarise(estimator: Any) -> Summary:
 
 
 def _describe_model(estimator: Any, drivers: list[int]) -> str:
+    if own := getattr(estimator._result.predictor, "description", None):
+        return own
     estimates, names = estimator._result.estimates, estimator._column_names()
     width = "a constant scatter" if estimator.scatter_ else "the stated errors alone"
     if drivers:

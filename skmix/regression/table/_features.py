@@ -1,5 +1,7 @@
 """What each column offers the relation: lines and bends, or levels."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,6 +13,10 @@ from ..._typing import Array
 
 _KNOTS = 7  # Quantiles that space the bends. More would follow the luck of the sample.
 _MARGIN = 0.1  # Of the cosines' span, left free at each end, where they all lie flat.
+_MOST_WAVES, _ROWS_PER_WAVE = 48, 5  # That a bend may grow to.
+_FEWEST_WAVES = 6
+_CYCLE_WAVES = 24  # Enough for any pattern by the hour, or by the fortnight.
+_CURVES_KEPT = 256  # One for each column that a table may have.
 AVERAGED_ROWS = 5_000  # Enough to center the bends, and to measure the terms.
 _LEAST_RATIO = 1.5  # Of the largest value to the smallest. With less, log x is much the same as x.
 _FURTHEST = 1e6  # In sd. A fill value's square must leave the other rows some digits.
@@ -29,12 +35,13 @@ class Feature(NamedTuple):
     is_linear: bool = False
     knots: Array = np.empty(0)
     places: Array = np.empty(0)  # Of the knots, in the cosines' span of 0 to 1.
-    bend_means: Array = np.empty(0)
+    bend_means: Array = np.empty(0)  # Of each wave, over the square of its frequency.
     levels: Array = np.empty(0, int)  # The level of each of the column's codes.
     fills: Array = np.empty(0)  # Values that stand for missing.
     ends: Array = np.array([-np.inf, np.inf])  # Of the training rows.
     least: float = 0.0  # Of that logarithm's argument.
     is_sequence: bool = False  # Whether new rows bring new values, as dates and row numbers do.
+    is_cycle: bool = False  # Whether it is a phase, in which 1 is 0 again.
 
     @classmethod
     def of_codes(cls, x: Array, n_codes: int) -> Self:
@@ -46,7 +53,15 @@ class Feature(NamedTuple):
         return cls(int(is_own.sum()) + 1, scale=float(is_used), levels=levels)
 
     @classmethod
-    def of_numbers(cls, x: Array, most_bends: int, is_linear: bool, is_time: bool) -> Self:
+    def of_phases(cls, x: Array) -> Self:
+        """It has no term unless the rows are at three or more parts of the cycle."""
+        n_parts = 2 * _CYCLE_WAVES
+        count = len(np.unique(np.round(n_parts * x[~np.isnan(x)]) % n_parts)) - 1
+        means = np.zeros(min(count, _CYCLE_WAVES))
+        return cls(scale=float(count > 1), bend_means=means, is_cycle=True)
+
+    @classmethod
+    def of_numbers(cls, x: Array, is_linear: bool, is_time: bool) -> Self:
         x = np.sort(x[~np.isnan(x)])
         fills = np.empty(0) if is_linear or is_time else _find_fills(x)
         x = x[~np.isin(x, fills)] if len(fills) else x
@@ -65,7 +80,11 @@ class Feature(NamedTuple):
             least=max(x[0] / center / 2, np.finfo(float).eps) if has_log else 0.0,
             is_sequence=bool(is_time or (gaps.all() and np.median(gaps) == 1)),
         )
-        return feature._with_bends(x, min(most_bends, int(n_gaps) - 1))
+        most = min(max(len(x) // _ROWS_PER_WAVE, _FEWEST_WAVES), _MOST_WAVES)
+        return feature._with_bends(x, min(most, int(n_gaps) - 1))
+
+    def straightened(self) -> Self:
+        return self._replace(knots=np.empty(0), places=np.empty(0), bend_means=np.empty(0))
 
     def _with_bends(self, ordered: Array, count: int) -> Self:
         knots = ordered[np.linspace(0, len(ordered) - 1, _KNOTS).round().astype(int)]
@@ -77,6 +96,7 @@ class Feature(NamedTuple):
         evenly = [(each - each[0]) / np.ptp(each) for each in (ranks, self.line(knots))]
         places = _MARGIN + (1 - 2 * _MARGIN) * np.mean(evenly, axis=0)
         means = _cosines(np.interp(thinned(ordered, AVERAGED_ROWS), knots, places), count).mean(0)
+        means /= np.arange(1, count + 1) ** 2
         return self._replace(knots=knots, places=places, bend_means=means)
 
     def read(self, x: Array) -> Array:
@@ -94,18 +114,23 @@ class Feature(NamedTuple):
             return z
         return np.log(np.maximum(1 + self.skew * z, self.least)) / self.skew
 
-    def bends(self, x: Array) -> Array:
-        """Return cosines that fall as the square of their frequency, so that their sum is smooth.
+    def frequencies(self, count: int | None = None) -> Array:
+        """Return those of its first waves. A cycle has a cosine and a sine of each."""
+        places = np.arange(len(self.bend_means[:count]))
+        return 1.0 + (places // 2 if self.is_cycle else places)
 
-        They are flat beyond the data.
-        """
-        is_missing = np.isnan(x)
-        ends = self.knots[0], self.knots[-1]
-        inside = (np.where(is_missing, ends[0], x).clip(*ends) - self.center) / self.scale
-        places = interpolate.pchip_interpolate(
-            (self.knots - self.center) / self.scale, self.places, inside
-        )
-        values = _cosines(places, len(self.bend_means)) - self.bend_means
+    def waves(self, x: Array, count: int | None = None) -> Array:
+        """Return its first waves, of shape (n_rows, count). They are flat beyond the data."""
+        frequencies, is_missing = self.frequencies(count), np.isnan(x)
+        if self.is_cycle:
+            lags = np.arange(len(frequencies)) % 2 / 4
+            values = np.cos(2 * np.pi * (np.outer(x, frequencies) - lags))
+        else:
+            ends = self.knots[0], self.knots[-1]
+            inside = (np.where(is_missing, ends[0], x).clip(*ends) - self.center) / self.scale
+            knots = (self.knots - self.center) / self.scale
+            places = _through(tuple(knots), tuple(self.places))(inside)
+            values = _cosines(places, len(frequencies)) - self.bend_means[:count] * frequencies**2
         values[is_missing] = 0.0
         return values
 
@@ -117,9 +142,14 @@ class Feature(NamedTuple):
         return self.line(x, is_log).clip(-furthest, furthest)[:, None]
 
 
+@lru_cache(maxsize=_CURVES_KEPT)
+def _through(knots: tuple[float, ...], places: tuple[float, ...]) -> Callable[[Array], Array]:
+    """Return a rising curve. Making it takes longer than a small table's use of it."""
+    return interpolate.PchipInterpolator(knots, places)
+
+
 def _cosines(places: Array, count: int) -> Array:
-    cosines = np.polynomial.chebyshev.chebvander(np.cos(np.pi * places), count)
-    return cosines[:, 1:] / np.arange(1, count + 1) ** 2
+    return np.polynomial.chebyshev.chebvander(np.cos(np.pi * places), count)[:, 1:]
 
 
 def _find_fills(ordered: Array) -> Array:

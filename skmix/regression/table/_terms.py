@@ -1,23 +1,28 @@
-"""Which blocks to offer the evidence: every column's own, and the likeliest pairs."""
+"""The columns that a table offers the relation, and the blocks that every fit starts from."""
 
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ..._inputs._categories import Coding
 from ..._numerics._blocks import thinned
 from ..._typing import Array
-from ._basis import BENDS, LEVEL, LINE, MISSING, PRODUCT, Basis, Block
+from ._basis import BENDS, LEVEL, LINE, MISSING, PRODUCT, SURFACE, Basis, Block
+from ._derived import HOUR, N_STEPS, PERIODS, Derived
 from ._features import AVERAGED_ROWS, Feature
 
 MAX_SHARED = 2_000  # Coefficients, beside those of the column with the most levels.
 MAX_OWN = 20  # For each level of that column.
-MOST_PAIRS = 30
+MOST_PAIRED = 200  # Shared coefficients in the pairs that are found,
+MOST_SLOPES = 4  # and those of a group. Two categories that need more are taken as groups.
 _SAME = 0.999  # A correlation.
-_MOST_PAIRED, _MOST_SLOPES = 200, 4  # Shared coefficients in the pairs found, and those of a group.
-_FEWEST_BENDS, _MOST_BENDS, _BENDS_IN_ALL, _ROWS_PER_BEND = 6, 24, 400, 10
+# A fit starts with so many waves in a column, and gains more where the residuals show them.
+_FEWEST_BENDS, _MOST_BENDS, _BENDS_IN_ALL, _ROWS_PER_BEND = 6, 12, 400, 10
+_FINEST_SURFACE = 13  # Its highest frequency, which resolves a hill a tenth as wide as the data.
 _MANY_LEVELS = 10  # From here on they are groups, enough to show how levels and slopes correlate.
+_LEAST_TURNS = 1.5  # With fewer, a cycle cannot be told from a bend.
+_MOST_GROUPINGS = 12  # That are looked for. Each is a column to hold for every row.
 
 
 class Request(NamedTuple):
@@ -27,73 +32,174 @@ class Request(NamedTuple):
     codings: list[Coding]
     linear: list[int]
     pairs: list[tuple[int, ...]] | None  # None to search for them.
-    is_log: bool | None
+    scale: str | None  # What the terms add up to, or None to choose it.
+    bounds: tuple[float, float] | None  # Of y, if they were given.
     may_group: bool
     may_guard: bool  # Whether rows that are far out in X start with less weight.
     may_scatter: bool  # Whether the evidence may add a scatter to the stated errors.
 
 
-def main_terms(X: Array, request: Request) -> Basis:
-    n_numbers = sum(not coding.n_codes for coding in request.codings)
-    most = min(len(X) // _ROWS_PER_BEND, _BENDS_IN_ALL // max(n_numbers, 1))
-    most, features, blocks = min(max(most, _FEWEST_BENDS), _MOST_BENDS), [], [Block(LEVEL, ())]
+class _Columns:
+    """The features so far, and each one's values as ``Basis.read`` would give them."""
+
+    def __init__(self) -> None:
+        self.features, self.read, self.derived = list[Feature](), list[Array](), list[Derived]()
+
+    def add(self, feature: Feature, x: Array, derived: Derived | None = None) -> int:
+        self.features.append(feature)
+        self.read.append(feature.read(x).astype(float))
+        if derived is not None:
+            self.derived.append(derived)
+        return len(self.features) - 1
+
+    def add_groups(self, columns: tuple[int, ...]) -> int:
+        derived, codes = Derived.of_groups(columns, self.read)
+        return self.add(Feature.of_codes(codes, len(derived.keys) + 1), codes, derived)
+
+
+def main_terms(X: Array, request: Request) -> tuple[Basis, Array]:
+    """Return the first basis, and the rows as it reads them."""
+    columns = _Columns()
     for index, (x, coding) in enumerate(zip(X.T, request.codings, strict=True)):
         if coding.n_codes:
-            feature = Feature.of_codes(x, coding.n_codes)
-            is_pooled = (feature.read(x) == feature.n_levels - 1).any()
+            columns.add(Feature.of_codes(x, coding.n_codes), x)
+        else:
+            columns.add(Feature.of_numbers(x, index in request.linear, coding.is_time), x)
+    blocks = [Block(LEVEL, ()), *_own_blocks(columns, len(X))]
+    for index, coding in enumerate(request.codings):
+        if coding.is_time and index not in request.linear:
+            blocks += _add_cycles(columns, index, coding)
+    basis = Basis(columns.features, blocks, -1, columns.derived)  # These lists go on growing.
+    basis = _add_named_pairs(columns, with_grouping(basis), request.pairs or [])
+    _add_groupings(columns, basis, request.pairs is None)
+    _require_room(basis if request.may_group else basis._replace(grouping=-1), request)
+    return basis, np.array(columns.read).T
+
+
+def with_grouping(basis: Basis) -> Basis:
+    """Choose the column whose levels are solved for one by one: that which has most."""
+    levels = [each.columns for each in basis.blocks if each.kind == PRODUCT]
+    sizes = {each[0]: basis.features[each[0]].n_levels for each in levels if len(each) == 1}
+    largest = max(sizes, key=sizes.__getitem__, default=-1)
+    return basis._replace(grouping=largest if sizes.get(largest, 0) >= _MANY_LEVELS else -1)
+
+
+def surface(columns: tuple[int, ...], n_rows: int) -> Block:
+    """A quarter of a disc holds its waves, so they number about the square of its size."""
+    size = np.clip(np.sqrt(n_rows / 3), 3, _FINEST_SURFACE)
+    return Block(SURFACE, columns, True, size=int(size))
+
+
+def _own_blocks(columns: _Columns, n_rows: int) -> list[Block]:
+    bent, blocks = _columns_to_bend(columns), []
+    size = min(n_rows // _ROWS_PER_BEND, _BENDS_IN_ALL // max(len(bent), 1))
+    size = min(max(size, _FEWEST_BENDS), _MOST_BENDS)
+    for index, (feature, x) in enumerate(zip(columns.features, columns.read, strict=True)):
+        if feature.n_levels:
+            is_pooled = (x == feature.n_levels - 1).any()
             offered = {Block(PRODUCT, (index,), bool(is_pooled)): feature.scale > 0}
         else:
-            feature = Feature.of_numbers(x, most, index in request.linear, coding.is_time)
             offered = {
                 Block(LINE, (index,)): feature.scale > 0,
                 Block(LINE, (index,), True, is_log=True): feature.skew > 0,
-                Block(BENDS, (index,), True): len(feature.bend_means) > 0,
-                Block(MISSING, (index,)): 0 < np.isnan(feature.read(x)).sum() < len(x),
+                Block(BENDS, (index,), True, size=size): index in bent,
+                Block(MISSING, (index,)): 0 < np.isnan(x).sum() < len(x),
             }
-        features.append(feature)
         blocks += [block for block, is_offered in offered.items() if is_offered]
-    repeated = _repeated_bends(features, X)
-    blocks = [each for each in blocks if each not in repeated]
-    pairs = [pair for pair in request.pairs or [] if all(features[each].scale for each in pair)]
-    paired = {(column,) for pair in pairs for column in pair}
-    blocks = [
-        each._replace(is_optional=False)
-        if each.kind == PRODUCT and each.columns in paired
-        else each
-        for each in blocks
-    ]
-    sizes = [each.n_levels * each.scale for each in features]
-    grouping = int(np.argmax(sizes)) if max(sizes) >= _MANY_LEVELS else -1
-    basis = Basis(features, blocks + [Block(PRODUCT, pair) for pair in pairs], grouping)
-    _require_room(basis if request.may_group else basis._replace(grouping=-1), request)
-    return basis
+    return blocks
 
 
-def _repeated_bends(features: list[Feature], X: Array) -> list[Block]:
-    """Return the bends of a column that another with more values all but repeats.
+def _columns_to_bend(columns: _Columns) -> list[int]:
+    """Return those that can, less each that another with more values all but repeats.
 
     Both together would fit fine detail by huge terms that cancel, as long as the columns agree.
     """
-    X, bent = thinned(X, AVERAGED_ROWS), [at for at, each in enumerate(features) if len(each.knots)]
-    bent.sort(key=lambda at: -len(np.unique(X[:, at])))
-    lines = np.array([features[at].factor(X[:, at])[:, 0] for at in bent]).reshape(-1, len(X))
+    read = [thinned(each, AVERAGED_ROWS) for each in columns.read]
+    bent = [index for index, each in enumerate(columns.features) if len(each.knots)]
+    if len(bent) < 2:
+        return bent
+    bent.sort(key=lambda index: -len(np.unique(read[index])))
+    lines = [columns.features[index].factor(read[index])[:, 0] for index in bent]
     with np.errstate(invalid="ignore"):
-        is_same = (
-            np.abs(np.atleast_2d(np.corrcoef(lines))) > _SAME if len(bent) > 1 else np.zeros((1, 1))
+        is_repeat = np.tril(np.abs(np.corrcoef(lines)) > _SAME, -1).any(axis=1)
+    for place in np.flatnonzero(is_repeat):
+        columns.features[bent[place]] = columns.features[bent[place]].straightened()
+    return [bent[place] for place in np.flatnonzero(~is_repeat)]
+
+
+def _add_cycles(columns: _Columns, index: int, coding: Coding) -> list[Block]:
+    """Add those of a date that the rows go round, and return their blocks."""
+    date, blocks = columns.features[index], []
+    for kind, period in PERIODS.items():
+        if not date.scale or np.ptp(date.ends) < _LEAST_TURNS * period:
+            continue
+        derived = Derived(kind, (index,), coding.zone)
+        x = derived.values(columns.read)
+        feature = (
+            Feature.of_codes(x, N_STEPS[kind] + 1) if kind in N_STEPS else Feature.of_phases(x)
         )
-    return [
-        Block(BENDS, (bent[at],), True) for at in np.flatnonzero(np.tril(is_same, -1).any(axis=1))
+        if feature.scale:
+            column = columns.add(feature, x, derived)
+            if kind != HOUR:  # The time of day stands for the hour, except in pairs.
+                blocks.append(Block(PRODUCT if feature.n_levels else BENDS, (column,), True))
+    return blocks
+
+
+def _is_wide(basis: Basis, pair: tuple[int, ...]) -> bool:
+    """Tell whether two categories have too many combinations for a product."""
+    room = MOST_SLOPES if basis.grouping in pair else MOST_PAIRED
+    are_categories = all(basis.features[each].n_levels for each in pair)
+    return are_categories and basis.width(Block(PRODUCT, pair)) > room
+
+
+def _add_named_pairs(columns: _Columns, basis: Basis, pairs: list[tuple[int, ...]]) -> Basis:
+    pairs = [pair for pair in pairs if all(basis.features[each].scale for each in pair)]
+    required = [Block(PRODUCT, (column,), True) for pair in pairs for column in pair]
+    blocks = [
+        each._replace(is_optional=False) if each in required else each for each in basis.blocks
     ]
+    for pair in pairs:
+        term = (columns.add_groups(pair),) if _is_wide(basis, pair) else pair
+        if columns.features[term[0]].scale:  # Groups in which no rows repeat have none.
+            blocks.append(Block(PRODUCT, term))
+        if all(len(basis.features[each].knots) for each in pair):
+            blocks.append(surface(pair, len(columns.read[0])))
+    return with_grouping(basis._replace(blocks=blocks))
+
+
+def _add_groupings(columns: _Columns, basis: Basis, may_pair: bool) -> None:
+    """Add groups that have no block yet: a number's repeated values, and pairs of such columns."""
+    features, n_rows = list(columns.features), len(columns.read[0])
+    counts = {
+        index: feature.n_levels or len(np.unique(columns.read[index]))
+        for index, feature in enumerate(features)
+        if feature.scale and not (feature.is_linear or feature.is_cycle)
+    }
+    counts = {index: count for index, count in counts.items() if 2 * count <= n_rows}
+    found: list[tuple[int, ...]] = [
+        (each,) for each in counts if not features[each].n_levels and counts[each] >= _MANY_LEVELS
+    ]
+    for pair in combinations(counts, 2) if may_pair else ():
+        is_product = all(features[each].n_levels or counts[each] == 2 for each in pair)
+        if _is_wide(basis, pair) or not is_product or max(pair) >= basis.n_given:
+            found.append(pair)
+
+    def rank(each: tuple[int, ...]) -> tuple[int, int]:
+        """Categories come first, and then the columns with the most values."""
+        return sum(not features[at].n_levels for at in each), -sum(counts[at] for at in each)
+
+    for each in sorted(found, key=rank)[:_MOST_GROUPINGS]:
+        columns.add_groups(each)
+
+
+def count_coefficients(basis: Basis) -> tuple[int, int]:
+    """Return how many are shared, and how many each group has."""
+    own = sum(basis.width(each) for each in basis.blocks if basis.grouping in each.columns)
+    return sum(map(basis.width, basis.blocks)) - own, own
 
 
 def _require_room(basis: Basis, request: Request) -> None:
-    may_group = request.may_group
-    n_shared, n_own = (
-        sum(
-            basis.width(each) for each in basis.blocks if (basis.grouping in each.columns) == is_own
-        )
-        for is_own in (False, True)
-    )
+    may_group, (n_shared, n_own) = request.may_group, count_coefficients(basis)
     if n_shared > MAX_SHARED:
         beside = (
             ", beside the levels of the column that has most" if may_group else " for a sampler"
@@ -108,43 +214,3 @@ def _require_room(basis: Basis, request: Request) -> None:
             f"interactions give each level of {request.names[basis.grouping]!r} {n_own:,} "
             f"coefficients, over the limit of {MAX_OWN}. Name fewer pairs with that column."
         )
-
-
-def likeliest_pairs(
-    basis: Basis, X: Array, precision: Array, residuals: Array
-) -> tuple[list[Block], int]:
-    """Rank the pairs by a score test. Return the first few, and how many there are."""
-    own = [each for each in basis.blocks if each.kind in (LINE, PRODUCT) and not each.is_optional]
-    used = [each.columns[0] for each in own if basis.width(each) <= _MOST_PAIRED]
-    if not (shared := [column for column in used if column != basis.grouping]):
-        return [], 0
-    parts = [basis.features[column].factor(X[:, column]) for column in shared]
-    factors, starts = np.hstack(parts), np.cumsum([0, *(each.shape[1] for each in parts[:-1])])
-    weighted = factors * (precision * residuals)[:, None], factors**2 * precision[:, None]
-    pulls, informations = factors.T @ weighted[0], factors.T**2 @ weighted[1]
-    columns, rows = shared, starts
-    if basis.grouping in used:
-        groups = X[:, basis.grouping].astype(int)
-        by_group = sparse.csc_array((np.ones(len(X)), groups, np.arange(len(X) + 1)))
-        pulls = np.vstack([pulls, by_group @ weighted[0]])
-        informations = np.vstack([informations, by_group @ weighted[1]])
-        columns, rows = [*shared, basis.grouping], np.append(starts, factors.shape[1])
-    chi_squared, freedom = (
-        np.add.reduceat(np.add.reduceat(each, rows), starts, axis=1)
-        for each in (
-            pulls**2 / np.where(informations, informations, np.inf),
-            1.0 * (informations > 0),
-        )
-    )
-    first, second = np.tril_indices(len(columns), -1)
-    scores = ((chi_squared - freedom) / np.sqrt(freedom.clip(1)))[first, second]
-    chosen, room = list[Block](), {False: min(_MOST_PAIRED, len(X) // 2), True: _MOST_SLOPES}
-    for index in np.argsort(-scores, kind="stable"):
-        if len(chosen) == MOST_PAIRS:
-            break
-        pair = sorted([columns[first[index]], columns[second[index]]])
-        block = Block(PRODUCT, tuple(pair), True)
-        if basis.width(block) <= room[is_own := basis.grouping in pair]:
-            room[is_own] -= basis.width(block)
-            chosen.append(block)
-    return chosen, len(scores)
