@@ -3,6 +3,7 @@
 from . import datasets, plotting
 from ._precompile import precompile
 from ._warnings import FitWarning
+from .audit._estimator import TableAuditor
 from .mixture._estimator import BayesianGaussianMixture1D
 from .regression._scorer import log_predictive_scorer
 from .regression.additive._estimator import OutlierRobustAdditiveRegressor
@@ -18,13 +19,21 @@ EXPECTED_FAILED_CHECKS = {
     )
 }
 
+#: The same for ``TableAuditor(contamination="auto")``. With a number, it passes every check.
+AUDITOR_EXPECTED_FAILED_CHECKS = dict.fromkeys(
+    ("check_outliers_fit_predict", "check_outliers_train"),
+    'contamination="auto" flags nothing in clean data.',
+)
+
 __all__ = [
+    "AUDITOR_EXPECTED_FAILED_CHECKS",
     "EXPECTED_FAILED_CHECKS",
     "BayesianGaussianMixture1D",
     "FitWarning",
     "OutlierRobustAdditiveRegressor",
     "OutlierRobustCurveRegressor",
     "OutlierRobustRegressor",
+    "TableAuditor",
     "datasets",
     "log_predictive_scorer",
     "plotting",
@@ -38,5 +47,6 @@ for _public in (
     OutlierRobustAdditiveRegressor,
     OutlierRobustCurveRegressor,
     OutlierRobustRegressor,
+    TableAuditor,
 ):
     _public.__module__ = __name__

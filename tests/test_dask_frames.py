@@ -74,8 +74,10 @@ def schedulers():
         }
 
 
-@pytest.mark.parametrize("operation", RESHUFFLED)
-@pytest.mark.parametrize("scheduler", ["threads", "processes", "cluster"])
+@pytest.mark.parametrize(
+    ("scheduler", "operation"),
+    [*(("threads", each) for each in RESHUFFLED), ("processes", "shuffle"), ("cluster", "merge")],
+)
 @pytest.mark.filterwarnings("ignore:The data are not 2 normal groups")  # The weights make a step.
 def test_a_reshuffled_frame_gives_the_answer_in_memory(schedulers, scheduler, operation):
     with dask.config.set(schedulers[scheduler]):

@@ -25,8 +25,10 @@ def run_page(path):
 def test_readme(monkeypatch):
     monkeypatch.chdir(ROOT)
     names = run_page(ROOT / "README.md")
-    worst = names["report"].iloc[0]
-    assert (worst.row, worst.y, worst.expected) == (20, 360, pytest.approx(3770, abs=10))
+    worst = names["report"].head(4)
+    assert list(worst.row) == [200, 200, 20, 100]
+    assert list(worst.expected[:3]) == pytest.approx([15.3, 48.5, 3776], rel=0.005)
+    assert all(f"| {each} |" in (ROOT / "README.md").read_text("utf-8") for each in worst.reason)
     assert names["line"].coef_[0] == pytest.approx(2.24, abs=0.02)
     assert list(np.flatnonzero(names["line"].outliers_) + 1) == [2, 3, 4]
     np.testing.assert_allclose(names["groups"].means_, [2.02, 4.27], atol=0.01)
@@ -49,10 +51,10 @@ def test_hoggs_line_example(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "flag_outliers.png").stat().st_size > 10_000
 
 
-def test_the_audit_finds_its_two_slips(tmp_path, monkeypatch):
+def test_the_audit_finds_its_slips(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    model = runpy.run_path(str(ROOT / "docs" / "examples" / "audit_a_table.py"))["model"]
-    assert list(np.flatnonzero(model.outliers_)) == [20, 200]
+    model = runpy.run_path(str(ROOT / "docs" / "examples" / "audit_a_table.py"))["auditor"]
+    assert list(np.nonzero(model.cell_proba_ > 0.99)[0]) == [20, 100, 200, 200]
 
 
 def test_docstrings():

@@ -19,10 +19,11 @@ from helpers import (
 )
 from scipy import special
 
-from skmix import OutlierRobustCurveRegressor
+from skmix import OutlierRobustCurveRegressor, TableAuditor
 from skmix._pickling import FORMAT_VERSION
 
 JUDGES = ("predict_proba", "predict_outlier_score", "log_predictive_density")
+AUDITS = ("predict_cell_proba", "decision_function")
 
 
 def cases():
@@ -75,6 +76,9 @@ def cases():
     dates = np.datetime64("2020-01-01") + days[:, None]
     model = additive(**short).fit(dates, generator.normal(5.0 * (days % 7 == 0)))
     yield model, [("predict", (dates[:20] + 900, True), {})]
+    cells = np.column_stack([table[:120, :2], target[:120], days[:120] % 3]).astype(object)
+    cells[:, 3], cells[5, 0], cells[6, 1] = np.array(["a", "b", "c"])[days[:120] % 3], "?", 40.0
+    yield TableAuditor().fit(cells), [(name, (cells,), {}) for name in AUDITS]
     for model, data in (
         (mixture(**short), np.hstack([values, -values])),
         (mixture(2, "metropolis", **short), values),

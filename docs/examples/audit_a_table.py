@@ -2,8 +2,8 @@
 Audit a table
 =============
 
-Which body masses of 342 penguins do not fit their other measurements? The table has text columns
-and missing values, and goes in as it is. Two slips of the pen are added first.
+Which cells of a table of 342 penguins are wrong? It has text columns and missing values, and goes
+in as it is. We have spoilt four cells, in rows 20, 100 and 200.
 
 The data are by Gorman, Williams & Fraser (2014), from R's palmerpenguins (CC0).
 """
@@ -12,21 +12,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from skmix import OutlierRobustAdditiveRegressor
-from skmix.plotting import TermDisplay
+from skmix import TableAuditor
+from skmix.plotting import AuditDisplay
 
 folder = Path(__file__).parent if "__file__" in globals() else Path()
-X = pd.read_csv(folder / "penguins.csv")
-y = X.pop("body_mass_g").copy()
-y[20] /= 10
-y[200] -= 2000
+X = pd.read_csv(folder / "penguins_with_slips.csv")
 
-model = OutlierRobustAdditiveRegressor(random_state=0).fit(X, y)
-print(model.summary(), end="\n\n")
-print(model.outlier_report(X, y).head().round(2))
+auditor = TableAuditor().fit(X)
+print(auditor.summary(), end="\n\n")
+print(auditor.outlier_report(X).head().round(2).to_string())
 
 # %%
-# Each panel is one term. The rows that are flagged stand apart in all of them.
+# The map shows the worst rows. A wrong cell does not colour its neighbours.
 
-TermDisplay.from_estimator(model, X, y).figure_.savefig("audit_a_table.png")
+AuditDisplay.from_estimator(auditor, X, n_rows=10).figure_.savefig("audit_a_table.png")
 print("Saved audit_a_table.png")

@@ -65,24 +65,24 @@ def find_columns(argument: str, given: Any, names: list[str] | None, count: int)
 
 
 def learn_codings(X: Any, categorical: Any) -> list[Coding]:
-    """Labels are always categorical; so is what ``categorical`` names, or by default its dtype."""
     columns, names = list_columns(X) or ([], None)
-    by_dtype = isinstance(categorical, str) and categorical == "from_dtype"
-    given = None if by_dtype or not columns else categorical
-    named = find_columns("categorical_features", given, names, len(columns))
-    return [
-        _learn(
-            _where(names, index),
-            column,
-            index in named
-            or (by_dtype and _type_name(column).lower().startswith(_CATEGORICAL_TYPES)),
-        )
-        for index, column in enumerate(columns)
-    ]
+    marked = enumerate(mark_categories(columns, names, categorical))
+    return [learn_coding(name_column(names, at), columns[at], is_named) for at, is_named in marked]
 
 
-def _learn(where: str, column: Any, is_category: bool) -> Coding:
-    values = _values(column)
+def mark_categories(columns: list[Any], names: list[str] | None, categorical: Any) -> list[bool]:
+    """Return which columns ``categorical`` names, or by default which have such a dtype."""
+    if isinstance(categorical, str) and categorical == "from_dtype":
+        return [type_name(each).lower().startswith(_CATEGORICAL_TYPES) for each in columns]
+    named = find_columns(
+        "categorical_features", categorical if columns else None, names, len(columns)
+    )
+    return [index in named for index in range(len(columns))]
+
+
+def learn_coding(where: str, column: Any, is_category: bool) -> Coding:
+    """Text that holds no numbers or dates is a category too."""
+    values = cell_values(column)
     items = [each for each in values if not is_missing(each)] if values.dtype == object else []
     kinds = set(map(type, items)) if values.dtype == object else {values.dtype.type}
     if values.ndim != 1 or any(issubclass(kind, list | dict | set | np.ndarray) for kind in kinds):
@@ -94,7 +94,7 @@ def _learn(where: str, column: Any, is_category: bool) -> Coding:
         issubclass(each, Number | Decimal | np.bool_) or is_time(each) for each in kinds
     ):
         return Coding(is_time=any(map(is_time, kinds)), zone=_zone(column, items))
-    labels, places = _labels(column)
+    labels, places = cell_labels(column)
     counts = Counter[str | None]()
     for text, count in zip(labels, np.bincount(places).tolist(), strict=True):
         counts[text] += count
@@ -115,21 +115,29 @@ def encode(codings: list[Coding], X: Any, units: Units | None) -> Values:
         return Values(data, None, [], names)
     mask = np.zeros(data.shape, dtype=bool)
     for index, (coding, column) in enumerate(zip(codings, columns, strict=True)):
-        where = _where(names, index)
-        own = _codes(coding, column) if coding.n_codes else _numbers(where, coding, column)
-        if own is not column and isinstance(getattr(column, "mask", None), np.ndarray):
-            own = np.ma.array(own, mask=column.mask)
-        part = read_values(where, own, units[index : index + 1] if units else None)
-        if part.data.ndim != 1:
-            raise ValueError(f"{where} holds arrays. Split it into plain columns.")
+        unit = units[index : index + 1] if units else None
+        part = encode_column(name_column(names, index), coding, column, unit)
         data[:, index], mask[:, index] = part.data, False if part.mask is None else part.mask
         found += part.units
     return Values(data, mask if mask.any() else None, found, names)
 
 
+def encode_column(
+    where: str, coding: Coding, column: Any, unit: Units | None, may_be_text: bool = False
+) -> Values:
+    """Cells that cannot be read are NaN. If most are such, that is refused unless allowed."""
+    own = _codes(coding, column) if coding.n_codes else _numbers(where, coding, column, may_be_text)
+    if own is not column and isinstance(getattr(column, "mask", None), np.ndarray):
+        own = np.ma.array(own, mask=column.mask)
+    part = read_values(where, own, unit)
+    if part.data.ndim != 1:
+        raise ValueError(f"{where} holds arrays. Split it into plain columns.")
+    return part
+
+
 def _codes(coding: Coding, column: Any) -> Array:
     codes = {each: code for code, each in enumerate(coding.levels or [])}
-    spellings, (labels, places) = coding.spellings or {}, _labels(column)
+    spellings, (labels, places) = coding.spellings or {}, cell_labels(column)
 
     def find(text: str | None) -> int:
         stripped = text.strip() if text and spellings else text
@@ -138,14 +146,14 @@ def _codes(coding: Coding, column: Any) -> Array:
     return np.array(list(map(find, labels)), dtype=float)[places]
 
 
-def _numbers(where: str, coding: Coding, column: Any) -> Any:
+def _numbers(where: str, coding: Coding, column: Any, may_be_text: bool) -> Any:
     """Return a column of numbers as it is, with its unit, unless it has text or times."""
-    values = _values(column)
+    values = cell_values(column)
     if values.dtype.kind in "OU" and (texts := {each for each in values if isinstance(each, str)}):
         text_format = coding.text_format or (ISO if coding.is_time else NUMBER)
         read = {text: None if is_blank(text) else parse(text, text_format) for text in texts}
         odd = {text for text in texts if read[text] is None and not is_blank(text)}
-        if 2 * sum(each in odd for each in values) > len(values):
+        if not may_be_text and 2 * sum(each in odd for each in values) > len(values):
             kind = "dates" if coding.is_time else "numbers"
             raise ValueError(
                 f"{where} holds text ({str(min(odd))!r}), but the fit read it as "
@@ -169,24 +177,24 @@ def _numbers(where: str, coding: Coding, column: Any) -> Any:
     return days
 
 
-def _where(names: list[str] | None, index: int) -> str:
+def name_column(names: list[str] | None, index: int) -> str:
     return f"X column {names[index]!r}" if names else f"X column {index}"
 
 
-def _type_name(column: Any) -> str:
+def type_name(column: Any) -> str:
     return str(getattr(column, "dtype", getattr(column, "type", "")))
 
 
 def _zone(column: Any, items: list[Any]) -> datetime.tzinfo | None:
-    return find_zone(_as_list(column) if _ZONED_TYPE.search(_type_name(column)) else items)
+    return find_zone(_as_list(column) if _ZONED_TYPE.search(type_name(column)) else items)
 
 
 def _as_list(column: Any) -> list[Any]:
     return (getattr(column, "to_pylist", None) or column.to_list)()
 
 
-def _values(column: Any) -> Array:
-    if "pandas.period" in _type_name(column):  # Arrow holds a period as its number.
+def cell_values(column: Any) -> Array:
+    if "pandas.period" in type_name(column):  # Arrow holds a period as its number.
         column = column.to_pandas()
     if type(column).__name__ in ("Time", "TimeDelta"):  # Of astropy.
         days = np.ma.filled(
@@ -197,7 +205,7 @@ def _values(column: Any) -> Array:
     return values.astype(object) if values.dtype.kind in "TS" else values
 
 
-def _labels(column: Any) -> tuple[list[str | None], Array]:
+def cell_labels(column: Any) -> tuple[list[str | None], Array]:
     """Return some values as text, and each row's place among them.
 
     NumPy would make floats of integers that have a null among them, also inside intervals.
@@ -206,11 +214,11 @@ def _labels(column: Any) -> tuple[list[str | None], Array]:
         used, places = np.unique(column.cat.codes, return_inverse=True)
         labels = list(map(label, column.cat.categories[used[used >= 0]]))
         return [None] * (len(used) - len(labels)) + labels, places
-    values = _values(column)
+    values = cell_values(column)
     if (
         values.dtype.kind == "f"
         and not isinstance(column, np.ndarray)
-        and "int" in _type_name(column).lower()
+        and "int" in type_name(column).lower()
     ):
         values = np.array(_as_list(column), dtype=object)
     if values.dtype != object:

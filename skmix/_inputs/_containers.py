@@ -115,11 +115,13 @@ def is_series(given: Any) -> bool:
     return _has(given, "to_frame") and len(given.shape) == 1
 
 
-def table_like(given: Any, columns: dict[str, Array], rows: Array) -> Any:
-    """Return a table of the ``given`` kind, with the index of those of its rows; else the dict."""
+def table_like(given: Any, columns: dict[str, Array], rows: Array | None) -> Any:
+    """Return a table of the ``given`` kind, with the index of any such rows; else the dict."""
     if is_pandas(given) or is_frame(given):
         import pandas as pd
 
+        if rows is None:
+            return pd.DataFrame(columns)
         # Asked for its index alone, Dask may read no column, and so no row.
         index = given.map_partitions(_index_of).compute() if is_dask(given) else given.index
         return pd.DataFrame(columns, index[rows])

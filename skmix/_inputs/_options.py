@@ -75,6 +75,14 @@ def read_run_options(estimator: Any, backends: Sequence[str]) -> RunOptions:
     check_count("thin", estimator.thin, 1, MAX_SWEEPS, auto=True)
     if estimator.tol != 0:
         check_between("tol", estimator.tol, 0)
+    check_workers(estimator)
+    thin = estimator.thin if estimator.thin == "auto" else int(estimator.thin)
+    plan = ChainPlan(int(estimator.n_chains), int(estimator.n_draws), int(estimator.n_warmup), thin)
+    search = int(estimator.n_init), int(estimator.max_iter), float(estimator.tol)
+    return RunOptions(estimator.backend, *search, plan, root_seed(estimator.random_state))
+
+
+def check_workers(estimator: Any) -> None:
     if not isinstance(estimator.verbose, bool):
         check_count("verbose", estimator.verbose, 0)
     n_jobs = estimator.n_jobs
@@ -82,10 +90,6 @@ def read_run_options(estimator: Any, backends: Sequence[str]) -> RunOptions:
         raise ValueError(
             f"n_jobs={n_jobs!r} is not valid. Use None, a number of workers, or -1 for all cores."
         )
-    thin = estimator.thin if estimator.thin == "auto" else int(estimator.thin)
-    plan = ChainPlan(int(estimator.n_chains), int(estimator.n_draws), int(estimator.n_warmup), thin)
-    search = int(estimator.n_init), int(estimator.max_iter), float(estimator.tol)
-    return RunOptions(estimator.backend, *search, plan, root_seed(estimator.random_state))
 
 
 def check_storage(n_chains: int, n_draws: int, n_parameters: int) -> None:

@@ -28,7 +28,7 @@ def read_table(
     if estimator is not None and not reset and is_data_frame(X):  # Before any column is misread.
         validate_data(estimator, X, reset=False, skip_check_array=True)
     elif estimator is not None and not reset and (given := list_names(X)):
-        _check_names(estimator, given, False)
+        check_names(estimator, given, False)
     table = read_values("X", X, units) if encode is None else encode(X, units)
     if table.data.ndim < 2:
         raise ValueError(
@@ -39,7 +39,7 @@ def read_table(
         check_array(table.data, input_name="X", estimator=estimator)
     is_frame = is_data_frame(X)
     if estimator is not None and reset and table.names is not None and not is_frame:
-        _check_names(estimator, table.names, True)
+        check_names(estimator, table.names, True)
         estimator.n_features_in_ = table.data.shape[1]
     elif estimator is not None and (reset or table.names is None):
         validate_data(estimator, X if is_frame else table.data, reset=reset, skip_check_array=True)
@@ -53,7 +53,7 @@ def read_table(
     return table._replace(names=None if names is None else list(names))
 
 
-def _check_names(estimator: Any, names: list[str], reset: bool) -> None:
+def check_names(estimator: Any, names: list[str], reset: bool) -> None:
     """Do for Arrow, astropy and other tables what scikit-learn does for data frames."""
     if reset:
         estimator.feature_names_in_ = np.array(names, dtype=object)

@@ -1,5 +1,6 @@
 """Pictures of fits, in the style of scikit-learn's displays. They need the ``plot`` extra."""
 
+from ._audit import AuditDisplay
 from ._contours import LikelihoodContourDisplay
 from ._mixture import MixtureDisplay
 from ._posterior import ComponentCountDisplay, CornerDisplay, TraceDisplay
@@ -8,6 +9,7 @@ from ._residuals import ResidualDisplay
 from ._terms import TermDisplay
 
 __all__ = [
+    "AuditDisplay",
     "ComponentCountDisplay",
     "CornerDisplay",
     "LikelihoodContourDisplay",

@@ -122,3 +122,11 @@ def test_idle_columns_cost_a_wave_no_bends():
 def test_each_of_two_quick_waves_gets_its_bends():
     X = np.random.default_rng(0).random((1000, 3))
     audit(X, np.sin(20 * np.pi * X[:, 0]) + np.cos(16 * np.pi * X[:, 1]), 0.2)
+
+
+def test_missing_columns_that_go_together_hide_the_variance_of_their_sum():
+    generator = np.random.default_rng(0)
+    X = generator.normal(0, 5, (2000, 1)) + generator.normal(size=(2000, 3))
+    model = additive().fit(X, y := generator.normal(X.sum(axis=1)))
+    low, high = model.predict_interval(np.full((1, 3), np.nan))[0]
+    assert np.mean((low < y) & (y < high)) == pytest.approx(0.9, abs=0.02)

@@ -35,7 +35,9 @@ def upgrade_terms(state: dict[str, Any]) -> dict[str, Any]:
     ]
     blocks = [each | {"is_log": True} for each in basis["blocks"]]
     follows = old["gaussian"]["follows"]
+    hidden = np.diag(old.pop("column_variances"))
     relation = old | {
+        "column_covariance": hidden,
         "gaussian": old["gaussian"] | {"follows": {"dense": follows.reshape(-1, follows.shape[2])}},
         "scale": scale | {"link": LOG if link["is_log"] else IDENTITY},
         "basis": basis | {"features": features, "blocks": blocks},
@@ -74,7 +76,7 @@ class Model3(NamedTuple):
             is_known = known.keys[places] == keys
             total[is_known] = known.shift[places[is_known]]
             variance[is_known] = known.variance[places[is_known]]
-        hidden = np.isnan(rows.X) @ relation.column_variances
+        hidden = np.isnan(rows.X) @ relation.column_covariance.diagonal()
         mean, variance = scale.moments(total, variance + hidden)
         mean, std = scale.center + scale.unit * mean, scale.unit * np.sqrt(variance)
         drivers = np.where(np.isnan(rows.X), self.fills, rows.X)

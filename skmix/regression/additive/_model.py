@@ -42,19 +42,25 @@ class Model(NamedTuple):
 
     def without_unused_labels(self, codings: list[Coding]) -> tuple[Self, list[Coding]]:
         """Keep only the labels that have a level of their own, since a model may be shared."""
-        basis, used = self.relation.basis, self.used_columns()
-        features, codings, derived = list(basis.features), list(codings), list(basis.derived)
-        for index, feature in enumerate(features):
-            source = basis.derivation(index)
+        model, kept = self.without_unused_levels(range(len(self.relation.basis.features)))
+        return model, [
+            coding.keeping(kept[index]) if index in kept else coding
+            for index, coding in enumerate(codings)
+        ]
+
+    def without_unused_levels(self, columns: range) -> tuple[Self, dict[int, Array]]:
+        """Return the model, and for each of these columns that is recoded, which codes stay."""
+        basis, used, kept = self.relation.basis, self.used_columns(), {}
+        features, derived = list(basis.features), list(basis.derived)
+        for index in columns:
+            feature, source = features[index], basis.derivation(index)
             if not feature.n_levels or (source and source.kind != GROUPS):
                 continue
-            is_kept = (feature.levels < feature.n_levels - 1) & (index in used)
+            kept[index] = is_kept = (feature.levels < feature.n_levels - 1) & (index in used)
             levels = np.append(feature.levels[is_kept], feature.n_levels - 1)
             features[index] = feature._replace(levels=levels)
             if source:
                 derived[index - basis.n_given] = source._replace(keys=source.keys[is_kept[:-1]])
-            else:
-                codings[index] = codings[index].keeping(is_kept)
 
         def recoded(relation: Relation) -> Relation:
             pairs = zip(relation.basis.features, features, strict=True)
@@ -62,7 +68,7 @@ class Model(NamedTuple):
             return relation._replace(basis=relation.basis._replace(features=own, derived=derived))
 
         of_piles = list(map(recoded, self.of_piles))
-        return self._replace(relation=recoded(self.relation), of_piles=of_piles), codings
+        return self._replace(relation=recoded(self.relation), of_piles=of_piles), kept
 
     def prepare(self, rows: Rows, is_judged: bool) -> Rows:
         """If the rows are to be judged, a training row gets the fit without it."""
@@ -81,7 +87,7 @@ class Model(NamedTuple):
 def _relation(loop: Loop) -> Relation:
     solver, scale = loop.solver, loop.noise.scale
     basis, rows = _levelled(solver.basis, scale.name != LINEAR), solver.rows
-    fitted = solver.prior_variances(), solver.gaussian, scale, solver.column_variances()
+    fitted = solver.prior_variances(), solver.gaussian, scale, solver.column_covariance()
     relation = Relation(basis, *fitted, LeftOut(*np.empty((3, 0))))
     moved = np.flatnonzero(solver.leverage > _NEGLIGIBLE)
     keys, first = np.unique(relation.row_keys(rows.X[moved], rows.y[moved]), return_index=True)

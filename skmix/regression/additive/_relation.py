@@ -28,7 +28,7 @@ class Relation(NamedTuple):
     variances: Array  # Of each block's prior.
     gaussian: Gaussian
     scale: Scale
-    column_variances: Array  # Of each number's own term.
+    column_covariance: Array  # Of the numbers' own terms.
     left_out: LeftOut
     sizes: Array = np.empty(0)  # The sd of each term over the training rows.
     widening: Array | None = None  # Of the shared coefficients, for a series.
@@ -54,10 +54,10 @@ class Relation(NamedTuple):
             is_known = known[places] == keys
             total[is_known] += self.left_out.shift[places[is_known]]
             variance[is_known] = self.left_out.variance[places[is_known]]
-        return fitted, total, variance + self._unknown_shares(X) @ self.column_variances
+        return fitted, total, variance + self._unknown_variance(X)
 
-    def _unknown_shares(self, X: Array) -> Array:
-        """Return how many times each term's variance a row lacks: where X is missing or new.
+    def _unknown_variance(self, X: Array) -> Array:
+        """Return what each row's sum of terms gains in variance where X is missing or new.
 
         Beyond the data a line may be off by 40% of its change, and bends soon owe nothing to their
         last value.
@@ -66,9 +66,12 @@ class Relation(NamedTuple):
         is_bent = np.isin(np.arange(len(low)), list(self.basis.bent_columns()))
         with np.errstate(over="ignore"):
             beyond = np.minimum(np.abs(X - X.clip(low, high)) / (high - low), 1 / _KEY_STEP)
-        return np.where(
-            np.isnan(X), 1.0, 2 * beyond**2 + 2 * np.minimum(beyond / _MEMORY, 1) ** 2 * is_bent
-        )
+        shares = 2 * beyond**2 + 2 * np.minimum(beyond / _MEMORY, 1) ** 2 * is_bent
+        is_missing, covariance = np.isnan(X), self.column_covariance
+        variance = np.where(is_missing, 0.0, shares) @ covariance.diagonal()
+        gaps = is_missing[rows := is_missing.any(axis=1)]
+        variance[rows] += np.sum(gaps @ covariance * gaps, axis=1).clip(0)
+        return variance
 
     def row_keys(self, X: Array, y: Array) -> Array:
         """Return a hash of each row, which rounding errors and changes of unit leave alone."""

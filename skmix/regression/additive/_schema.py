@@ -16,7 +16,7 @@ from ._scatter import ScatterTerms
 SCHEMA: Schema = SHARED | {
     Coding: "coding: levels is_time spellings text_format zone",
     Model: "model: relation scatter_terms piles of_piles spread notes",
-    Relation: "terms: basis variances gaussian scale column_variances left_out sizes widening",
+    Relation: "terms: basis variances gaussian scale column_covariance left_out sizes widening",
     Basis: "basis: features blocks grouping derived",
     Block: "block: kind columns is_optional pivot is_log size",
     Derived: "derived: kind columns zone keys",

@@ -126,7 +126,11 @@ class Solver:
         self.leverage = np.minimum(self.variance * self.precision * self.alone, 1 - 1e-9)
         total = self.total - (self.response - self.total) * self.leverage / (1 - self.leverage)
         self.variance_without = self.variance / (1 - self.leverage)
-        hidden = self._missing @ self.column_variances() if self._missing.any() else 0.0
+        hidden = np.zeros(len(total))
+        if self._missing.any():
+            hidden = np.sum(self._missing @ self.column_covariance() * self._missing, axis=1).clip(
+                0
+            )
         self.rows = self.rows._replace(total=total, total_variance=self.variance_without + hidden)
 
     def prior_variances(self) -> Array:
@@ -134,8 +138,8 @@ class Solver:
         is_bent = [block.kind in (BENDS, SURFACE) for block in self.basis.blocks]
         return self.variances[0] + self.variances[1] * is_bent
 
-    def column_variances(self) -> Array:
-        """Return the variance of each number's own term, which is what a missing value hides."""
+    def column_covariance(self) -> Array:
+        """Return the covariance of the numbers' own terms, which is what missing values hide."""
         weights = np.zeros((len(self.owners.shared), self.rows.X.shape[1]))
         for index, block in enumerate(self.basis.blocks):
             if block.kind in (LINE, BENDS):
@@ -143,4 +147,5 @@ class Solver:
                 weights[is_in, *block.columns] = self.gaussian.mean[is_in]
         terms = np.vstack([design.shared.times(weights) for _, design in self.designs()])
         counts = np.maximum(len(terms) - self._missing.sum(axis=0), 1)  # A missing value's is 0.
-        return np.maximum((terms**2).sum(axis=0) / counts - (terms.sum(axis=0) / counts) ** 2, 0.0)
+        terms = (terms - terms.sum(axis=0) / counts) * ~self._missing / np.sqrt(counts)
+        return terms.T @ terms

@@ -171,8 +171,8 @@ class NoisePredictor(NamedTuple):
             ends = inliers.quantile((levels / left).clip(0, 1))
         return np.where(np.isnan(on_pile), scale.restore(inliers.nearest(ends)), on_pile)
 
-    def _parts(self, points: Array, rows: Rows) -> tuple[Array, Array, Array]:
-        """Return ``Noise.parts`` with the piles, and the logarithm that gives them y's units."""
+    def parts(self, points: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Return ``Mixture.parts`` with the piles, and the logarithm that gives them y's units."""
         mixture = Mixture(self.noise, rows)
         good, bad = mixture.parts(points)
         slopes = np.where(rows.is_measured(), self.noise.scale.slope(rows.y), 1.0)
@@ -186,14 +186,14 @@ class NoisePredictor(NamedTuple):
 
     def outlier_proba(self, rows: Rows) -> Array:
         def compute(part: Rows) -> Array:
-            good, bad, _ = self._parts(self.points, part)
+            good, bad, _ = self.parts(self.points, part)
             return np.mean(bad / (good + bad), axis=0)
 
         return self._by_block(rows, len(self.points), compute)
 
     def log_predictive_density(self, rows: Rows) -> Array:
         def compute(part: Rows) -> Array:
-            good, bad, logs = self._parts(self.points, part)
+            good, bad, logs = self.parts(self.points, part)
             return np.log(np.mean(good + bad, axis=0)) + logs
 
         return self._by_block(rows, len(self.points), compute)
@@ -202,7 +202,7 @@ class NoisePredictor(NamedTuple):
         """Return log p(y | X), of shape (n_draws, n_rows)."""
 
         def compute(part: Rows) -> Array:
-            good, bad, logs = self._parts(draws["noise"], part)
+            good, bad, logs = self.parts(draws["noise"], part)
             return np.log(good + bad) + logs
 
         return self._by_block(rows, len(draws["noise"]), compute)

@@ -63,7 +63,7 @@ class Feature(NamedTuple):
     @classmethod
     def of_numbers(cls, x: Array, is_linear: bool, is_time: bool) -> Self:
         x = np.sort(x[~np.isnan(x)])
-        fills = np.empty(0) if is_linear or is_time else _find_fills(x)
+        fills = np.empty(0) if is_linear or is_time else find_fills(x)
         x = x[~np.isin(x, fills)] if len(fills) else x
         if not (n_gaps := np.count_nonzero(gaps := np.diff(x))):
             return cls(scale=0.0)
@@ -152,7 +152,7 @@ def _cosines(places: Array, count: int) -> Array:
     return np.polynomial.chebyshev.chebvander(np.cos(np.pi * places), count)[:, 1:]
 
 
-def _find_fills(ordered: Array) -> Array:
+def find_fills(ordered: Array) -> Array:
     """Return a repeated end that is further from the rest than most of it is wide."""
     values, counts = np.unique(ordered, return_counts=True)
     if len(values) <= _KNOTS:
