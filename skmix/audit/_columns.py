@@ -23,6 +23,7 @@ _OPTIONS = ModelOptions(None, None, None, (), True, True, {}, True, "ignore", Fa
 MOST_LEVELS = 12  # Each takes a fit. A category's other levels are judged as one.
 _FEWEST_ROWS = 5  # Of a level that has a fit.
 _LABEL_RATE, _LABEL_ROWS = 0.02, 200  # The prior for wrong labels, and the rows that it is worth.
+_MOST_LANDINGS = 5.0  # Times its share is the most chance that an error has of being a level.
 _RATE_STEPS = 10
 _NEAR_MISS, _FAR_MISS = 1.5, 30.0  # In spreads of the column.
 _GAP = 3.0, 6.0  # In sd. Few right values lie here if the errors stand apart.
@@ -139,7 +140,7 @@ class LabelModel(NamedTuple):
             max(sizes[-1] - 1, 0) + 0.5
         )  # As a row of them sees it. New levels are among them.
         fitted = cls(classes, codes, sizes / sizes.sum(), [])
-        for index, chance in enumerate(fitted._chances()[: 1 if n_fits == 2 else n_fits]):
+        for index, chance in enumerate(fitted._landings()[: 1 if n_fits == 2 else n_fits]):
             # A wrong label leaves a class more often than it lands in it.
             rates = _LABEL_RATE * np.where(own == index, chance / (1 - chance), 1.0).clip(max=1)
             rows = _rows(X, 1.0 * (own == index), None if n_fits == 2 else rates)
@@ -158,6 +159,10 @@ class LabelModel(NamedTuple):
         """Return each class's chance of being typed in error: half by its share, half evenly."""
         return (self.shares + 1 / len(self.shares)) / 2
 
+    def _landings(self) -> Array:
+        """Return those chances, less what would make most rows of a rare level errors."""
+        return np.minimum(self._chances(), np.append(_MOST_LANDINGS * self.shares[:-1], 1.0))
+
     def _proba(self, X: Array, y: Array) -> Array:
         """Return the probability of each class, of shape (n_classes, n_rows)."""
         own, proba = self.classes[y.astype(int)], np.outer(self.shares, np.ones(len(y)))
@@ -173,7 +178,7 @@ class LabelModel(NamedTuple):
         own, proba, chances = self.classes[y.astype(int)], self._proba(X, y), self._chances()
         is_own = np.arange(len(proba))[:, None] == own
         from_others = np.sum(proba * ~is_own / (1 - chances[:, None]), axis=0)
-        return np.sum(proba * is_own, axis=0), chances[own] * from_others
+        return np.sum(proba * is_own, axis=0), self._landings()[own] * from_others
 
     def verdict(self, X: Array, y: Array) -> Verdict:
         right, wrong = self._densities(X, y)

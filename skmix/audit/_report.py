@@ -18,6 +18,7 @@ Suspect = dict[str, Any]  # With those keys, and "plausible" for a wider interva
 
 _PLAUSIBLE = 0.999  # The coverage of the interval in which a cause must leave the value.
 _NEAR_POWER = 0.25  # How far a ratio's logarithm may be from a whole number, for a decimal point.
+_MOST_POWER = 9
 _CODE = re.compile(r"-9+(\.9+)?|99+(\.9+)?|-1|0")
 _CODE_REASON = "a code for missing"
 
@@ -108,14 +109,18 @@ def _cause(value: float, expected: float, low: float, high: float) -> str:
     """Return what would have made this value of one from ``low`` to ``high``, if anything would."""
     if low <= value <= high:
         return ""
-    if low <= -value <= high and value * expected < 0:
+    if low <= -value <= high and np.sign(value) == -np.sign(expected):
         return "a lost sign" if value > 0 else "a stray minus sign"
     if _CODE.fullmatch(f"{value:.12g}") and low < high:
         return _CODE_REASON
-    if value * expected > 0:
-        logarithm = np.log10(value / expected)
+    if np.sign(value) * np.sign(expected) > 0:
+        logarithm = np.log10(abs(value)) - np.log10(abs(expected))
         power = round(logarithm)
-        if power and abs(logarithm - power) < _NEAR_POWER and low <= value / 10.0**power <= high:
+        if (
+            0 < abs(power) <= _MOST_POWER
+            and abs(logarithm - power) < _NEAR_POWER
+            and low <= value / 10.0**power <= high
+        ):
             return f"{10.0**power:g} times the expected value"
     return ""
 

@@ -33,7 +33,7 @@ SCHEMA: Schema = {
     Guard: "guard: columns center scale ellipsoid_center ellipsoid_axes",
     Condensed: "condensed draws: draws weights order checks_shares",
     NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
-    Noise: "noise: family scale outlier_model point",
+    Noise: "noise: family scale outlier_model point most_rate",
     Scale: "scale: center unit link smallest spread step low high",
     Approximation: "approximation: standardiser fits scatter_terms pile_coef noise",
     LeastSquares: "least squares: relation point basis inverse root",

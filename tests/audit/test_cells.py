@@ -63,11 +63,11 @@ def test_clear_errors_that_are_small_beside_the_column_are_found(noise):
 
 def test_a_relation_that_is_loose_in_some_rows_flags_few():
     generator = np.random.default_rng(0)
-    x = generator.normal(0, 100, (1000, 1))
-    X = x + generator.normal(size=(1000, 3)) * np.exp(generator.normal(0, 1.5, (1000, 3))).clip(
-        0, 20
-    )
-    assert (TableAuditor().fit(X).cell_proba_ > 0.5).mean() < 0.01
+    X = generator.normal(0, 100, (1000, 1)) + generator.normal(0, 0.01, (1000, 3))
+    X[:, 0] += generator.standard_cauchy(1000).clip(-100, 100) / 2
+    X[:5, 0] += 400
+    proba = TableAuditor().fit(X).cell_proba_
+    assert proba[:5, 0].min() > 0.9 and (proba[5:] > 0.5).sum() < 5
 
 
 def test_each_known_cause_is_named():
@@ -186,3 +186,20 @@ def test_zeros_that_many_rows_share_and_a_far_group_are_ordinary():
     X.iloc[:16, :4] += 500
     X.iloc[300:, :2] = 0.0
     assert TableAuditor().fit(X).outliers_.mean() < 0.01
+
+
+def test_rare_events_and_rare_levels_are_no_errors():
+    generator = np.random.default_rng(0)
+    X = related(1000, 2).assign(
+        is_fraud=generator.random(1000) < 0.02,
+        answer=generator.choice(["no", "yes"], 1000, p=[0.98, 0.02]),
+        kind=generator.choice(list("pqr"), 1000, p=[0.6, 0.39, 0.01]),
+    )
+    assert (TableAuditor().fit(X).cell_proba_[:, 2:] > 0.5).mean() < 0.002
+
+
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+def test_extreme_values_and_a_column_with_one_entry(factor):
+    X = (related(120, 3) * factor).assign(note=[1.0] + [np.nan] * 119)
+    X.loc[5, "b"] = factor * 1e100
+    assert np.argwhere(TableAuditor().fit(X).cell_proba_ > 0.9).tolist() == [[5, 1]]

@@ -158,3 +158,18 @@ def test_the_rest_of_the_model_knows_nothing_of_bernoulli(monkeypatch):
     model = additive().fit(X, y)
     assert model.noise_shape_ == "coin" and model.summary() == summary
     np.testing.assert_array_equal(model.predict_interval(X), ends)
+
+
+@pytest.mark.parametrize("share", [0.003, 0.02, 0.05])
+def test_a_rare_event_that_nothing_predicts_is_no_flip(share):
+    generator = np.random.default_rng(0)
+    X, y = generator.normal(size=(1000, 3)), generator.random(1000) < share
+    assert additive().fit(X, y).outliers_.sum() <= 0.25 * y.sum()
+
+
+def test_a_probabilitys_moments_against_quadrature():
+    total, variance, grid = np.array([-7.0, 0.5]), np.array([2.0, 0.6]), np.linspace(-9, 9, 901)
+    shares = special.expit(total[:, None] + np.sqrt(variance)[:, None] * grid)
+    weights = special.softmax(-(grid**2) / 2)
+    expected = shares @ weights, shares**2 @ weights - (shares @ weights) ** 2
+    np.testing.assert_allclose(Scale(link="logit").moments(total, variance), expected, rtol=0.01)

@@ -130,3 +130,13 @@ def test_missing_columns_that_go_together_hide_the_variance_of_their_sum():
     model = additive().fit(X, y := generator.normal(X.sum(axis=1)))
     low, high = model.predict_interval(np.full((1, 3), np.nan))[0]
     assert np.mean((low < y) & (y < high)) == pytest.approx(0.9, abs=0.02)
+
+
+def test_a_column_that_is_one_value_or_missing_has_a_term():
+    generator = np.random.default_rng(0)
+    is_seen = generator.random(200) < 0.5
+    X, y = np.where(is_seen, 7, np.nan)[:, None], generator.normal(3 * is_seen, 0.1)
+    model = additive().fit(X, y)
+    np.testing.assert_allclose(
+        model.predict_terms(X)[:, 0] + model.intercept_, 3 * is_seen, atol=0.05
+    )

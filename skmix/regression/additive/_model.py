@@ -95,7 +95,8 @@ def _relation(loop: Loop) -> Relation:
     left_out = LeftOut(keys, shifts[moved[first]], variances[moved[first]])
     is_few = len(rows.y) <= AVERAGED_ROWS
     parts = solver.designs() if is_few else solver.basis.designs(thinned(rows.X, AVERAGED_ROWS))
-    sizes = relation.by_term((design for _, design in parts), solver.gaussian.means).std(axis=0)
+    terms = relation.by_term((design for _, design in parts), solver.gaussian.means)
+    sizes = scale.term_unit * (terms / scale.term_unit).std(axis=0)  # Huge y would overflow.
     return relation._replace(left_out=left_out, sizes=sizes)
 
 

@@ -90,10 +90,9 @@ class Relation(NamedTuple):
         """Return an array of shape (n_rows, n_terms), for X as read. A named line counts from 0."""
         features = self.basis.features
         origins = [
-            -features[first].center
-            / features[first].scale
-            * features[first].is_linear
-            * (not others)
+            -features[first].center / features[first].scale
+            if features[first].is_linear and not others
+            else 0.0
             for first, *others in self.terms()
         ]
         slopes = [self.gaussian.mean[self._in_term(term)[0]][:1].sum() for term in self.terms()]

@@ -11,6 +11,7 @@ from ._scale import LOGIT, Scale
 
 _LEAST_SHARE = 0.95  # Of rows have one of the two values. The others can only be errors.
 _MOST_RATE = 0.25  # In a step. At a half, a row would tell nothing and the step would be endless.
+_MOST_FLIPS = 0.45  # Of the rarer label. Otherwise every case of a rare event could be a flip.
 _STRAY = 1e-3  # The probability that an error is some given third value.
 
 
@@ -50,7 +51,11 @@ class Bernoulli(Family):
             return []
         low, high = np.sort(values[commonest]).tolist()
         scale = Scale(low, high - low, LOGIT, step=high - low, low=low, high=high)
-        return [Offer(scale, np.inf if len(values) == 2 else 0.0)]
+        rarer = counts[commonest].min()
+        # A row is judged without itself, so it must find the label among the others.
+        most_wrong = counts.sum() - counts[commonest].sum() + _MOST_FLIPS * rarer**2 / (rarer + 4)
+        most_rate = float(most_wrong / counts.sum())
+        return [Offer(scale, np.inf if len(values) == 2 else 0.0, most_rate)]
 
     @staticmethod
     def nearest(y: Array) -> Array:

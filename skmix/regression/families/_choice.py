@@ -41,7 +41,7 @@ def list_candidates(
     for kind in FAMILIES.values():
         for offer in kind.offers(target):
             noise, own = (
-                Noise.of(kind, offer.scale, errors),
+                Noise.of(kind, offer.scale, errors, offer.most_rate),
                 piles if kind.is_continuous else piles[:0],
             )
             if offer.log_odds == np.inf:

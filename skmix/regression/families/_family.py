@@ -49,6 +49,7 @@ class Offer(NamedTuple):
 
     scale: Scale
     log_odds: float = 0.0  # Its prior's. If they are infinite, no other is tried.
+    most_rate: float = 0.5  # Of errors.
 
 
 class Family:

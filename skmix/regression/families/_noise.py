@@ -39,13 +39,16 @@ class Noise(NamedTuple):
     scale: Scale
     outlier_model: str  # "auto" for errors of known sizes, or else one normal.
     point: Array  # (n_parameters,)
+    most_rate: float = 0.5  # Of errors.
 
     @classmethod
-    def of(cls, kind: type[Family], scale: Scale, outlier_model: str) -> Self:
+    def of(
+        cls, kind: type[Family], scale: Scale, outlier_model: str, most_rate: float = 0.5
+    ) -> Self:
         """Return one with no scatter yet, and two terms for it to follow."""
         point = np.zeros(SHAPE + len(kind.shape) + 2)
-        point[SCATTER], point[RATE] = np.log(RESOLUTION), USUAL_RATE
-        return cls(kind.name, scale, outlier_model, point)
+        point[SCATTER], point[RATE] = np.log(RESOLUTION), min(USUAL_RATE, special.logit(most_rate))
+        return cls(kind.name, scale, outlier_model, point, most_rate)
 
     @classmethod
     def of_labels(cls) -> Self:

@@ -28,7 +28,7 @@ _LOG_RANGE = np.log(RESOLUTION), -np.log(RESOLUTION)
 # In the order of a point. Sizes are vague, in y's spread.
 _FIRST = (
     Parameter("scatter", 0.0, 5.0, *_LOG_RANGE),
-    Parameter("outlier_fraction", USUAL_RATE, 0.5, -np.inf, 0.0),  # It is under a half.
+    Parameter("outlier_fraction", USUAL_RATE, 0.5),
     Parameter("outlier_mean", 0.0, 10.0),
     Parameter("outlier_std", 1.0, 1.5, *_LOG_RANGE),
     Parameter("small errors", -2.5, 0.8, high=1.0),  # One for every twelve large ones,
@@ -55,6 +55,7 @@ class Priors(NamedTuple):
     def of(cls, noise: Noise, options: ModelOptions) -> Self:
         kind, coefficients = noise.kind, [_COEFFICIENT] * len(noise.point[noise.coefficients])
         table = np.array([each[1:] for each in (*_FIRST, *kind.shape, *coefficients)])
+        table[RATE, -1] = special.logit(noise.most_rate)
         is_free, is_optional = np.zeros((2, len(table)), bool)
         if noise.outlier_model == "auto":
             is_free[SMALL : SMALL - 1 + kind.causes.count] = True

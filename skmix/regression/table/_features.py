@@ -87,6 +87,7 @@ class Feature(NamedTuple):
         return self._replace(knots=np.empty(0), places=np.empty(0), bend_means=np.empty(0))
 
     def _with_bends(self, ordered: Array, count: int) -> Self:
+        ordered = ordered.clip(*(self.center + self.scale * np.array([-_FURTHEST, _FURTHEST])))
         knots = ordered[np.linspace(0, len(ordered) - 1, _KNOTS).round().astype(int)]
         # Values that differ by next to nothing, beside the column's spread, are one knot.
         knots = knots[np.append(True, np.diff(knots) > self.scale / _FURTHEST)]
@@ -108,7 +109,7 @@ class Feature(NamedTuple):
     def line(self, x: Array, is_log: bool = False) -> Array:
         """Return the standardised column, which is 0 where it is missing."""
         with np.errstate(over="ignore"):
-            z = (x.clip(self.low, self.high) - self.center) / self.scale
+            z = (x.clip(self.low, self.high) - self.center) / (self.scale or 1.0)
         z = np.where(np.isnan(z), 0.0, z.clip(-_FURTHEST, _FURTHEST))
         if not (is_log and self.skew):
             return z
