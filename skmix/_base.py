@@ -70,7 +70,9 @@ class BayesianEstimator(BaseEstimator):
                 f"This estimator was saved in format {version} by a newer skmix; this one reads "
                 f"formats up to {FORMAT_VERSION}. Upgrade skmix."
             )
-        state = {"lazy": False} | self._upgrade(state, version)
+        state = self._upgrade(state, version)
+        if version < FORMAT_VERSION:
+            state.setdefault("lazy", False)
         for name in self._typed_state.keys() & state.keys():
             state[name] = from_plain(self._typed_state[name], state[name], self._schema)
         super().__setstate__(state)

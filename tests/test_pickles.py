@@ -24,12 +24,15 @@ class PublicNamesOnly(pickle.Unpickler):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_stored_estimators_predict_the_same(version):
     records = pickle.loads((DATA / f"format_{version}.pickle").read_bytes())
-    assert len({type(model) for model, _ in records}) == 3 + (version > 2)
+    assert len({type(model) for model, _ in records}) == max(3, version + 1)
     for model, calls in records:
         for name, arguments, options, expected in calls:
             np.testing.assert_allclose(
                 getattr(model, name)(*arguments, **options), expected, rtol=1e-9, atol=1e-12
             )
+        if isinstance(model, skmix.TableAuditor):
+            assert "cells flagged" in model.summary()
+            continue
         if hasattr(model, "score_samples"):
             _, arguments, options, _ = calls[0]
             assert np.isfinite(model.score(*arguments, **options))
@@ -54,7 +57,8 @@ def test_round_trips_through_pickle_and_joblib(tmp_path):
         pickled = PublicNamesOnly(io.BytesIO(pickle.dumps(model))).load()
         for copy in (pickled, joblib.load(path), joblib.load(path, mmap_mode="r")):
             assert vars(copy).keys() == vars(model).keys()
-            np.testing.assert_equal(copy.posterior_, model.posterior_)
+            name = "posterior_" if hasattr(model, "posterior_") else "cell_proba_"
+            np.testing.assert_equal(getattr(copy, name), getattr(model, name))
             for name, arguments, options in calls:
                 expected = getattr(model, name)(*arguments, **options)
                 np.testing.assert_allclose(
