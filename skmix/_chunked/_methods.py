@@ -67,7 +67,7 @@ def summarise_chunks(
     check_is_fitted(estimator)
     if is_chunked(arguments["X"]) and (chunks := Chunks(arguments)).n_rows:
         read_table(estimator, chunks.header(), reset=False)
-        return chunks.reduce(partial(_summarise, _portable(estimator), summarise), _chain)
+        return chunks.reduce(partial(_summarise, _portable(estimator), summarise), join_lists)
     return [summarise(estimator, **arguments)]
 
 
@@ -119,5 +119,5 @@ def _summarise(model: Any, summarise: Callable[..., Any], piece: Piece) -> list[
     return [summarise(model, **piece.arguments)]
 
 
-def _chain(results: list[list[Any]]) -> list[Any]:
+def join_lists(results: list[list[Any]]) -> list[Any]:
     return [each for result in results for each in result]

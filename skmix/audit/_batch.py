@@ -6,6 +6,7 @@ import numpy as np
 
 from .._numerics._blocks import spread_indices
 from .._typing import Array
+from ..regression.results._training import is_flagged
 from ._audit import Audit
 from ._blame import verdicts
 from ._columns import NumberModel
@@ -39,7 +40,7 @@ def count_cells(audit: Audit, cells: Cells, cell_proba: Array) -> Array:
     is_label = (codes > 0) & ~np.array([each.is_identifier for each in audit.readings])
     is_unseen = is_label & (codes - 1 == cells.X) & ~cells.is_missing
     is_beyond = (audit.ends[0] > cells.X) | (audit.ends[1] < cells.X)
-    return np.sum([cells.is_missing, cell_proba > 0.5, is_unseen, is_beyond], axis=1)
+    return np.sum([cells.is_missing, is_flagged(cell_proba), is_unseen, is_beyond], axis=1)
 
 
 def find_changes(audit: Audit, cells: Cells) -> dict[int, Change]:

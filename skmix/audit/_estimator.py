@@ -21,7 +21,7 @@ from .._warnings import default_errstate
 from ..inference._parallel import open_runner
 from ..inference._summary import Summary
 from . import _tables
-from ._audit import Audit, Findings
+from ._audit import Audit, Findings, find
 from ._batch import TESTED_ROWS, Change, find_changes
 from ._fit import SAMPLE_ROWS, fit_audit
 from ._pieces import as_table, check_columns, map_pieces, sample_of
@@ -146,8 +146,8 @@ class TableAuditor(OneToOneFeatureMixin, TransformerMixin, OutlierMixin, Bayesia
             cells = read_cells(readings, columns, names)
             with open_runner(self.n_jobs, self.verbose, "fit") as runner, blas_threads_for(0):
                 self._result = fit_audit(readings, cells, asked, seed, runner)
-            del cells
-            self.cell_proba_, self.cell_score_, self.outlier_proba_, scores = self._find(X)
+            found = self._find(X) if is_chunked(X) else find(self._result, cells)
+            self.cell_proba_, self.cell_score_, self.outlier_proba_, scores = found
             share = self.contamination
             self.offset_ = 0.0 if isinstance(share, str) else float(np.quantile(-scores, share))
             self.outliers_ = -scores < self.offset_

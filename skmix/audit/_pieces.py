@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from sklearn.utils.validation import check_array, validate_data
 
 from .._chunked._alignment import count_rows, join_rows
 from .._chunked._chunks import Chunks, Piece, is_chunked
+from .._chunked._methods import join_lists
 from .._inputs._containers import is_data_frame, is_pandas, is_series, list_columns, unbox
 from .._inputs._per_row import check_names
 from ..regression.data._priorities import draw_priorities
@@ -50,7 +50,7 @@ def sample_of(X: Any, size: int, seed: int = 0) -> Any:
     if not is_chunked(X):
         return as_table(X)
     chunks = Chunks({"X": X})
-    parts = chunks.reduce(partial(_draw, size / max(chunks.n_rows, 1), seed), _join)
+    parts = chunks.reduce(partial(_draw, size / max(chunks.n_rows, 1), seed), join_lists)
     return as_table(join_rows(parts) if parts else X.compute())
 
 
@@ -60,7 +60,7 @@ def map_pieces(work: Callable[[Any, int], Any], X: Any) -> list[Any]:
         return [work(as_table(X), 0)]
     chunks = Chunks({"X": X})
     chunks.require_order()
-    return chunks.reduce(partial(_work_on, work), _join) or [work(sample_of(X, 1), 0)]
+    return chunks.reduce(partial(_work_on, work), join_lists) or [work(sample_of(X, 1), 0)]
 
 
 def _draw(share: float, seed: int, piece: Piece) -> list[Any]:
@@ -72,7 +72,3 @@ def _draw(share: float, seed: int, piece: Piece) -> list[Any]:
 
 def _work_on(work: Callable[[Any, int], Any], piece: Piece) -> list[Any]:
     return [work(as_table(piece.arguments["X"]), piece.start)]
-
-
-def _join(results: list[list[Any]]) -> list[Any]:
-    return list(chain.from_iterable(results))

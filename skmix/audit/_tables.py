@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._inputs._containers import is_data_frame, is_pandas, list_columns
 from .._typing import Array
@@ -43,7 +44,7 @@ def repaired(audit: Audit, least_score: float, is_expected: bool, table: Any) ->
     """Return the table with the cells that score over ``least_score`` missing, or as expected."""
     if not len(table):  # An empty chunk.
         return table
-    (cells, columns), least = read(audit, table), float(np.exp(-np.logaddexp(0, -least_score)))
+    (cells, columns), least = read(audit, table), float(special.expit(least_score))
     suspects = list_suspects(audit, cells, columns, [""] * len(columns), min(least, 0.5), 0.5)
     by_column: dict[int, list[Suspect]] = {}
     for each in suspects:

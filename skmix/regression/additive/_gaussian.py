@@ -130,6 +130,13 @@ class Gaussian(NamedTuple):
         return np.abs(variances)  # Rounding can put that of an exact fit under 0.
 
 
+def variance_of_sums(is_in: Array, covariance: Array) -> Array:
+    """Return for each row of ``is_in`` the variance of the sum of the terms that it marks."""
+    variances, marked = np.zeros(len(is_in)), is_in[rows := is_in.any(axis=1)]
+    variances[rows] = np.sum(marked @ covariance * marked, axis=1).clip(0)
+    return variances
+
+
 def _by_group(groups: Array, own: Array, n_groups: int) -> sparse.csr_array:
     """Return the design of the groups' own coefficients, of shape (n_rows, n_groups * n_own)."""
     n_rows, n_own = own.shape

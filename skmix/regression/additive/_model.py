@@ -76,8 +76,8 @@ class Model(NamedTuple):
         X, rows = basis.read(rows.X), rows._replace(y=on_piles(rows.y, self.piles, self.spread))
         for index, relation in enumerate(self.of_piles):
             labels = 1.0 * (rows.y == self.piles[index]) if is_judged else None
-            pile_proba[:, index].T[:] = relation.scale.moments(*relation.moments(X, labels)[1:])
-        _, total, variance = self.relation.moments(X, rows.y if is_judged else None)
+            pile_proba[:, index].T[:] = relation.scale.moments(*relation.moments(X, labels))
+        total, variance = self.relation.moments(X, rows.y if is_judged else None)
         terms = self.scatter_terms.values(basis, X, total)
         return rows._replace(
             total=total, total_variance=variance, scatter_terms=terms, pile_proba=pile_proba

@@ -9,7 +9,7 @@ from ..._typing import Array
 from ..data._priorities import scramble
 from ..families._scale import Scale
 from ..table._basis import BENDS, LINE, PRODUCT, SURFACE, Basis, Design
-from ._gaussian import Gaussian
+from ._gaussian import Gaussian, variance_of_sums
 
 _MEMORY = 1 / 24  # Of a column's range: the quickest bends turn within this.
 _KEY_STEP = 1e-4  # In a column's sd: rows that differ by less are one row.
@@ -38,23 +38,22 @@ class Relation(NamedTuple):
         root = self.gaussian.root
         return self.gaussian._replace(root=root if self.widening is None else root @ self.widening)
 
-    def moments(self, X: Array, y: Array | None = None) -> tuple[Array, Array, Array]:
-        """Return each row's sum of terms; that sum without the row; and the latter's variance.
+    def moments(self, X: Array, y: Array | None = None) -> tuple[Array, Array]:
+        """Return each row's sum of terms by the fit without it, and that sum's variance.
 
         X is as ``Basis.read`` gives it. Without y, no row is known for a training row.
         """
-        fitted, variance = np.empty((2, len(X)))
+        total, variance = np.empty((2, len(X)))
         gaussian = self.widened if y is None else self.gaussian
         for part, design in self.basis.designs(X):
-            fitted[part], variance[part] = gaussian.means(design), gaussian.variances(design)
-        total = fitted.copy()
+            total[part], variance[part] = gaussian.means(design), gaussian.variances(design)
         if y is not None and len(known := self.left_out.keys):
             keys = self.row_keys(X, y)
             places = np.searchsorted(known, keys).clip(max=len(known) - 1)
             is_known = known[places] == keys
             total[is_known] += self.left_out.shift[places[is_known]]
             variance[is_known] = self.left_out.variance[places[is_known]]
-        return fitted, total, variance + self._unknown_variance(X)
+        return total, variance + self._unknown_variance(X)
 
     def _unknown_variance(self, X: Array) -> Array:
         """Return what each row's sum of terms gains in variance where X is missing or new.
@@ -69,9 +68,7 @@ class Relation(NamedTuple):
         shares = 2 * beyond**2 + 2 * np.minimum(beyond / _MEMORY, 1) ** 2 * is_bent
         is_missing, covariance = np.isnan(X), self.column_covariance
         variance = np.where(is_missing, 0.0, shares) @ covariance.diagonal()
-        gaps = is_missing[rows := is_missing.any(axis=1)]
-        variance[rows] += np.sum(gaps @ covariance * gaps, axis=1).clip(0)
-        return variance
+        return variance + variance_of_sums(is_missing, covariance)
 
     def row_keys(self, X: Array, y: Array) -> Array:
         """Return a hash of each row, which rounding errors and changes of unit leave alone."""

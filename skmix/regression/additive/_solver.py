@@ -15,7 +15,7 @@ from ..families._noise import MOST_LEVERAGE
 from ..table._basis import BENDS, BLOCK_CELLS, LINE, SURFACE, Basis, Block, Design, Known
 from ..table._score_tests import likeliest_pairs
 from ..table._terms import with_grouping
-from ._gaussian import Equations, Gaussian
+from ._gaussian import Equations, Gaussian, variance_of_sums
 from ._scales import FIRST_VARIANCE, Owners, first_variances, learn_pivots, learn_scales, supported
 
 _HUBER = 3.0  # In median residuals: scores are clipped at about two sd.
@@ -128,9 +128,7 @@ class Solver:
         self.variance_without = self.variance / (1 - self.leverage)
         hidden = np.zeros(len(total))
         if self._missing.any():
-            hidden = np.sum(self._missing @ self.column_covariance() * self._missing, axis=1).clip(
-                0
-            )
+            hidden = variance_of_sums(self._missing, self.column_covariance())
         self.rows = self.rows._replace(total=total, total_variance=self.variance_without + hidden)
 
     def prior_variances(self) -> Array:
