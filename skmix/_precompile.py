@@ -13,13 +13,13 @@ from .mixture._estimator import BayesianGaussianMixture1D
 from .regression.data._options import COUNTS, FLEXIBLE, NORMAL
 from .regression.line._estimator import OutlierRobustRegressor
 
-_LONG_COLUMN = 60_000  # Long enough to be sorted and binned by compiled code.
+_LONG_COLUMN = 2_000  # Long enough to be binned.
 
 
 def precompile() -> Path | None:
     """Compile the code of every estimator and backend now, so that no later fit waits for it.
 
-    Call it when building an image, or once on each machine of a cluster. It takes about a minute.
+    Call it when building an image, or once on each machine of a cluster. It takes about two minutes.
     Set ``NUMBA_CACHE_DIR`` if another user will run the fits. The result suits processors of
     this machine's kind; others compile their own.
 
@@ -40,7 +40,9 @@ def precompile() -> Path | None:
         ({"backend": "gibbs"}, {"y": y, "sample_weight": weights}),
         ({"backend": "gibbs", "priors": {"coef": stats.cauchy()}}, {"y": y}),
         ({"backend": "hmc", "noise_shape": COUNTS}, {"y": np.abs(y).round()}),
-        *(({"backend": "hmc", "noise_shape": each}, measured) for each in (NORMAL, FLEXIBLE)),
+        ({"backend": "hmc", "noise_shape": NORMAL}, measured),
+        ({"backend": "hmc", "noise_shape": FLEXIBLE}, measured),
+        ({"backend": "hmc", "noise_shape": FLEXIBLE}, {"y": y}),
     ]
     mixtures = [
         BayesianGaussianMixture1D(backend="gibbs"),

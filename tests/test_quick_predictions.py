@@ -13,7 +13,6 @@ from helpers import (
 from scipy import special, stats
 
 from skmix._numerics._panels import Panels
-from skmix._numerics._selection import column_quantiles
 from skmix.inference._condensing import condense
 
 
@@ -112,13 +111,3 @@ def test_interpolation_leaves_a_step_and_the_outside_to_the_function():
     x = np.append(np.linspace(-5, 5, 1001), 0.3 + np.array([-1e-9, 1e-9]))
     ours = Panels(function, np.array([-2.0, 0, 4]), 1, 1e-9)(x)
     np.testing.assert_allclose(ours, function(x), atol=1e-8)
-
-
-@pytest.mark.parametrize("length", [1, 2, 21, 1000])
-def test_selected_quantiles_are_numpy_s(length):
-    values = np.random.default_rng(0).normal(size=(length, 6))
-    values[:, 1], values[:, 2], values[:, 3] = np.exp(3 * values[:, 1]), values[:, 2].round(), 7
-    values[:, 4], values[-1, 5] = 1e9 + values[:, 4], np.nan
-    levels = np.array([0, 0.001, 0.05, 0.4, 0.5, 0.95, 1])
-    expected = np.quantile(values, levels, axis=0).T
-    np.testing.assert_allclose(column_quantiles(levels, values), expected, rtol=1e-12, atol=1e-12)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from .._typing import Generator
-from ._compile import helper, linked
+from ._compile import helper
 
 _FEW_TRIALS = 16.0  # Up to here, a uniform for each trial is quicker than halving.
 
 
-@linked
+@helper
 def draw_gamma(generator: Generator, shape: float) -> float:
     """Draw from Gamma(shape, 1) by Marsaglia and Tsang's method."""
     boost = 1.0
@@ -34,7 +34,7 @@ def draw_beta(generator: Generator, first: float, second: float) -> float:
     return share / (share + draw_gamma(generator, second))
 
 
-@linked
+@helper
 def draw_binomial(generator: Generator, trials: float, chance: float) -> float:
     """Draw exactly in O(log trials), by halving on the median of the trials' uniforms."""
     successes = 0.0

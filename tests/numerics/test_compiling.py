@@ -1,7 +1,6 @@
 """The cache of compiled code: upgrades, damage, workers, and running without it."""
 
 import os
-import re
 import shutil
 import sys
 from pathlib import Path
@@ -143,16 +142,16 @@ def test_after_precompile_no_process_or_worker_compiles():
     assert run(EVERY_KIND, NUMBA_DUMP_BYTECODE="1") == "0\n"
 
 
-def test_precompile_reaches_every_linked_function():
-    sources = "".join(path.read_text("utf-8") for path in Path(skmix.__file__).parent.rglob("*.py"))
-    script = """import skmix
-from skmix._numerics._cache import KernelCache
-load = KernelCache.load_overload
-KernelCache.load_overload = lambda self, *arguments: print(self.name) or load(self, *arguments)
-skmix.precompile()
-"""
-    reached = {name.rpartition(".")[2] for name in run(script).split()}
-    assert reached >= set(re.findall(r"@linked\ndef (\w+)", sources)) > set()
+@pytest.mark.parametrize(
+    "change",
+    [
+        "del numba.core.compiler.CompileResult._rebuild, numba.core.compiler.CompileResult._reduce",
+        "del numba.core.options.DefaultOptions._nrt",
+    ],
+)
+def test_kernels_still_run_if_numba_changes_its_internals(change, tmp_path):
+    script = f"import numba.core.options\n{change}\n{KERNEL}"
+    assert run(script, NUMBA_CACHE_DIR=tmp_path) == "-2.0 compiled\n"
 
 
 def test_precompile_says_if_nothing_could_be_saved(tmp_path):

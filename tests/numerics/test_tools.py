@@ -12,14 +12,11 @@ from scipy import stats
 from skmix._numerics import _random, _scalar
 from skmix._numerics._normal import NORMAL_SHAPE
 from skmix._numerics._normal_equations import (
-    TILE,
     add_product,
-    fill_gram,
     fill_product,
     solve_normal,
 )
 from skmix._numerics._robust import weighted_median
-from skmix._numerics._sorting import sort_values, stable_order
 
 
 @numba.njit
@@ -67,30 +64,6 @@ def test_the_median_of_many_rows(shape):
     np.testing.assert_allclose(weighted_median(values), np.median(values, axis=0), rtol=1e-15)
 
 
-@pytest.mark.parametrize(
-    "kind", ["normal", "cauchy", "ties", "constant", "descending", "clusters", "huge"]
-)
-def test_bucket_sort(kind):
-    generator = np.random.default_rng(0)
-    x = generator.normal(size=120_000)
-    x = {
-        "normal": x,
-        "cauchy": x / x[::-1] ** 3,
-        "ties": np.round(x),
-        "constant": 0 * x,
-        "descending": -np.sort(x),
-        "clusters": 1e-9 * x + generator.integers(9, size=len(x)),
-        "huge": 3e307 * x,
-    }[kind]
-    np.testing.assert_array_equal(sort_values(x[::2]), np.sort(x[::2]))
-
-
-@pytest.mark.parametrize("digits", [0, 3, 15])
-def test_stable_order_keeps_ties_as_they_came(digits):
-    values = np.random.default_rng(0).normal(size=2000).round(digits)
-    assert stable_order(values).tolist() == sorted(range(2000), key=values.__getitem__)
-
-
 def test_the_normal_tail_far_out():
     z = np.append(np.linspace(-60, 60, 241), [-1e4, 1e4, -np.inf, np.inf])
     log_tail = numba.njit(lambda shape, z, side: shape.log_tail(z, side))
@@ -106,24 +79,22 @@ def test_a_compiled_method_does_not_hide_a_field_of_its_name():
 
 
 @numba.njit
-def solve_from_rows(matrix, length, system, generator):
-    tile, mean, noise = np.empty((TILE, TILE)), np.empty(len(matrix)), np.empty(len(matrix))
-    fill_gram(matrix, length, tile, system)
-    return solve_normal(system, tile, generator, mean, noise), mean, noise
+def solve(system, generator):
+    mean, noise = np.empty(system.shape[1]), np.empty(system.shape[1])
+    return solve_normal(system, generator, mean, noise), mean, noise
 
 
-@pytest.mark.parametrize("size", [1, 3, 4, 5, 8, 23])
-def test_normal_equations_in_tiles(size):
+@pytest.mark.parametrize("size", [1, 3, 23])
+def test_normal_equations(size):
     generator = np.random.default_rng(size)
-    matrix, system = generator.normal(size=(size, 50)), np.full((size + 1, size), np.nan)
-    system[-1] = right = generator.normal(size=size)
-    is_solved, mean, noise = solve_from_rows(matrix, 41, system, np.random.default_rng(0))
-    precision = matrix[:, :41] @ matrix[:, :41].T
+    matrix, right = generator.normal(size=(size, 50)), generator.normal(size=size)
+    precision = matrix @ matrix.T
+    is_solved, mean, noise = solve(np.vstack([precision, right]), np.random.default_rng(0))
     assert is_solved
     np.testing.assert_allclose(precision @ mean, right)
     expected = np.random.default_rng(0).standard_normal(size)
     np.testing.assert_allclose(np.linalg.cholesky(precision).T @ noise, expected)
-    assert not solve_from_rows(matrix, 0, system, generator)[0]
+    assert not solve(np.vstack([0 * precision, right]), generator)[0]
 
 
 @numba.njit
@@ -132,7 +103,7 @@ def both_products(matrix, left, right, of_left, of_right):
     fill_product(matrix, right, of_right)
 
 
-@pytest.mark.parametrize("n_rows", [0, 1, TILE, 2 * TILE + 3])
+@pytest.mark.parametrize("n_rows", [0, 1, 11])
 def test_products_with_a_matrix_read_and_write_only_its_share_of_a_longer_vector(n_rows):
     generator = np.random.default_rng(0)
     matrix, left, right = (generator.normal(size=size) for size in ((n_rows, 37), 20, 37))

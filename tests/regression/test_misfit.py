@@ -16,6 +16,7 @@ from scipy import signal, stats
 from sklearn.base import clone
 
 from skmix import FitWarning, OutlierRobustCurveRegressor
+from skmix.regression.data._leverage import fit_guard
 
 
 def error_over_least_squares(model, X, y):
@@ -207,3 +208,24 @@ def test_a_cluster_that_a_varying_scatter_took_in_does_not_pull_least_squares():
         X, y = contaminated(200, 3, 0, seed)
         X[:20], y[:20] = 1.5 + 0.1 * X[:20], 0.1 * y[:20]
         np.testing.assert_allclose(regressor("em").fit(X, y).coef_, [2, 3, 4], atol=0.3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_two_fifths_of_the_rows_in_a_far_group_do_not_pass_for_a_noisy_stretch(seed):
+    X, y = contaminated(200, 3, 0, seed)
+    generator = np.random.default_rng(seed)
+    X[:80], y[:80] = generator.normal(6, 1, (80, 3)), generator.normal(45, 2, 80)
+    assert fit_guard(X, np.ones(200)).find_far(X)[:80].all()
+    np.testing.assert_allclose(regressor().fit(X, y).coef_, [2, 3, 4], atol=0.3)
+
+
+def test_an_approximation_on_a_narrow_ridge_is_about_as_sure_as_least_squares():
+    def thermistor(X, factor, energy, offset):
+        return factor * np.exp(energy / (X[:, 0] + offset))
+
+    x, y = load("mgh10").T
+    X, certified_stds = x[:, None], [1.5688e-4, 23.309, 0.78486]
+    with pytest.warns(FitWarning, match="best approximation"):
+        model = OutlierRobustCurveRegressor(thermistor, [0.02, 4000, 250], random_state=0).fit(X, y)
+    ratios = model.posterior_["params"].std(axis=(0, 1)) / certified_stds
+    assert np.all((ratios > 0.5) & (ratios < 4))

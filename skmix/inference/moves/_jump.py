@@ -13,11 +13,10 @@ import numpy as np
 from ..._numerics._blocks import BLOCK_CELLS
 from ..._numerics._compile import helper
 from ..._numerics._matrices import lower_root
-from ..._numerics._random import draw_gamma
 from ..._numerics._scalar import vector_exp
 from ..._typing import Array, Generator
 
-_FREEDOM = 8.0  # Tails heavier than the posterior's, at little cost in acceptance.
+_FREEDOM = 8  # Tails heavier than the posterior's, at little cost in acceptance.
 
 
 class Jumps(NamedTuple):
@@ -128,6 +127,8 @@ def propose_jump(jumps: Jumps, generator: Generator, point: Array) -> float:
     component = pick_component(jumps, generator)
     for index in range(len(point)):
         point[index] = jumps.centers[component, index]
-    scale = np.sqrt(0.5 * _FREEDOM / draw_gamma(generator, 0.5 * _FREEDOM))
-    add_noise(jumps.roots, component, scale, generator, point)
+    chi_squared = 0.0  # numba's own takes a second to compile.
+    for _ in range(_FREEDOM):
+        chi_squared += generator.standard_normal() ** 2.0
+    add_noise(jumps.roots, component, np.sqrt(_FREEDOM / chi_squared), generator, point)
     return backward - log_jump_density(jumps, point)

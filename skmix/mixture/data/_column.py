@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics._sorting import sort_values
 from ..._typing import Array
 
 # The rows of an array of points, as kernels take them. The last two are variances.
@@ -55,7 +54,7 @@ class Column(NamedTuple):
 def sort_column(values: Array, weights: Array | None = None, errors: Array | None = None) -> Column:
     """Sort into a new array and merge equal rows, so that their order and repeats are moot."""
     if weights is None and errors is None:
-        values = sort_values(values)
+        values = np.sort(values)
         is_new = values[1:] != values[:-1]
         n_ties = len(is_new) - int(np.count_nonzero(is_new))
         if not n_ties or not _is_worth_merging(values, n_ties):

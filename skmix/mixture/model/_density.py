@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics._compile import allocator, helper, linked
+from ..._numerics._compile import allocator, helper
 from ..._numerics._normal import log_normal
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
@@ -61,7 +61,7 @@ def _part(log_share: float) -> float:
     return vector_exp(log_share) if log_share > _NEGLIGIBLE else 0.0
 
 
-@linked
+@helper
 def fill_terms(
     points: Array,
     ranges: Array,
@@ -102,7 +102,7 @@ def fill_terms(
             total[i] += own[i]
 
 
-@linked
+@helper
 def _fill_log_masses(
     ranges: Array, log_weight: float, mean: float, variance: float, result: Array
 ) -> None:
@@ -141,7 +141,7 @@ def log_likelihood(model: Model, components: Array, n_components: int, terms: Te
     return result
 
 
-@linked
+@helper
 def fill_sums(model: Model, components: Array, terms: Terms, unseen: bool, sums: Sums) -> float:
     """Fill ``sums`` from ``terms``, whose totals are overwritten. Return the strays' rows.
 
@@ -182,7 +182,7 @@ def fill_sums(model: Model, components: Array, terms: Terms, unseen: bool, sums:
     return n_rows
 
 
-@linked
+@helper
 def _add_range(
     model: Model, j: int, components: Array, terms: Terms, unseen: bool, sums: Sums
 ) -> float:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._numerics._compile import helper, linked
+from ..._numerics._compile import helper
 from ..._numerics._normal import log_normal
 from ..._typing import Array
 from ...inference._priors import POWER, log_prior_density, log_prior_slope
@@ -51,7 +51,7 @@ def _log_compound(variance: float, shape: float, beta_shape: float, beta_rate: f
     return total - (shape + beta_shape) * np.log(beta_rate + 1.0 / variance)
 
 
-@linked
+@helper
 def log_prior(model: Model, components: Array, of_position: bool) -> float:
     """Return the log-prior, up to a constant.
 

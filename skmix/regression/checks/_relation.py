@@ -9,7 +9,6 @@ import numpy as np
 from scipy import linalg, special
 
 from ..._numerics._blocks import thinned
-from ..._numerics._sorting import stable_order
 from ..._typing import Array
 from ..model.parts._apart import APART
 from ..model.parts._scatter import FITTED
@@ -49,7 +48,7 @@ def missing_term(fit: Finished) -> Iterator[str]:
     variance = max(np.average(z**2, weights=weight), bool(fit.posterior.likelihood.counts.step))
     drivers = [fit.trend, *fit.pilot.space.relation.columns(fit.rows.X).T]
     for index, driver in enumerate(drivers, FITTED):
-        order = stable_order(driver)
+        order = np.argsort(driver, kind="stable")
         name = "the fitted value" if index == FITTED else COLUMN.format(index)
         if _bends(driver[order], z[order], weight[order], variance, FALSE_ALARMS / len(drivers)):
             sign = f"The residuals bend with {name}."
@@ -97,9 +96,11 @@ def leaving_rows(X: Array, fitted: Array, z: Array, flagged: Array) -> Array:
 
     That is what a formula does where it stops holding, and what most of the errors seldom do.
     """
-    is_leaving = np.zeros(len(z), bool)
-    for driver in (fitted, *X.T) if flagged.sum() > 1 else ():
-        order, length = stable_order(driver), int(_LONGEST_END * len(z)) + 1
+    is_leaving, length = np.zeros(len(z), bool), int(_LONGEST_END * len(z)) + 1
+    if not 1 < flagged.sum() < length:
+        return is_leaving
+    for driver in (fitted, *X.T):
+        order = np.argsort(driver, kind="stable")
         for end, side in itertools.product((order[:length], order[::-1][:length]), (1, -1)):
             is_off = flagged[end] & (side * z[end] > 0)
             # The stretch ends where the rows that are off lead the others by most.

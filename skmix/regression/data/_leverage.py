@@ -78,24 +78,29 @@ def _trails_off(sizes: Array, scale: float, spread: float) -> bool:
 
 
 def _fit_ellipsoid(z: Array, weight: Array) -> tuple[Array, Array]:
-    """Concentrate on the nearest three quarters, as the minimum covariance determinant does."""
+    """Return the center (p,) and axes (rank, p) for ``z`` of shape (p, n_rows).
+
+    It concentrates on the nearest rows, as the minimum covariance determinant does. A row that is
+    outside the ellipsoid of one step stays out of the next, so a large far group cannot stretch it.
+    """
     n_columns, n_rows = z.shape
     center, axes = np.zeros(n_columns), np.eye(n_columns)
     if n_columns < 2 or n_rows < _ROWS_PER_COLUMN * n_columns + _SPARE_ROWS:
         return center, axes[:0]
-    distances = (z**2).sum(axis=0)
+    distances, limit = (z**2).sum(axis=0), np.inf
     for share in _CONCENTRATED_SHARES:
-        kept = distances <= np.sort(distances)[int(share * n_rows)]
+        kept = distances <= min(np.sort(distances)[int(share * n_rows)], limit)
         center = np.average(z[:, kept], axis=1, weights=weight[kept])
         values, vectors = np.linalg.eigh(np.cov(z[:, kept], aweights=weight[kept], ddof=0))
         spanned = values > 1e-10 * values.max()
         axes = vectors.T[spanned] / np.sqrt(values[spanned, None])
         distances = _squared_distances(z, center, axes)
-    rank, middle = len(axes), weighted_median(distances, weight)
-    if rank == 0 or middle == 0:
-        return center, axes[:0]
-    ratio = special.chdtri(rank, _FALSE_ALARMS) / special.chdtri(rank, 0.5)
-    return center, axes / np.sqrt(middle * ratio * (1 + _SMALL_SAMPLE_WIDENING * rank / n_rows))
+        rank, middle = len(axes), weighted_median(distances, weight)
+        if rank == 0 or middle == 0:
+            return center, axes[:0]
+        ratio = special.chdtri(rank, _FALSE_ALARMS) / special.chdtri(rank, 0.5)
+        limit = middle * ratio * (1 + _SMALL_SAMPLE_WIDENING * rank / n_rows)
+    return center, axes / np.sqrt(limit)
 
 
 def _squared_distances(z: Array, center: Array, axes: Array) -> Array:

@@ -17,7 +17,6 @@ from ..checks._finished import Finished
 from ..data._chunked import add_up
 from ..data._reading import Inputs
 from ..data._rows import Rows
-from ..families._noise import Mixture
 from ..families._posterior import approximate, report
 from ..results._gathering import Fit, x_knots
 from ..results._neighbours import Neighbours
@@ -26,7 +25,7 @@ from ..results._result import Result
 from ..results._series import review_series, shared_information
 from ..results._training import Flagging, RowResults, Totals, is_flagged, row_columns
 from ._least_squares import Sums
-from ._loop import Loop, precisions
+from ._loop import Loop, noise_variances, precisions
 from ._predictor import Approximation
 
 _PASSES_ON_ALL = 2  # The first corrects the sample's fit, and the second the flags that it moves.
@@ -109,7 +108,7 @@ def _weigh(model: Approximation, rows: Rows) -> tuple[list[Array], Array]:
     """Return the rows' weights in each fit, and their noise's standardised variance."""
     prepared = model.prepare(rows)
     is_good = ~is_flagged(model.noise.outlier_proba(prepared))
-    return precisions(model, rows, is_good), Mixture(model.noise.noise, prepared).inliers.std ** 2
+    return precisions(model, rows, is_good), noise_variances(model, prepared)
 
 
 def _sum_rows(model: Approximation, rows: Rows) -> _BothSums:

@@ -36,6 +36,15 @@ def precisions(model: Approximation, rows: Rows, is_good: Array) -> list[Array]:
     return [precision, precision * ~np.isin(rows.y, model.noise.piles)][: len(model.fits)]
 
 
+def noise_variances(model: Approximation, prepared: Rows) -> Array:
+    """Return each row's standardised variance about the true relation, in shape (n_rows,).
+
+    With the fit's own variance in it, the sandwich would feed on itself.
+    """
+    exact = prepared._replace(total_variance=np.zeros(len(prepared.y)))
+    return Mixture(model.noise.noise, exact).inliers.std ** 2
+
+
 class Loop:
     """The fit to some rows, which are in the user's units."""
 
@@ -113,7 +122,7 @@ class Loop:
         self.last = scoring_step([Mixture(noise, off)], self.priors)
         self._set_noise(noise.point + self.last.move)
         was_good, self.is_good = self.is_good, self.model.noise.outlier_proba(rows) < 0.5
-        self._move_relation(Mixture(self.model.noise.noise, rows).inliers.std ** 2)
+        self._move_relation(noise_variances(self.model, rows))
         self.n_passes += 1
         distance = math.sqrt(self.last.move @ self.last.information @ self.last.move)
         return distance < _SETTLED and bool((was_good == self.is_good).all())

@@ -51,7 +51,7 @@ def _sum_blocks(position: Array, posterior: Posterior) -> Derivatives:
 
 
 def _differentiate(model: LinearModel, position: Array, noise: float) -> Derivatives:
-    first = 0 if model.errors.X.size else len(model.design)
+    first = 0 if model.places.x_mean >= 0 else len(model.design)
     design, size = model.design[:first], len(position)
     means = model.pilot + position[:first] @ design
     shifted = means + _STEP * noise

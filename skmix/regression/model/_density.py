@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics._compile import allocator, helper, kernel, linked
+from ..._numerics._compile import allocator, helper, kernel
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Shape
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
@@ -28,7 +28,7 @@ class Observed(NamedTuple):
     known_rate: Array  # NaN where a fitted rate applies.
     far: Array
     side: Array  # Of a limit, -1 or 1.
-    limits: Array  # Their indices.
+    limits: Array | None  # Their indices. With None, their code is not compiled.
     counts: Counts
     log_factorials: Array  # Empty unless y is a count.
 
@@ -153,7 +153,7 @@ def fill_widths(baseline: Baseline, noise: Noise, terms: Terms) -> None:
     _fill_inverse_stds(baseline.outlier_variance, outlier_variance, terms.wide)
 
 
-@linked
+@helper
 def _fill_counts(rows: Observed, baseline: Baseline, terms: Terms) -> None:
     for row in range(len(rows.y)):
         value, _, _ = log_count(rows.counts, rows.y[row], baseline.mean[row], terms.narrow[row])
@@ -174,8 +174,7 @@ def weigh_terms(
         _weigh_student(rows, baseline, noise, terms)
     else:
         _weigh_normals(other, rows, baseline, noise, terms)
-    if len(rows.limits):
-        _fill_limits(shape, other, rows, baseline, noise, terms)
+    _fill_limits(rows.limits, shape, other, rows, baseline, noise, terms)
 
 
 @helper
@@ -212,7 +211,7 @@ def _weigh_normals(
         terms.outlier[row] = terms.wide[row] * outlier
 
 
-@linked
+@helper
 def _fill_split(
     other: OutlierShape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
 ) -> None:
@@ -221,8 +220,9 @@ def _fill_split(
         terms.outlier[row] = other.log_density(z)
 
 
-@linked
+@helper
 def _fill_limits(
+    limits: Array | None,
     shape: Shape,
     other: OutlierShape,
     rows: Observed,
@@ -231,7 +231,9 @@ def _fill_limits(
     terms: Terms,
 ) -> None:
     """Replace the terms of the limits, which have been evaluated as measurements."""
-    for row in rows.limits:
+    if limits is None:
+        return
+    for row in limits:
         z, outlier_z = row_scores(rows, row, baseline, noise, terms)
         rate, side = row_rate(rows, row, noise), rows.side[row]
         inlier, outlier, shift = _weigh(

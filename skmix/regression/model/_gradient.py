@@ -1,6 +1,6 @@
 """The gradient of any model that is linear in the relation, through each row's moments."""
 
-from ..._numerics._compile import helper, linked
+from ..._numerics._compile import helper
 from ..._numerics._normal_equations import add_product, fill_product
 from ..._numerics._scalar import vector_exp
 from ..._typing import Array
@@ -11,7 +11,7 @@ from ._density import (
 )
 from ._packing import LinearModel
 from ._row_slopes import fill_row_slopes
-from ._workspace import Workspace
+from ._workspace import Workspace, XWorkspace
 from .parts._apart import compiled_log_apart
 from .parts._counts import Counts, compiled_expected_count
 from .parts._x_errors import Gains, add_gains_gradient, fill_gains
@@ -35,21 +35,28 @@ def _fill_moments(model: LinearModel, position: Array, noise: Noise, work: Works
         moments.variance[row], moments.outlier_variance[row] = variance, variance + spread * spread
         origin = follows * moments.mean[row] + (1.0 - follows) * model.center
         moments.outlier_mean[row] = origin + noise.outlier_mean * local
-    total = _add_x_errors(model, position, work) if len(work.line) else 0.0
+    total = _add_x_errors(work.x, model, position, work)
     if len(model.rows.log_factorials):
         _add_counting_noise(model.rows.counts, moments)
     return total
 
 
 @helper
-def _add_x_errors(model: LinearModel, position: Array, work: Workspace) -> float:
-    total, gains, moments, follows = 0.0, work.gains, work.moments, model.follows
-    for column in range(len(work.line)):
-        work.line[column] = model.slopes[column, len(model.design)]
+def _add_x_errors(
+    x: XWorkspace | None, model: LinearModel, position: Array, work: Workspace
+) -> float:
+    """Add what errors in X do to the moments, and return the log-density of X."""
+    if x is None:
+        return 0.0
+    if not len(x.slopes):
+        return 0.0
+    total, gains, moments, follows = 0.0, x.gains, work.moments, model.follows
+    for column in range(len(x.slopes)):
+        x.slopes[column] = model.slopes[column, len(model.design)]
         for index in range(len(model.design)):
-            work.line[column] += model.slopes[column, index] * position[index]
+            x.slopes[column] += model.slopes[column, index] * position[index]
     mean, root = work.values[model.places.x_mean :], work.values[model.places.x_root :]
-    fill_gains(model.errors, model.rows.weight, work.line, mean, root, work.solved, gains)
+    fill_gains(x.errors, model.rows.weight, x.slopes, mean, root, x.solved, gains)
     for row in range(len(model.pilot)):
         moments.mean[row] += gains.mean[row]
         moments.variance[row] += gains.variance[row]
@@ -61,7 +68,7 @@ def _add_x_errors(model: LinearModel, position: Array, work: Workspace) -> float
     return total
 
 
-@linked
+@helper
 def _add_counting_noise(counts: Counts, moments: Baseline) -> None:
     per_step = 1 / counts.step
     for row in range(len(moments.mean)):
@@ -113,8 +120,7 @@ def log_likelihood_gradient(
         by.outlier_variance[row] *= 1.0 - follows
     fill_product(model.design, by.mean, gradient)
     fill_product(model.terms, work.relative, gradient[places.scatter_coef :])
-    if len(work.line):
-        _by_x_errors(model, work, gradient)
+    _by_x_errors(work.x, model, work, gradient)
     if model.is_apart:
         variance = scatter * scatter + model.typical_variance
         prior, of_mean, of_std, of_variance, of_rate = compiled_log_apart(mean, std, variance, near)
@@ -130,14 +136,21 @@ def log_likelihood_gradient(
 
 
 @helper
-def _by_x_errors(model: LinearModel, work: Workspace, gradient: Array) -> None:
+def _by_x_errors(
+    x: XWorkspace | None, model: LinearModel, work: Workspace, gradient: Array
+) -> None:
+    """Add the derivatives that reach the parameters through the errors in X."""
+    if x is None:
+        return
+    if not len(x.slopes):
+        return
     places, by = model.places, work.by
     by_gains = Gains(by.mean, by.variance, by.outlier_mean, by.outlier_variance, model.rows.weight)
     root, by_x_mean = work.values[places.x_root :], gradient[places.x_mean :]
     by_root = gradient[places.x_root :]
     add_gains_gradient(
-        model.errors, work.line, root, work.solved, by_gains, work.by_line, by_x_mean, by_root
+        x.errors, x.slopes, root, x.solved, by_gains, x.by_slopes, by_x_mean, by_root
     )
-    for column in range(len(work.line)):
+    for column in range(len(x.slopes)):
         for index in range(len(model.design)):
-            gradient[index] += model.slopes[column, index] * work.by_line[column]
+            gradient[index] += model.slopes[column, index] * x.by_slopes[column]

@@ -86,7 +86,7 @@ class Likelihood(NamedTuple):
     def observed(self, rows: Rows) -> Observed:
         n_rows = len(rows.y)
         side = np.zeros(n_rows) if rows.censored is None else np.array(rows.censored, float)
-        limits = np.flatnonzero(() if rows.censored is None else side)
+        limits = None if rows.censored is None else np.flatnonzero(side)
         known = np.full(n_rows, np.nan if rows.outlier_prior is None else rows.outlier_prior)
         y, weight, far = np.array(rows.y), np.array(rows.weight), np.array(rows.far)
         counts = self.counts, self.counts.log_factorials(y)

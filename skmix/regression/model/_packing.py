@@ -40,7 +40,7 @@ class LinearModel(NamedTuple):
     design: Array  # (n_line, n_rows)
     pilot: Array  # The relation at the coordinates' origin.
     terms: Array  # (n_terms, n_rows), of the scatter.
-    errors: XErrors
+    errors: XErrors | None
     slopes: Array  # (n_columns, n_line + 1): the slopes by each coordinate, then at their origin.
     tables: Tables
     places: Places
@@ -63,14 +63,18 @@ def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> L
     starts = {name: place.start for name, place in layout.slices.items()}
     starts.update(shape=starts[names[0]] if names else 0, n_shape=len(names))
     terms = np.empty((len(rows.y), 0)) if likelihood.varying is None else rows.scatter_terms
+    observed, errors = likelihood.observed(rows), None
+    # Each combination of parts is compiled on its own, so these two rare ones come together.
+    if rows.x_err is not None or rows.censored is not None:
+        observed, errors = observed._replace(limits=np.flatnonzero(observed.side)), XErrors.of(rows)
     return LinearModel(
         SHAPES[likelihood.shape],
-        likelihood.observed(rows),
+        observed,
         np.full(len(rows.y), likelihood.errors(rows) ** 2),
         np.ascontiguousarray(likelihood.relation.evaluate(rows.X, line.basis.T)),
         likelihood.relation.evaluate(rows.X, line.origin[None]).ravel(),
         np.ascontiguousarray(np.transpose(cast(Array, terms))),
-        XErrors.of(rows),
+        errors,
         np.ascontiguousarray(np.column_stack([line.basis, line.origin])[SLOPES]),
         layout.tables,
         Places._make(starts.get(name, -1) for name in Places._fields),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._numerics._compile import helper, linked
+from ..._numerics._compile import helper
 from ..._numerics._normal_equations import fill_product
 from ..._numerics._scalar import vector_exp
 from ..._typing import Array
@@ -79,8 +79,7 @@ def fill_row_slopes(model: LinearModel, rates: Noise, work: Workspace, gradient:
         gradient[places.leverage_outlier_fraction] = far / _bernoulli_variance(
             rates.leverage_outlier_fraction
         )
-    for row in rows.limits:
-        work.inliers[row] = work.outliers[row] = 0.0
+    _leave_out(rows.limits, work)
     if len(rows.log_factorials):
         _weigh_slopes(work.inliers, by)
     else:
@@ -94,12 +93,19 @@ def fill_row_slopes(model: LinearModel, rates: Noise, work: Workspace, gradient:
             by.outlier_mean[row] = -3.0 * z / (2.0 + z * z) if other.is_student else -z
     mean, variance = by.outlier_mean, by.outlier_variance
     _chain(rows.y, moments.outlier_mean, terms.wide, work.outliers, mean, variance)
-    if len(rows.limits):
-        _by_limits(model, other, rates, work, gradient)
+    _by_limits(rows.limits, model, other, rates, work, gradient)
     return total
 
 
-@linked
+@helper
+def _leave_out(limits: Array | None, work: Workspace) -> None:
+    if limits is None:
+        return
+    for row in limits:
+        work.inliers[row] = work.outliers[row] = 0.0
+
+
+@helper
 def _chain(
     y: Array, mean: Array, inverse_std: Array, weight: Array, by_mean: Array, by_variance: Array
 ) -> None:
@@ -110,7 +116,7 @@ def _chain(
         by_mean[row], by_variance[row] = factor * slope, 0.5 * factor * inverse * (slope * z + 1.0)
 
 
-@linked
+@helper
 def _score_counts(rows: Observed, moments: Baseline, terms: Terms, by: Baseline) -> None:
     """The mean's own variance is in its slope."""
     for row in range(len(rows.y)):
@@ -120,14 +126,14 @@ def _score_counts(rows: Observed, moments: Baseline, terms: Terms, by: Baseline)
         terms.inlier[row] = value - rows.log_factorials[row]
 
 
-@linked
+@helper
 def _weigh_slopes(weight: Array, by: Baseline) -> None:
     for row in range(len(weight)):
         by.mean[row] *= weight[row]
         by.variance[row] *= weight[row]
 
 
-@linked
+@helper
 def _score_split(
     other: OutlierShape, y: Array, places: Places, work: Workspace, gradient: Array
 ) -> None:
@@ -142,14 +148,24 @@ def _score_split(
         gradient[places.outlier_middle] = by_middle
 
 
-@linked
+@helper
 def _by_limits(
-    model: LinearModel, other: OutlierShape, rates: Noise, work: Workspace, gradient: Array
+    limits: Array | None,
+    model: LinearModel,
+    other: OutlierShape,
+    rates: Noise,
+    work: Workspace,
+    gradient: Array,
 ) -> None:
+    """Replace the limits' derivatives, which have been taken as those of measurements."""
+    if limits is None:
+        return
+    if not len(limits):
+        return
     rows, moments, terms, by, places = model.rows, work.moments, work.terms, work.by, model.places
     parameters = work.values[places.shape : places.shape + places.n_shape]
     shape = model.shape.given(parameters)
-    for row in rows.limits:  # A tail's derivative is the density.
+    for row in limits:  # A tail's derivative is the density.
         z, outlier_z = row_scores(rows, row, moments, rates, terms)
         rate, side, wide = row_rate(rows, row, rates), rows.side[row], terms.wide[row]
         pull = side * terms.narrow[row] * _share(rows, row, terms, 1 - rate, shape.log_density(z))
@@ -160,7 +176,7 @@ def _by_limits(
         for each in range(places.n_shape):
             work.moved[each] = parameters[each] + _SHAPE_STEP * (each == index)
         moved, change = model.shape.given(work.moved), 0.0
-        for row in rows.limits:
+        for row in limits:
             inlier, _ = _shares(rows, row, terms)
             z, _ = row_scores(rows, row, moments, rates, terms)
             log_tail, rate = moved.log_tail(z, rows.side[row]), row_rate(rows, row, rates)
@@ -169,7 +185,7 @@ def _by_limits(
     for index in range((places.outlier_split >= 0) + (places.outlier_middle >= 0)):
         split, middle = other.split + _SHAPE_STEP * (1 - index), other.middle + _SHAPE_STEP * index
         wider, change = outlier_shape_at(False, split, middle), 0.0
-        for row in rows.limits:
+        for row in limits:
             _, outlier = _shares(rows, row, terms)
             _, z = row_scores(rows, row, moments, rates, terms)
             log_tail, rate = wider.log_tail(z, rows.side[row]), row_rate(rows, row, rates)

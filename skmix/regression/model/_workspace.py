@@ -12,7 +12,17 @@ from ._density import (
     new_terms,
 )
 from ._packing import LinearModel
-from .parts._x_errors import Gains, Solved, new_solved
+from .parts._x_errors import Gains, Solved, XErrors, new_solved
+
+
+class XWorkspace(NamedTuple):
+    """The part for errors in X."""
+
+    errors: XErrors
+    gains: Gains
+    solved: Solved
+    slopes: Array  # (n_columns,): the line's,
+    by_slopes: Array  # and the log-likelihood's derivatives by them.
 
 
 class Workspace(NamedTuple):
@@ -24,10 +34,7 @@ class Workspace(NamedTuple):
     terms: Terms
     inliers: Array  # Each row's weight as a measured inlier,
     outliers: Array  # and outlier.
-    gains: Gains
-    solved: Solved
-    line: Array
-    by_line: Array
+    x: XWorkspace | None
     moved: Array
     by_shape: Array  # (n_shape, n_rows)
 
@@ -38,9 +45,18 @@ def _new_baseline(n: int) -> Baseline:
 
 
 @allocator
-def new_workspace(model: LinearModel, size: int) -> Workspace:
-    n, n_columns = len(model.pilot), len(model.errors.X)
+def _new_x_workspace(errors: XErrors | None, n: int) -> XWorkspace | None:
+    if errors is None:
+        return None
     gains = Gains(np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+    return XWorkspace(
+        errors, gains, new_solved(errors), np.empty(len(errors.X)), np.empty(len(errors.X))
+    )
+
+
+@allocator
+def new_workspace(model: LinearModel, size: int) -> Workspace:
+    n = len(model.pilot)
     return Workspace(
         np.empty(size),
         np.empty(size),
@@ -50,10 +66,7 @@ def new_workspace(model: LinearModel, size: int) -> Workspace:
         new_terms(n),
         np.empty(n),
         np.empty(n),
-        gains,
-        new_solved(model.errors),
-        np.empty(n_columns),
-        np.empty(n_columns),
+        _new_x_workspace(model.errors, n),
         np.empty(model.places.n_shape),
         np.empty((model.places.n_shape, n)),
     )

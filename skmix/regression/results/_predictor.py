@@ -9,7 +9,6 @@ from scipy import special
 
 from ..._numerics._blocks import blocks, thinned
 from ..._numerics._quantiles import Components, mixture_quantiles
-from ..._numerics._selection import column_quantiles
 from ..._typing import Array, Draws
 from ...inference._averaging import Budget, log_mean_exp
 from ...inference._condensing import Condensed
@@ -196,7 +195,7 @@ class Predictor(NamedTuple):
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
         points = thinned(self.draws["relation"], _MOST_FOR_BANDS)
         ends = self._in_user_units(
-            self._of_relation(rows, points, partial(column_quantiles, levels))
+            self._of_relation(rows, points, lambda each: np.quantile(each, levels, axis=0).T)
         )
         return (ends.T * self._log_noise(rows, np.mean)).T if self.standardiser.smallest else ends
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...._numerics._blocks import LANES
-from ...._numerics._compile import allocator, helper, kernel, linked
+from ...._numerics._compile import allocator, helper, kernel
 from ...._numerics._normal import LOG_ROOT_TWO_PI
 from ...._numerics._scalar import vector_log
 from ...._typing import Array, Draws
@@ -169,7 +169,7 @@ def _invert(root: Array, variances: Array, start: int, count: int, solved: Solve
                     matrix[i, j, row] -= edge[row] * column[j, row]
 
 
-@linked
+@helper
 def fill_gains(
     errors: XErrors,
     weight: Array,
@@ -242,7 +242,7 @@ def _solve(
                 other[row] += entry[row] * with_y[row]
 
 
-@linked
+@helper
 def add_gains_gradient(
     errors: XErrors,
     slopes: Array,
