@@ -19,7 +19,7 @@ _LONG_COLUMN = 2_000  # Long enough to be binned.
 def precompile() -> Path | None:
     """Compile the code of every estimator and backend now, so that no later fit waits for it.
 
-    Call it when building an image, or once on each machine of a cluster. It takes about two minutes.
+    Call it when building an image, or once on each machine of a cluster. It takes two minutes.
     Set ``NUMBA_CACHE_DIR`` if another user will run the fits. The result suits processors of
     this machine's kind; others compile their own.
 

@@ -76,15 +76,14 @@ def shortest_half(values: Array, weight: Array) -> float:
     return float(values[first] + values[ends[first]]) / 2
 
 
-def row_quantiles(sizes: Array, weight: Array, levels: Array | float) -> Array:
-    """Return one weighted quantile of each row of ``sizes``, as a column."""
-    n_rows, levels = sizes.shape[1], np.broadcast_to(levels, len(sizes))
+def row_quantiles(sizes: Array, weight: Array, level: float) -> Array:
+    """Return the weighted quantile of each row of ``sizes``, in shape (len(sizes), 1)."""
+    n_rows = sizes.shape[1]
     if weight.min() == weight.max():
-        ordered, rank = np.sort(sizes, axis=1), (levels * n_rows).astype(int)
-    else:
-        order = np.argsort(sizes, axis=1)
-        ordered = np.take_along_axis(sizes, order, axis=1)
-        rank = (np.cumsum(weight[order], axis=1) <= levels[:, None] * weight.sum()).sum(axis=1)
+        return np.sort(sizes, axis=1)[:, [min(int(level * n_rows), n_rows - 1)]]
+    order = np.argsort(sizes, axis=1)
+    ordered = np.take_along_axis(sizes, order, axis=1)
+    rank = (np.cumsum(weight[order], axis=1) <= level * weight.sum()).sum(axis=1)
     return np.take_along_axis(ordered, np.minimum(rank, n_rows - 1)[:, None], axis=1)
 
 

@@ -16,7 +16,7 @@ _GROWTH = 3  # So that the runs thrown away cost half as much as the last, at mo
 _WARMUP_DRAWS, _WARMUP_NUMBERS = 2_000, 10_000_000
 _LONGEST_EXTENSION_SECONDS = 120  # As estimated, not timed, so that results stay reproducible.
 # Chains with such an R-hat are in different modes, which a longer run seldom joins.
-_APART_RHAT, _LONG_SHOT_SECONDS = 1.5, 20
+_APART_RHAT, _LONG_SHOT_SECONDS = 1.5, 2
 
 
 class ChainPlan(NamedTuple):

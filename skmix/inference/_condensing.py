@@ -23,7 +23,6 @@ class Condensed(NamedTuple):
     draws: Draws
     weights: Array
     order: int  # 2 with the draws' mean and covariance, 1 with their mean, 0 if they are the draws.
-    checks_shares: bool = False  # Not in pickles of format 2, which must predict as they did.
 
     @classmethod
     def whole(cls, draws: Draws) -> Self:
@@ -43,6 +42,10 @@ class Condensed(NamedTuple):
             return np.zeros(spread.shape)
         power = self.order + 1
         return spread**power / math.sqrt(math.factorial(power) * len(self.weights))
+
+    def std(self, mean: Array, mean_square: Array) -> Array:
+        """Return the sd of values from their two weighted means over the points."""
+        return np.sqrt(np.maximum(mean_square - mean**2, 0.0))
 
     def spread(self, values: Array) -> Array:
         """Return the sd of values whose first axis is over the points."""
@@ -74,7 +77,7 @@ def condense(points: Array, to_values: Callable[[Array], Draws]) -> Iterator[Con
             values, vectors = np.linalg.eigh((own.T * weights) @ own)
             if is_matched := values.min() > _UNSEEN:
                 own = own @ (vectors / np.sqrt(values)) @ vectors.T
-        yield Condensed(to_values(center + own @ axes), weights, 1 + int(is_matched), True)
+        yield Condensed(to_values(center + own @ axes), weights, 1 + int(is_matched))
 
 
 def _whiten(offsets: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._inputs._options import MAX_STORED_NUMBERS
-from .._typing import Array, Draws, Generator
+from .._typing import Draws, Generator
 from ..inference._parallel import Runner, Stream, task_generator
 from .backends._choice import choose_optimiser, run_sampler
 from .backends._telescoping import sample_sizes
@@ -27,7 +27,7 @@ from .starts._climbs import Optimiser
 from .starts._modes import Search, search, with_strays
 from .starts._neighbours import better_neighbours
 from .starts._optimum import Optimum, find_optimum
-from .starts._sizes import PLAUSIBLE_BIC, bic, gathers_strays, score_sizes
+from .starts._sizes import PLAUSIBLE_BIC, bic, score_sizes
 
 _MOST_BUILT_UP = 12  # Components: the cost of building up grows as their square.
 # Rough costs of a column, of each of its values, and of a value in a sweep, whose own cost is that
@@ -99,19 +99,6 @@ class _Task(NamedTuple):
         optimiser = choose_optimiser(self.options, rough)
         return find_optimum(self.data, self.search(optimiser), optimiser)
 
-    def optimise_sizes(self, sizes: range) -> list[Optimum]:
-        """Fit each size roughly. One that made a group of strays borrows a larger fit's groups."""
-        optima = [self.sized(size).optimise(rough=True) for size in sizes]
-        for larger in list(optima):
-            groups = larger.climbs[0].components.compress(
-                ~gathers_strays(self.data, larger), axis=1
-            )
-            size = groups.shape[1]
-            if gathers_strays(self.data, optima[size - 1]).any():
-                self.sized(size).start_from(groups)
-                optima[size - 1] = self.sized(size).optimise(rough=True)
-        return optima
-
     def finish(self, optimum: Optimum, **about_size: Any) -> Outcome:
         sketch = self.data.sketch(optimum.rows)
         task, optimum, fit, about_gates = self.mended(optimum)
@@ -160,15 +147,11 @@ class _Task(NamedTuple):
             if options.run.backend == "gibbs":  # Its steps need measured values.
                 options = options._replace(run=options.run._replace(backend="metropolis"))
         task = self._replace(data=data, options=options, searches={})
-        task.start_from(components)
-        return task
-
-    def start_from(self, components: Array) -> None:
-        """Take these components for the outcome of the search."""
-        optimiser = choose_optimiser(self.options, rough=True)
-        objective = self.objective().on(self.data.search)
+        optimiser = choose_optimiser(options, rough=True)
+        objective = task.objective().on(data.search)
         found = Search(objective, [optimiser.by_em(objective, components, 0, 0.0)])
-        self.searches[components.shape[1]] = with_strays(self.data, found, optimiser)
+        task.searches[components.shape[1]] = with_strays(data, found, optimiser)
+        return task
 
 
 def _builds_on_smaller(options: Options) -> bool:
@@ -205,7 +188,7 @@ def _fit_column(index: int, readings: Readings, options: Options, runner: Runner
         return task.finish(task.optimise())
 
     sizes = range(1, min(most, count_distinct(data.column.values)) + 1)
-    optima = task.optimise_sizes(sizes)
+    optima = [task.sized(size).optimise(rough=True) for size in sizes]
     scores, largest = score_sizes(data, optima, most)
     if not options.is_sampled:
         task = task.sized(int(scores.argmin()) + 1)

@@ -76,12 +76,10 @@ class Searched(NamedTuple):
         posterior, (mode, *_), _ = self.choice
         point, n_rows = posterior.layout.values(mode.position[None]), len(self.data.rows.y)
         predictor = Predictor(
-            posterior.likelihood, self.data.standardiser, point, point, True, n_rows
+            posterior.likelihood, self.data.standardiser, point, [], point, True, n_rows
         )
         given = self.data, self.pilot, self.options, self.choice
-        return Finished.of(
-            *given, None, predictor._replace(condensed=[]), self.form.missing_term, None
-        )
+        return Finished.of(*given, None, predictor, self.form.missing_term, None)
 
     def approximate(self, passes: Passes, first: Finished | None = None) -> Fit | None:
         """Return least squares on the good rows, if the mixture's noise does not suit the rows."""

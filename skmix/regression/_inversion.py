@@ -1,6 +1,6 @@
 """What a line or a curve answers about X, given y."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -12,8 +12,6 @@ from .._warnings import default_errstate
 from .data._reading import Inputs, read_inputs, recall_errors
 from .results._inverse import Inverse
 from .results._result import Result
-
-_HALF_RANGE = 1.35  # Of evenly spread values, in their robust sd.
 
 
 class InverseMixin:
@@ -42,10 +40,7 @@ class InverseMixin:
             table.data.shape,
         ).get("y_err", y_err)
         inputs = read_inputs(table, y, y_unit=result.y_unit, y_err=y_err)
-        if (knots := result.x_knots) is None:  # An earlier release kept only these.
-            scaling = result.predictor.standardiser.scaling
-            knots = scaling.x_center + _HALF_RANGE * scaling.x_scale * np.array([-1, 1])
-        return inputs, Inverse.of(result.predictor, knots)
+        return inputs, Inverse.of(result.predictor, cast(Array, result.x_knots))
 
     @default_errstate
     def predict_inverse(self, y: Any) -> Array:

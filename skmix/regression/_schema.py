@@ -16,22 +16,28 @@ from .model.parts._counts import Counts
 from .model.parts._scatter import Term, VaryingScatter
 from .results._predictor import Predictor
 from .results._result import Result
+from .results._upgrade import Format1Predictor, Format2Condensed, Format2Likelihood
+
+PREDICTOR_KEYS = """likelihood standardiser draws condensed point is_mode n_training_rows
+    gross_fraction gross_mean gross_std"""
+LIKELIHOOD_KEYS = """relation noise has_scatter has_gross_errors gross_noise background
+    outlier_shape shape varying has_even_outliers center rounding counts"""
 
 SCHEMA: Schema = {
     Result: """result: predictor estimates cautions x_units y_unit errors rows parameter_names
         n_rows n_flagged is_reshuffled x_knots notes""",
-    Predictor: """predictor: likelihood standardiser draws point is_mode n_training_rows
-        gross_fraction gross_mean gross_std condensed""",
-    Likelihood: """likelihood: relation noise has_scatter has_gross_errors gross_noise background
-        outlier_shape shape varying has_even_outliers center rounding has_local_gross_errors
-        counts""",
+    Predictor: f"predictor: {PREDICTOR_KEYS}",
+    Format1Predictor: f"predictor 1: {PREDICTOR_KEYS}",
+    Likelihood: f"likelihood: {LIKELIHOOD_KEYS}",
+    Format2Likelihood: f"likelihood 2: {LIKELIHOOD_KEYS}",
     VaryingScatter: "varying scatter: params terms coef offset",
     Term: "scatter term: driver knots values form",
     Counts: "count scale: zero step typical_std",
-    Standardiser: "standardiser: scaling guard keep_x smallest",
+    Standardiser: "standardiser: scaling guard keep_x",
     Scaling: "scaling: x_center x_scale y_center y_scale",
     Guard: "guard: columns center scale ellipsoid_center ellipsoid_axes",
-    Condensed: "condensed draws: draws weights order checks_shares",
+    Condensed: "condensed draws: draws weights order",
+    Format2Condensed: "condensed draws 2: draws weights order",
     NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
     Noise: "noise: family scale outlier_model point most_rate",
     Scale: "scale: center unit link smallest spread step low high",

@@ -120,7 +120,7 @@ def test_intervals_with_x_errors_condition_the_joint_normal():
 
 def test_negligible_x_errors_change_nothing():
     X, y = contaminated(60)
-    plain, with_errors = regressor().fit(X, y), regressor().fit(X, y, x_err=1e-8)
+    plain, with_errors = (regressor(thin=8).fit(X, y, x_err=each) for each in (None, 1e-8))
     assert with_errors.backend_ == "hmc"
     assert_same_posterior(plain, with_errors, ["coef", "intercept", "scatter", "outlier_fraction"])
     np.testing.assert_allclose(

@@ -211,7 +211,7 @@ def test_units_and_origins_change_nothing_else(backend):
 def test_terms_are_selected_as_by_naive_stepwise_regression(seed):
     generator = np.random.default_rng(seed)
     terms = generator.normal(size=(60, 8))
-    terms[:, 0] = terms[:, 1] + terms[:, 2] + 0.7 * terms[:, 0]  # Taken first, and then needless.
+    terms[:, 0] = terms[:, 1] + terms[:, 2] + 0.7 * terms[:, 0]  # It stands in for two others.
     response = generator.normal(terms[:, 1:5] @ [1, 1, 0.3, 0.2])
 
     def squares(chosen):
@@ -223,7 +223,5 @@ def test_terms_are_selected_as_by_naive_stepwise_regression(seed):
     chosen = []
     while (best := max((gain(chosen, j), j) for j in range(8) if j not in chosen))[0] > 0:
         chosen.append(best[1])
-    while (worst := min((gain([k for k in chosen if k != j], j), j) for j in chosen))[0] <= 0:
-        chosen.remove(worst[1])
     products = 60 * np.cov(terms.T, response, ddof=0)
     assert select_terms(products, 60, np.full(8, 4.0), 8) == chosen

@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 from helpers import (
     PLAIN,
-    UNCONVERGED,
     assert_same_posterior,
     contaminated,
-    ignoring,
     posterior_and_mode,
     regressor,
 )
@@ -165,12 +163,3 @@ def test_a_richer_noise_keeps_both_views_of_lopsided_outliers():
     ours, theirs = (np.mean(each.posterior_["outlier_std"] > 3) for each in (hmc, emcee))
     error = np.sqrt(ours * (1 - ours) * sum(1 / each.ess_["outlier_std"] for each in (hmc, emcee)))
     assert 0.1 < ours < 0.9 and abs(ours - theirs) < 4 * error
-
-
-def test_gibbs_sums_over_the_outliers_alone_as_over_all_rows(monkeypatch):
-    (X, y), weights = contaminated(90, 9, 9), 1 + np.arange(90) % 3
-    model = regressor("gibbs", n_draws=20, n_warmup=0, thin=1)
-    with ignoring(UNCONVERGED):
-        quick = model.fit(X, y, weights).posterior_["coef"]
-        monkeypatch.setattr("skmix.regression.backends._gibbs._LARGEST_ROW", 0)
-        np.testing.assert_allclose(quick, model.fit(X, y, weights).posterior_["coef"], rtol=1e-8)

@@ -133,7 +133,6 @@ def gather_sample(data: Data, optimum: Optimum, run: Run, options: Options) -> C
         recording=recording,
         tally=_tally(data),
         grouping=grouping,
-        is_tabulated=True,
         sampled=Sampled(
             draws, _AVERAGED.count(len(data.column.values)), rhat, ess, sample.acceptance_rate
         ),

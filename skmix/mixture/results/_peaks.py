@@ -27,9 +27,9 @@ _GRID_DRAWS, _COUNTED_DRAWS = 8, 1_000  # Draws that place an average's grid; dr
 # Towards any higher ground a peak dips to this share of its height. Two equal normal groups do so
 # from 2.7 sd apart.
 _DIP = 0.8
-# It is also more crowded than that valley by so many standard errors: by the fit, and by the rows
-# themselves, since a fit's ripples do not fade with more rows.
-_LEAST_SCORE, _LEAST_SEEN_SCORE = 1.5, 1.85
+# The rows themselves are also more crowded there than in the valley, by so many standard errors. A
+# fit's ripples do not fade with more rows.
+_LEAST_SCORE = 1.85
 _CREST, _TROUGH = 0.5, 0.35  # Their extents, as shares of the way up from the valley to the peak.
 _LEAST_SHARE, _MANY_ROWS = 0.03, 25  # It holds this share of the rows, or else so many.
 _FEWEST_ROWS, _EMPTY_VALLEY = 4.5, 1e-3  # Five will do if the valley has this share of its height.
@@ -136,9 +136,8 @@ class _Profile(NamedTuple):
         lengths = np.array(
             [self.edges[each.stop] - self.edges[each.start] for each in (crest, trough)]
         )
-        fitted = _crowding(np.array([self.rows(crest), self.rows(trough)]), lengths)
-        seen = _crowding(np.array([self.seen_rows(crest), self.seen_rows(trough)]), lengths)
-        return fitted > _LEAST_SCORE and seen > _LEAST_SEEN_SCORE
+        rows = np.array([self.seen_rows(crest), self.seen_rows(trough)])
+        return _crowding(rows, lengths) > _LEAST_SCORE
 
 
 _IsApart = Callable[[_Profile, int, int], bool]  # Of a maximum and its higher valley.

@@ -99,7 +99,6 @@ class ColumnFit(NamedTuple):
     sizes: Sizes | None = None
     bic_scores: Array | None = None
     recording: Recording = Recording()
-    is_tabulated: bool = False  # Whether averages over draws may be interpolated.
     # A pickle has these two in place of the rows in the tally, from which they are found.
     landscape: Landscape | None = None
     stretches: list[Stretch] | None = None

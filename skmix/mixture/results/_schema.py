@@ -20,11 +20,15 @@ from ._result import (
     Stretch,
     Tally,
 )
+from ._upgrade import UntabulatedFit
+
+_COLUMN = """values thresholds log_likelihood n_free n_iter failure cautions tally laplace sampled
+    sizes bic_scores recording landscape stretches grouping"""
 
 SCHEMA: Schema = {
     Result: "result: fits backend units seed n_chains n_draws rows x_err is_censored",
-    ColumnFit: """column: values thresholds log_likelihood n_free n_iter failure cautions tally
-        laplace sampled sizes bic_scores recording is_tabulated landscape stretches grouping""",
+    ColumnFit: f"column: {_COLUMN}",
+    UntabulatedFit: f"untabulated column: {_COLUMN}",
     Landscape: "landscape: peaks valleys",
     Stretch: "stretch: component low high share",
     Laplace: "laplace: model position information order scaling",

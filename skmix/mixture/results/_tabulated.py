@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import singledispatch
 
 import numpy as np
 from scipy import special
@@ -139,6 +140,12 @@ class Grouped(Predictor):
         return shares.argmax(axis=1)
 
 
+@singledispatch
+def average_draws(fit: ColumnFit, draws: Array, each: Predictor, typical: Array) -> Predictor:
+    """Return what averages a sampled fit's answers. The arguments are those of ``Tabulated``."""
+    return Tabulated(draws, each, typical)
+
+
 def for_groups(fit: ColumnFit) -> Predictor:
     """Return what gives the memberships."""
     return _for_components(fit) if fit.grouping is None else Grouped(fit, fit.grouping)
@@ -146,12 +153,12 @@ def for_groups(fit: ColumnFit) -> Predictor:
 
 def _for_components(fit: ColumnFit) -> Predictor:
     each = Predictor.of_components(fit)
-    if fit.sampled is None or not fit.is_tabulated:
+    if fit.sampled is None:
         return each
     draws = thinned(fit.sampled.draws.reshape(-1, *fit.values.shape), _MOST_DRAWS)
     # Sorted by their means, the components are the same whatever order the user asked for.
     typical = np.take_along_axis(draws, draws[:, None, MEAN].argsort(), axis=-1).mean(axis=0)
-    return Tabulated(draws, each, typical)
+    return average_draws(fit, draws, each, typical)
 
 
 def for_density(fit: ColumnFit) -> Predictor:
@@ -159,7 +166,7 @@ def for_density(fit: ColumnFit) -> Predictor:
     if fit.sizes is None:
         return _for_components(fit)
     each = Predictor.of_density(fit)
-    return Tabulated(each.draws, each, fit.values) if fit.is_tabulated else each
+    return average_draws(fit, each.draws, each, fit.values)
 
 
 def cdf_of(fit: ColumnFit, x: Array) -> Array:

@@ -4,10 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from ..._pickling import tagged
+from ..._typing import Array
 from ...inference._priors import RECORD
 from ._attributes import by_column
+from ._predictor import Predictor
+from ._result import ColumnFit
+from ._tabulated import average_draws
 
 _UNKNOWN_ROWS = 1_000  # Stands in for their number, which a fit with x_err in format 1 lacks.
+
+
+class UntabulatedFit(ColumnFit):
+    """A fit of format 1 or 2. If sampled, its answers are plain averages over some of the draws."""
+
+
+@average_draws.register
+def _plain_average(fit: UntabulatedFit, draws: Array, each: Predictor, typical: Array) -> Predictor:
+    return each
 
 
 def upgrade_mixture(state: dict[str, Any], version: int) -> dict[str, Any]:
@@ -22,13 +36,17 @@ def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
     if "_result" not in state:
         return state
     result = state["_result"]
-    unknown = {"values": np.empty(0), "weights": np.empty(0), "n_rows": _UNKNOWN_ROWS}
-    fits = [
-        fit if fit.get("tally") else fit | {"tally": unknown, "stretches": []}
-        for fit in result["fits"]
-    ]
+    fits = list(map(_with_tally, result["fits"]))
     stream = state["_stream"] | {"is_from_fit": result["rows"] is not None}
     return state | {"_result": result | {"fits": fits}, "_stream": stream}
+
+
+def _with_tally(old: dict[str, Any]) -> dict[str, Any]:
+    fit = dict(old)
+    if not fit.get("tally"):
+        unknown = {"values": np.empty(0), "weights": np.empty(0), "n_rows": _UNKNOWN_ROWS}
+        fit |= {"tally": unknown, "stretches": []}
+    return fit if fit.pop("is_tabulated", False) else tagged("untabulated column", fit)
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

@@ -18,10 +18,9 @@ from ..model._layout import to_positions
 from ..model._objective import Objective
 from ._climbs import Optimiser, has_collapsed
 from ._guesses import constrain, make_starts, with_one_more
-from ._modes import SETTLING, Search, with_strays
+from ._modes import SETTLING, Search
 from ._optimum import Optimum
 
-_FRESH_STARTS = 2  # The split by quantiles, and the build-up.
 _MOST_PER_GROUP = 3  # Components: a core and two tails.
 _SPIKE_STDS = 3  # A component of the least width has all its rows within so many.
 _STRAY_SHAPE = 2  # Parameters that the strays' cells are worth: about one for each tail.
@@ -112,19 +111,15 @@ def _search(
     optimiser: Optimiser,
     generator: Generator,
 ) -> Search:
-    """Climb from a ``known`` fit of this size or one less, and afresh. Keep the best, if any."""
+    """Climb from a ``known`` fit of this size or one less, and afresh. The best climb is first."""
     objective = build_objective(specification, data).on(data.search)
     unknown, model = np.full(specification.fixed.shape, np.nan), objective.model
     settle = partial(optimiser.by_em, **SETTLING)
-    n_fresh = _FRESH_STARTS
-    if known.shape != unknown.shape:  # This is the build-up's last step.
-        known, n_fresh = with_one_more(model, known), 1
-    fresh = make_starts(data, objective, unknown, n_fresh, settle, generator)
-    starts = [constrain(model, known), *fresh]
+    if known.shape != unknown.shape:
+        known = with_one_more(model, known)
+    starts = [constrain(model, known), *make_starts(data, objective, unknown, 1, settle, generator)]
     climbs = [optimiser.by_em(objective, start, **optimiser.rough()) for start in starts]
     sound = [
         each for each in climbs if math.isfinite(each.value) and not has_collapsed(model, each)
     ]
-    if not sound:
-        return Search(objective, [])
-    return with_strays(data, Search(objective, [max(sound, key=attrgetter("value"))]), optimiser)
+    return Search(objective, sorted(sound, key=attrgetter("value"), reverse=True))

@@ -6,19 +6,28 @@ the row left in.
 """
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
 
 from ..._pickling import tagged
 from ..._typing import Array
+from ..data._leverage import Guard
+from ..data._preparation import Standardiser
 from ..data._priorities import scramble
 from ..data._rows import Rows
+from ..data._scaling import Scaling
 from ..families._scale import IDENTITY, LOG
+from ..model._likelihood import Likelihood
+from ..results._predictor import Predictor
 from ._relation import Relation
 
 _TREND, _MEAN, _STD = -3, -2, -1
+_NODES = 64  # Of a normal distribution, for an average over it.
+_LARGEST_LOG = 300.0  # Its exponential's square is finite.
+_IMPOSSIBLE = 1e4  # How far under the others a negative y's logarithm is put: a gross error.
 _BAND_OF_FLOATS = re.compile(r"([(\[]-?\d+)\.0(, -?\d+)\.0([)\]])")
 
 
@@ -42,10 +51,20 @@ def upgrade_terms(state: dict[str, Any]) -> dict[str, Any]:
         "scale": scale | {"link": LOG if link["is_log"] else IDENTITY},
         "basis": basis | {"features": features, "blocks": blocks},
     }
+    result = state["_result"]
     return state | {
+        "_result": result | {"predictor": _tagged_predictor(result["predictor"])},
         "_model": tagged("model 3", {"relation": relation} | drivers),
         "_codings": [_with_whole_bands(each) for each in state["_codings"]],
     }
+
+
+def _tagged_predictor(old: dict[str, Any]) -> dict[str, Any]:
+    new = old | {"likelihood": tagged("likelihood 3", old["likelihood"])}
+    if "smallest" not in old["standardiser"]:
+        return new
+    new["standardiser"] = tagged("log standardiser", old["standardiser"])
+    return tagged("log predictor", new)
 
 
 def _with_whole_bands(coding: dict[str, Any]) -> dict[str, Any]:
@@ -85,7 +104,7 @@ class Model3(NamedTuple):
                 drivers[:, column] = values[rows.X[:, column].astype(int)]
         y_err = rows.y_err
         if scale.smallest and y_err.any():
-            y_err = y_err * np.exp(-mean.clip(-300, 300))
+            y_err = y_err * np.exp(-mean.clip(-_LARGEST_LOG, _LARGEST_LOG))
         if is_judged:
             y_err, std = np.hypot(y_err, std), 0 * std
         X = np.column_stack([drivers, scale.center + scale.unit * trend, mean, std])
@@ -115,15 +134,80 @@ class Marginal(NamedTuple):
             deviations = scores * (std / self.y_scale)
         return values + of_deviation * deviations
 
-    def trend(self, X: Array, fitted: Array) -> Array:
-        return (X[:, _TREND] - self.y_center) / self.y_scale
-
-    def with_true_x(self, rows: Rows) -> Rows:
-        return rows
-
     def for_mean(self, points: Array, estimate: Array) -> Array:
         return np.array([[1.0, 0.0, 0.0]])
 
     def for_std(self, points: Array) -> Array:
-        scores = special.ndtri((np.arange(64) + 0.5) / 64)
+        scores = special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
         return np.column_stack([np.ones((len(scores), 2)), scores / scores.std()])
+
+
+class Format3Likelihood(Likelihood):
+    """Its scatter follows the fit with the row left in."""
+
+    def with_terms(self, rows: Rows) -> Rows:
+        if self.varying is None or rows.scatter_terms is not None:
+            return rows
+        relation = cast(Marginal, self.relation)
+        trend = (rows.X[:, _TREND] - relation.y_center) / relation.y_scale
+        return rows._replace(scatter_terms=self.varying.design(rows.X, trend))
+
+
+class LogStandardiser(NamedTuple):
+    """It takes the logarithm of y. A zero is a limit at ``smallest``, and less is an error."""
+
+    scaling: Scaling
+    guard: Guard | None
+    keep_x: bool
+    smallest: float
+
+    def apply(self, rows: Rows) -> Rows:
+        sizes = np.abs(rows.y)
+        y = np.log(np.where(rows.y == 0, self.smallest, sizes))
+        impossible = np.log(self.smallest) - _IMPOSSIBLE - np.log1p(sizes / self.smallest)
+        rows = rows._replace(y=np.where(rows.y < 0, impossible, y))
+        if (is_zero := (sizes == 0) & rows.is_measured()).any():
+            sides = 0 if rows.censored is None else rows.censored
+            rows = rows._replace(censored=np.where(is_zero, -1, sides))
+        return Standardiser(self.scaling, self.guard, self.keep_x).apply(rows)
+
+
+class LogPredictor(Predictor):
+    """Its noise is in the logarithm, and so multiplies y."""
+
+    def _in_user_units(self, values: Array) -> Array:
+        return np.exp(super()._in_user_units(values).clip(max=_LARGEST_LOG))
+
+    def _in_user_density(self, rows: Rows, logs: Array) -> Array:
+        standardiser = cast(LogStandardiser, self.standardiser)
+        stretch = np.abs(rows.y) + standardiser.smallest * (rows.y < 0)
+        has_density = rows.is_measured() & (rows.y != 0)
+        return logs - np.log(np.where(has_density, stretch * standardiser.scaling.y_scale, 1.0))
+
+    def _of_noise(self, rows: Rows, summarise: Callable[..., Array]) -> Array:
+        """Summarise the factor by which the noise multiplies each row's y."""
+        z = self.noise_quantiles((np.arange(_NODES) + 0.5) / _NODES)
+        z *= self.standardiser.scaling.y_scale / z.std()
+
+        def compute(part: Rows) -> Array:
+            moments = self.likelihood.moments(part._replace(y_err=np.zeros(1)), self.point)
+            factors = np.exp(np.minimum(z[:, None] * np.sqrt(moments.variance), _LARGEST_LOG))
+            return np.broadcast_to(summarise(factors, axis=0), len(part.y))
+
+        return self._by_block(rows, _NODES, compute, False)
+
+    def _of_median(self, rows: Rows, summarise: Callable[..., Array]) -> Array:
+        points = self.likelihood.relation.for_std(self.draws["relation"])
+        return self._of_relation(rows, points, lambda each: summarise(self._in_user_units(each), 0))
+
+    def mean(self, rows: Rows) -> Array:
+        return self._of_median(rows, np.mean) * self._of_noise(rows, np.mean)
+
+    def std(self, rows: Rows) -> Array:
+        return self._of_median(rows, np.std) * self._of_noise(rows, np.mean)
+
+    def scatter(self, rows: Rows) -> Array:
+        return self._of_median(rows, np.mean) * self._of_noise(rows, np.std)
+
+    def mean_interval(self, rows: Rows, levels: Array) -> Array:
+        return (super().mean_interval(rows, levels).T * self._of_noise(rows, np.mean)).T

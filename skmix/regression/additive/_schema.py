@@ -2,12 +2,13 @@
 
 from ..._inputs._categories import Coding
 from ..._pickling import Schema
+from .._schema import LIKELIHOOD_KEYS, PREDICTOR_KEYS
 from .._schema import SCHEMA as SHARED
 from ..table._basis import Basis, Block
 from ..table._derived import Derived
 from ..table._features import Feature
 from ..table._matrix import Matrix
-from ._format_3 import Marginal, Model3
+from ._format_3 import Format3Likelihood, LogPredictor, LogStandardiser, Marginal, Model3
 from ._gaussian import Gaussian
 from ._model import Model
 from ._relation import LeftOut, Relation
@@ -27,5 +28,8 @@ SCHEMA: Schema = SHARED | {
     LeftOut: "left out: keys total variance",
     ScatterTerms: "scatter terms: knots ranks columns",
     Model3: "model 3: relation fills by_level notes",
+    Format3Likelihood: f"likelihood 3: {LIKELIHOOD_KEYS}",
+    LogPredictor: f"log predictor: {PREDICTOR_KEYS}",
+    LogStandardiser: "log standardiser: scaling guard keep_x smallest",
     Marginal: "marginal: y_center y_scale is_log",
 }

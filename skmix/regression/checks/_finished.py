@@ -66,10 +66,6 @@ class Finished(NamedTuple):
         return self.posterior.rows
 
     @property
-    def trend(self) -> Array:
-        return self.pilot.space.relation.trend(self.rows.X, self.fitted)
-
-    @property
     def flagged(self) -> Array:
         return self.proba > 0.5
 

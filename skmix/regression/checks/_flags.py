@@ -81,7 +81,7 @@ def gathered_flags(fit: Finished) -> Iterator[str]:
     flagged = fit.flagged & ~cast(Array, fit.rows.far)
     is_two_sided = min(np.count_nonzero(flagged & (side * fit.z > 0)) for side in (1, -1)) > 2
     if fit.posterior.likelihood.varying is None and is_two_sided and not flagged.all():
-        test = stats.ks_2samp(fit.trend[flagged], fit.trend[~flagged], method="asymp")
+        test = stats.ks_2samp(fit.fitted[flagged], fit.fitted[~flagged], method="asymp")
         if test.statistic > 0.5 and test.pvalue < FALSE_ALARMS:
             yield (
                 "The flagged rows gather at some fitted values, on both sides of the relation, so "

@@ -18,9 +18,6 @@ from ._flags import rival_modes
 # On many rows any real table bends a little, so a bend must hold this share of the variance, or
 # take one of so many stretches of the rows this many sd away.
 _BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
-# A run is this many flagged neighbours on one side. It leaves gradually if no step, from the last
-# good row on, is over this share of its reach.
-_SHORTEST_RUN, _GRADUAL = 6, 0.4
 # Rows that leave at an end are at most this share. Unlike a cluster's, their sizes span at least
 # this power of their number, and have this correlation with their places.
 _LONGEST_END, _GROWTH, _STEADY = 0.25, 0.4, 0.5
@@ -43,19 +40,17 @@ def missing_term(fit: Finished) -> Iterator[str]:
     # Nor is a row whose noise is much its neighbour's.
     alike = fit.neighbours.noise_correlation if fit.neighbours else 0.0
     weight, z = weight * (1 - alike) / (1 + alike), fit.z.clip(-APART, APART)
-    z, sides = z - np.average(z, weights=weight), np.sign(z) * fit.flagged
+    z = z - np.average(z, weights=weight)
     # Counts where none are expected have no residual, which is no sign of a small noise.
     variance = max(np.average(z**2, weights=weight), bool(fit.posterior.likelihood.counts.step))
-    drivers = [fit.trend, *fit.pilot.space.relation.columns(fit.rows.X).T]
+    drivers = [fit.fitted, *fit.rows.X.T]
+    chance = FALSE_ALARMS / len(drivers)
     for index, driver in enumerate(drivers, FITTED):
         order = np.argsort(driver, kind="stable")
         name = "the fitted value" if index == FITTED else COLUMN.format(index)
-        if _bends(driver[order], z[order], weight[order], variance, FALSE_ALARMS / len(drivers)):
-            sign = f"The residuals bend with {name}."
-        elif length := _gradual_run(driver[order], sides[order], fit.z[order]):
-            sign = f"A run of {length} flagged rows leaves the relation gradually, along {name}."
-        else:
+        if not _bends(driver[order], z[order], weight[order], variance, chance):
             continue
+        sign = f"The residuals bend with {name}."
         if fit.neighbours and fit.neighbours.is_series:
             sign += " In a series, that may be noise that drifts."
         yield f"{sign} A term seems to be missing. {fit.missing_term} {_PRIOR}"
@@ -77,27 +72,13 @@ def _bends(driver: Array, z: Array, weight: Array, variance: float, chance: floa
     return bool((is_large & (squares > bar)).any())
 
 
-def _gradual_run(driver: Array, sides: Array, z: Array) -> int:
-    starts = np.flatnonzero(np.append(True, sides[1:] != sides[:-1]))
-    lengths = np.diff(starts, append=len(sides))
-    is_run = (lengths >= _SHORTEST_RUN) & (sides[starts] != 0)
-    for start, length in zip(starts[is_run], lengths[is_run], strict=True):
-        span = slice(max(start - 1, 0), start + length + 1)
-        is_ordered = len(np.unique(driver[span])) >= _SHORTEST_RUN
-        is_joined = np.abs(z[[start, start + length - 1]]).min() < 1.5 * APART
-        is_gradual = np.abs(np.diff(z[span])).max() < _GRADUAL * np.abs(z[span]).max()
-        if is_ordered and is_joined and is_gradual:
-            return int(length)
-    return 0
-
-
 def leaving_rows(X: Array, fitted: Array, z: Array, flagged: Array) -> Array:
     """Tell the flagged rows that leave the relation ever further, towards an end of the data.
 
     That is what a formula does where it stops holding, and what most of the errors seldom do.
     """
     is_leaving, length = np.zeros(len(z), bool), int(_LONGEST_END * len(z)) + 1
-    if not 1 < flagged.sum() < length:
+    if flagged.sum() < 2:
         return is_leaving
     for driver in (fitted, *X.T):
         order = np.argsort(driver, kind="stable")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._typing import Array
 from ..checks._finished import Finished
-from ._descent import Target, descend_holding
+from ._descent import Target, descend
 from ._local_line import find_local_line
 from ._quality import explains_little
 from ._ridge import Ridge
@@ -23,6 +23,7 @@ _BEYOND, _BEYOND_INNER = 1.25, 2.7  # So many times as far as the last draw, or 
 _AS_WELL = 6.6  # Under this, a value is inside the likelihood's 99% interval.
 _BENT_SHARE, _BENT_ROWS = 0.2, 0.1  # Of a row's variance from the bend, in this share of the rows.
 _EXTRAPOLATED = 2.0  # The curve's variance at a row that it was fitted without, over the row's own.
+_STEPS = 15  # Of a profile, which starts near its best.
 _ADVICE = "Try another p0: plot model(X, *p0) over the data to find one."
 
 
@@ -80,13 +81,14 @@ def unfixed_parameters(names: Array, fit: Finished) -> Iterator[str]:
 def _profile(fit: Finished, ridge: Ridge, starts: Array, is_held: Array) -> Array:
     """Refit what each start does not hold, and return how much worse it is, as a chi-squared."""
     rows, posterior, ones = fit.rows, fit.posterior, np.ones(len(ridge.X))
+    refit = partial(descend, points=starts, most_steps=_STEPS, is_robust=False, is_held=is_held)
     if fit.data.sample is not fit.data.rows:  # The sample's own noise would hide the difference.
         precision = ridge.precision * fit.data.rows.weight.sum() / rows.weight.sum()
         target = Target(ridge.curve, ridge.X, ridge.values, precision, ones, 1.0)
-        return ridge._replace(precision=precision).misfit(descend_holding(target, starts, is_held))
+        return ridge._replace(precision=precision).misfit(refit(target))
     y = fit.fitted + fit.z * fit.std
     target = Target(ridge.curve, rows.X, y, rows.weight * (1 - fit.proba), fit.std, 1.0)
-    points = np.vstack([ridge.params, descend_holding(target, starts, is_held)])
+    points = np.vstack([ridge.params, refit(target)])
     values = posterior.layout.values(np.tile(fit.modes[0].position, (len(points), 1)))
     with np.errstate(all="ignore"):
         best, *others = posterior.log_likelihood(values | {"relation": points})

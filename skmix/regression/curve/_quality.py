@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import spatial, special, stats
+from scipy import special
 
 from ..._typing import Array
 from ._descent import Target
@@ -12,8 +12,6 @@ from ._descent import Target
 # An outlier's density is 1 / |r| over this, as if its size were log-uniform over a few decades.
 _OUTLIER_SPAN = 12.0
 _TRIMMING_LOSS = 1.03
-# Neighbours' residuals agree if their correlation is over this, and so many times its chance size.
-_AGREEMENT, _AGREEMENT_SIGMAS = 0.3, 2.5
 
 
 class Ranking(NamedTuple):
@@ -40,23 +38,6 @@ def rank_points(target: Target, residuals: Array, n_fitted: int) -> Ranking:
     last, each = costs.argmin(axis=1), np.arange(len(costs))
     kept = np.abs(residuals) <= sizes[each, last][:, None]
     return Ranking(costs[each, last], _TRIMMING_LOSS * np.sqrt(variances[each, last]), kept)
-
-
-def find_neighbours(X: Array) -> Array:
-    """Return the indices of each row's two nearest, going by the columns' ranks."""
-    if len(X) < 3:
-        return np.zeros((len(X), 2), dtype=int)
-    # Rows come sorted by y, so ties in X are broken in an order that is unrelated to it.
-    jitter = np.random.default_rng(0).random(X.shape) / 2
-    ranks = np.column_stack([np.searchsorted(np.sort(column), column) for column in X.T]) + jitter
-    return spatial.KDTree(ranks).query(ranks, [2, 3])[1]
-
-
-def neighbours_agree(residuals: Array, neighbours: Array) -> bool:
-    """Whether the residuals' ranks are like their neighbours', beyond chance."""
-    ranks = stats.rankdata(residuals) - (len(residuals) + 1) / 2
-    least = max(_AGREEMENT, _AGREEMENT_SIGMAS / math.sqrt(len(ranks)))
-    return bool(ranks @ ranks[neighbours].mean(axis=1) > least * (ranks @ ranks))
 
 
 def explains_little(target: Target, params: Array) -> bool:

@@ -40,12 +40,6 @@ class Curve(NamedTuple):
     def forgiving(self) -> "Curve":
         return self._replace(is_searching=True)
 
-    def columns(self, X: Array) -> Array:
-        return X
-
-    def trend(self, X: Array, fitted: Array) -> Array:
-        return fitted
-
     def with_true_x(self, rows: Rows) -> Rows:
         X, populations = cast(Scaling, self.scaling).standard_x(rows.X), self.populations or []
         shift, covariance = locate_true_x(populations, X, cast(Array, rows.x_err))

@@ -15,21 +15,22 @@ from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
 from ..data._rows import Rows, subsample
 from ..data._scaling import ROUNDING
 from ..data._ties import find_ties
-from ..model._pilot import RESOLUTION, ROUNDING_MARGIN, Pilot
-from ._descent import CAUCHY, SOFT, Target, descend, descend_holding
+from ..model._pilot import RESOLUTION, Pilot
+from ._descent import Target, descend
 from ._origin import Origin, move_origin
 from ._population import fit_populations
-from ._quality import explains_little, find_neighbours, neighbours_agree, rank_points
+from ._quality import explains_little, rank_points
 from ._relation import Curve, wrap
 from ._space import CurveSpace
 from ._structure import find_periods, find_symmetries, put_in_order, read_guess
 from ._tangent import central_slopes, find_slopes, measure_scales
 from ._trials import SPREADS, Guess, draw_starts, solve_linear
 
-# A distance from the guess in its scales, and tries on the way back.
-_RUN_OFF, _WAY_POINTS = 10.0, 12
 _LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
-_ROUGH_STEPS, _STEPS, _LAST_STEPS, _TRIMMINGS = 40, 15, 200, 2  # Of each descent.
+_ROUGH_STEPS = 40  # Of a descent from a start,
+_STEPS = 15  # from a point that is close already,
+_LAST_STEPS = 200  # and from the best point.
+_TRIMMINGS = 2
 _SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
 _OTHER_SIGN = 10.0  # Added to the log of a distance from the guess: signs are guessed best.
 _LEAST_STEPS = 0.3  # Of y's grid: the sd of its rounding.
@@ -189,54 +190,41 @@ def _widening_search(
     target: Target, guess: Guess, plain: Array, n_starts: int, generator: Generator
 ) -> _Found:
     X, p0 = target.X, guess.p0
-    points, neighbours = np.array([plain]), find_neighbours(X)
+    points = np.array([plain])
     starts = np.vstack([plain, p0, solve_linear(target, p0[None], guess.is_linear)[0]])
     for index in range(len(SPREADS)):
         count = n_starts if index else n_starts - len(starts)
         if count > 0:
             starts = np.vstack([starts, draw_starts(target, guess, index, count, generator)])
-        broad = descend(target, starts, SOFT, _ROUGH_STEPS)
+        broad = descend(target, starts, _ROUGH_STEPS, is_robust=True)
         found = _polish(target, np.vstack([points, broad]), guess)
         if len(X) < _FEW_ROWS_PER_PARAMETER * len(p0):
             # One outlier can then hold a parameter, whatever the loss.
             kept = generator.random((n_starts, len(X))) > _LEFT_OUT
-            others = descend(target, found.points[[0] * n_starts], SOFT, _ROUGH_STEPS, kept)
+            copies = found.points[[0] * n_starts]
+            others = descend(target, copies, _ROUGH_STEPS, is_robust=True, kept=kept)
             found = _polish(target, np.vstack([found.points, others]), guess)
-        elif not _is_poor(target, found, neighbours):
+        elif not _is_poor(target, found):
             break
         points, starts = found.points[:n_starts], starts[:0]
     is_turned = (found.points[0] * p0 < 0) & ~guess.is_linear
     if is_turned.any():  # Other amplitudes may draw the same curve with the guess's signs.
         mirrored = np.where(is_turned, -1, 1) * found.points[:1]
-        mirrored = descend(target, solve_linear(target, mirrored, guess.is_linear)[0], SOFT, _STEPS)
+        mirrored, _ = solve_linear(target, mirrored, guess.is_linear)
+        mirrored = descend(target, mirrored, _STEPS, is_robust=True)
         found = _sift(
             target, np.vstack([found.points, _polish(target, mirrored, guess).points]), guess
         )
-    best = descend(target, found.points[:1], 0, _LAST_STEPS, found.kept[None])
-    nearer = _back_along_ridge(target._replace(weight=target.weight * found.kept), best, guess)
-    return _sift(target, np.vstack([best, nearer, found.points[1:]]), guess)
-
-
-def _back_along_ridge(target: Target, best: Array, guess: Guess) -> Array:
-    """A descent can run on for decades and gain nothing, and the priors would follow it."""
-    distances = np.abs(best[0] - guess.p0) / guess.scales * ~guess.is_linear
-    if not distances.max() > _RUN_OFF:
-        return best[:0]
-    shares = np.geomspace(1 / distances.max(), 1, _WAY_POINTS, endpoint=False)[:, None]
-    is_held = np.tile(np.arange(len(distances)) == distances.argmax(), (_WAY_POINTS, 1))
-    points = np.where(is_held, guess.p0 + shares * (best - guess.p0), best)
-    return descend_holding(target, solve_linear(target, points, guess.is_linear)[0], is_held)
+    best = descend(target, found.points[:1], _LAST_STEPS, is_robust=False, kept=found.kept[None])
+    return _sift(target, np.vstack([best, found.points[1:]]), guess)
 
 
 def _polish(target: Target, points: Array, guess: Guess) -> _Found:
-    """Give outliers less and less weight, and end on least squares of the others."""
+    """Refit each distinct point by least squares on its own inliers."""
     points = _sift(target, points, guess).points
-    points = _sift(
-        target, np.vstack([points, descend(target, points, CAUCHY, _STEPS)]), guess
-    ).points
     for _ in range(_TRIMMINGS):
         kept = rank_points(target, target.residuals(points), points.shape[1]).kept
-        points = descend(target, points, 0, _STEPS, kept)
+        points = descend(target, points, _STEPS, is_robust=False, kept=kept)
     return _sift(target, points, guess)
 
 
@@ -256,13 +244,8 @@ def _sift(target: Target, points: Array, guess: Guess) -> _Found:
     return _Found(points[chosen], float(widths[chosen[0]]), inliers[chosen[0]])
 
 
-def _is_poor(target: Target, found: _Found, neighbours: Array) -> bool:
+def _is_poor(target: Target, found: _Found) -> bool:
+    """Whether the best point leaves a parameter without effect, or hardly beats a constant."""
     params = found.points[:1]
     singular = np.linalg.svd(target.scaled_jacobian(params) * found.kept, compute_uv=False)
-    is_exact = found.width < ROUNDING_MARGIN * RESOLUTION
-    residuals = target.residuals(params)[0] / found.width
-    return bool(
-        not singular[-1] > _UNFIXED * singular[0]
-        or explains_little(target, params[0])
-        or (not is_exact and neighbours_agree(residuals, neighbours))
-    )
+    return not singular[-1] > _UNFIXED * singular[0] or explains_little(target, params[0])

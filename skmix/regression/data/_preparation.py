@@ -11,7 +11,7 @@ from ..._typing import Array
 from ._leverage import Guard, fit_guard
 from ._options import ModelOptions
 from ._rows import Rows, merge_equal_rows, subsample
-from ._scaling import Scaling, measure_scaling, take_logarithms
+from ._scaling import Scaling, measure_scaling
 from ._ties import Ties, find_ties
 
 MANY_ROWS = 50_000  # Beyond this, sorting would be much of the cost of a fit.
@@ -27,10 +27,8 @@ class Standardiser(NamedTuple):
     scaling: Scaling
     guard: Guard | None
     keep_x: bool
-    smallest: float = 0.0  # If positive, the noise is that of ``take_logarithms``.
 
     def apply(self, rows: Rows) -> Rows:
-        rows = take_logarithms(rows, self.smallest)
         far = np.zeros(len(rows.y), bool) if self.guard is None else self.guard.find_far(rows.X)
         return self.scaling.standardise(rows, keep_x=self.keep_x)._replace(far=far)
 

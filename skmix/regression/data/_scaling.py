@@ -10,7 +10,6 @@ from ._rows import Rows
 
 ROUNDING = 1e-13  # Relative: what a few operations lose.
 LARGEST = 1e50  # Standardised values are clipped here, so that their powers stay finite.
-_IMPOSSIBLE = 1e4  # How far under the others a negative y's logarithm is put: a gross error.
 _FILL_RATIO = 1e6  # A step this many times the size of y, or of its errors, is to a fill value.
 _VANISHING = 1e-6  # Of the spread of its peaks: a smaller typical size is no unit for a column.
 _DISTINCT_TOP = 5  # A column seldom has this many different fill values.
@@ -44,25 +43,6 @@ class Scaling(NamedTuple):
         standard = np.subtract(X, self.x_center, order="C")
         standard /= self.x_scale
         return np.clip(standard, -LARGEST, LARGEST, out=standard)
-
-
-def take_logarithms(rows: Rows, smallest: float) -> Rows:
-    """Take that of y, unless ``smallest`` is 0. A zero is below it, and less is an error."""
-    if not smallest:
-        return rows
-    y = np.log(np.where(rows.y == 0, smallest, np.abs(rows.y)))
-    y = np.where(
-        rows.y < 0, np.log(smallest) - _IMPOSSIBLE - np.log1p(np.abs(rows.y) / smallest), y
-    )
-    is_zero = (rows.y == 0) & rows.is_measured()
-    censored = np.where(is_zero, -1, 0 if rows.censored is None else rows.censored)
-    return rows._replace(y=y, censored=censored if is_zero.any() else rows.censored)
-
-
-def log_stretch(rows: Rows, smallest: float) -> Array:
-    """Return what ``take_logarithms`` adds to each row's log-density."""
-    is_stretched = rows.is_measured() & (rows.y != 0) & (smallest > 0)
-    return np.log(np.where(is_stretched, np.abs(rows.y) + smallest * (rows.y < 0), 1.0))
 
 
 def measure_scaling(sample: Rows, centered: bool) -> Scaling:

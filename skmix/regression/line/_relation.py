@@ -30,12 +30,6 @@ class Line(NamedTuple):
     def forgiving(self) -> "Line":
         return self
 
-    def columns(self, X: Array) -> Array:
-        return X
-
-    def trend(self, X: Array, fitted: Array) -> Array:
-        return fitted
-
     def with_true_x(self, rows: Rows) -> Rows:
         return rows
 

@@ -23,21 +23,17 @@ _SEARCH_ROWS, _SEARCH_PER_COLUMN = 300, 15  # Enough to tell a good line from a 
 # as far as these budgets of subsets, arithmetic and memory go.
 _CLEAN_SUBSETS, _CLEAN_SHARE, _SUBSETS_PER_START = 5, 0.62, 4
 _MOST_SUBSETS, _MOST_FLOPS, _MOST_CELLS = 250, 1e8, 2e6
-_HEAVY_SHARE = (
-    0.4  # Rows few enough to be fitted exactly must not weigh this much, and pass for half.
-)
-# Relative weights of far rows and, beside trusted ones, of all others; and how much more seldom a
-# far row is drawn.
-_FAR_WEIGHT, _UNTRUSTED_WEIGHT, _FAR_RARITY = 1e-3, 1e-4, 5.0
-# With more than a few terms and few rows to each, concentration stalls at once, so the best line
-# is found only by starting on it. The search is then this many times as long.
-_FEW_TERMS, _FEW_ROWS_PER_TERM, _THOROUGH = 3, 8, 20
-_TRUSTED_RATE = 0.01
-# Every fourth start covers this share, to find the lines that a minority follows. Its cutoff is
-# then about this share of what half the rows would need.
-_MINORITY_EVERY, _MINORITY, _MINORITY_CUTOFF = 4, 0.3, 0.6
-_CONCENTRATIONS, _PROMISING_PER_START = 3, 6  # One step tells the promising starts from the rest.
-_KEPT_WIDTHS, _KEPT_LEVEL, _MOST_REFITS = 3.0, 0.996, 8  # Normal rows lie within, bar a few.
+# Rows few enough to be fitted exactly must not weigh this much, and pass for half.
+_HEAVY_SHARE = 0.4
+_FAR_WEIGHT = 1e-3  # Of a row that is far out in X, in the start by least absolute deviations.
+_FAR_RARITY = 5.0  # Such a row is drawn into a subset this many times less often.
+_TRUSTED_RATE = 0.01  # A row with a lower outlier_prior is trusted,
+_UNTRUSTED_WEIGHT = 1e-4  # and the others then have this weight in one start.
+_CONCENTRATIONS = 3
+_PROMISING_PER_START = 6  # One step tells the promising starts from the rest.
+_KEPT_WIDTHS = 3.0  # Normal rows lie within so many sd, bar a few.
+_KEPT_LEVEL = 0.996  # The same as a quantile, for a t-test.
+_MOST_REFITS = 8
 _MOST_HAT = 10.0  # Bounds a far row's cutoff.
 _EXACT = 1e-10  # A standardised residual under this is rounding.
 # A rival must be this many times tighter, hold nearly half the rows, leave out this share of those
@@ -85,7 +81,6 @@ def _trimmed_lines(
     fitted = [problem.least_absolute(np.where(far, _FAR_WEIGHT, 1.0)), plain]
     if rows.outlier_prior is not None and (trusted := rows.outlier_prior < _TRUSTED_RATE).any():
         fitted.append(problem.least_absolute(np.where(trusted, 1.0, _UNTRUSTED_WEIGHT)))
-    n_starts *= _THOROUGH if size > _FEW_TERMS and n_rows < _FEW_ROWS_PER_TERM * size else 1
     needed = _CLEAN_SUBSETS / max(_CLEAN_SHARE**size, _CLEAN_SUBSETS / _MOST_SUBSETS)
     affordable = min(_MOST_FLOPS / max(size, 1) ** 2, _MOST_CELLS) / n_rows
     n_subsets = int(min(max(_SUBSETS_PER_START * n_starts, needed), affordable))
@@ -96,17 +91,13 @@ def _trimmed_lines(
     chosen = keys <= np.partition(keys, last, axis=1)[:, [last]]
     lines = np.concatenate([0 * plain, *fitted, *([problem.solve(chosen, y)] if n_subsets else [])])
 
-    is_half, half = np.ones(len(lines), dtype=bool), coverage(0.5, size, n_rows)
-    is_half[1 + len(fitted) :: _MINORITY_EVERY] = False
+    half = coverage(0.5, size, n_rows)
     for step in range(_CONCENTRATIONS):
         residuals = problem.residuals(lines)
-        levels = np.where(is_half, half, coverage(_MINORITY, size, n_rows))
-        cutoffs = row_quantiles(np.abs(residuals), weight, levels)
-        if step == 1 and len(lines) > 2 * _SUBSETS_PER_START * n_starts:
-            relative = cutoffs.ravel() / np.where(is_half, 1.0, _MINORITY_CUTOFF)
-            kept = np.argsort(relative, kind="stable")[: _PROMISING_PER_START * n_starts]
-            lines, residuals = lines[kept], residuals[kept]
-            cutoffs, is_half = cutoffs[kept], is_half[kept]
+        cutoffs = row_quantiles(np.abs(residuals), weight, half)
+        if step == 1:
+            kept = np.argsort(cutoffs.ravel(), kind="stable")[: _PROMISING_PER_START * n_starts]
+            lines, residuals, cutoffs = lines[kept], residuals[kept], cutoffs[kept]
         lines = problem.refit(lines, residuals, cutoffs)
 
     sizes = np.abs(problem.residuals(lines))
@@ -116,10 +107,10 @@ def _trimmed_lines(
     pilot, scale = _prefer_tight_half(problem, lines, sizes, pilot, scale)
 
     # Concentration discards half the rows; the unconcentrated starts keep rare categories.
-    wide = np.concatenate([*fitted, lines[is_half]])
+    wide = np.concatenate([*fitted, lines])
     for _ in range(2):
         wide = problem.refit(wide, problem.residuals(wide), _KEPT_WIDTHS * scale)
-    return np.concatenate([pilot, wide, plain, lines[~is_half]]), scale
+    return np.concatenate([pilot, wide, plain]), scale
 
 
 def _reweight(problem: LeastSquares, line: Array, half_width: float) -> tuple[Array, float]:

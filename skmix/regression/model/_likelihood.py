@@ -41,7 +41,6 @@ class Likelihood(NamedTuple):
     has_even_outliers: bool = False  # Whether they are of one size at any scatter.
     center: float = 0.0  # What a background's outlier_mean is measured from.
     rounding: float = 0.0  # A noise of its own, which keeps a local scatter from collapsing.
-    has_local_gross_errors: bool = False  # As in pickles of format 2.
     counts: Counts = Counts()  # If y is one, the scatter is what it has beyond Poisson's.
 
     @property
@@ -55,9 +54,7 @@ class Likelihood(NamedTuple):
         if self.varying is None or rows.scatter_terms is not None:
             return rows
         (fitted,) = self.relation.evaluate(rows.X, self.varying.params[None])
-        return rows._replace(
-            scatter_terms=self.varying.design(rows.X, self.relation.trend(rows.X, fitted))
-        )
+        return rows._replace(scatter_terms=self.varying.design(rows.X, fitted))
 
     def relative_scatter(self, rows: Rows, values: Draws | None = None) -> Array:
         """Return an array that broadcasts to (n_points, n_rows); by default for the first fit."""
@@ -71,14 +68,15 @@ class Likelihood(NamedTuple):
             return np.hypot(rows.y_err, self.rounding) if self.rounding else rows.y_err
         return np.where(rows.y_err > 0, rows.y_err, _LIMIT_EDGE * self.noise)
 
+    def gross_widths(self, rows: Rows) -> Array:
+        """Return the unit of each row's gross errors, in shape (n_rows,) or (1,)."""
+        return np.maximum(self.errors(rows), self.gross_noise)
+
     def _floor(self, rows: Rows) -> Array:
         """Return the density that any row has as a gross error, which bounds its pull."""
         if not self.has_gross_errors:
             return np.zeros(len(rows.y))
-        noise = self.gross_noise * (
-            self.relative_scatter(rows)[0] if self.has_local_gross_errors else 1
-        )
-        floor = GROSS_SHARE / (4 * GROSS_REACH * np.maximum(self.errors(rows), noise))
+        floor = GROSS_SHARE / (4 * GROSS_REACH * self.gross_widths(rows))
         if rows.censored is not None:
             floor = np.where(rows.censored == 0, floor, GROSS_SHARE / 2)
         return np.full(len(rows.y), floor * _gross_allowance(rows))

@@ -30,12 +30,6 @@ class Relation(Protocol):
     def forgiving(self) -> "Relation":
         """Return the same, but NaN where it would raise."""
 
-    def columns(self, X: Array) -> Array:
-        """Return those of X that are the user's."""
-
-    def trend(self, X: Array, fitted: Array) -> Array:
-        """Return the fitted value as the scatter and the checks may follow it."""
-
     def with_true_x(self, rows: Rows) -> Rows:
         """Add what ``gains`` needs that does not depend on the parameters."""
 

@@ -50,9 +50,9 @@ def average_shares(likelihood: Likelihood, rows: Rows, points: Condensed) -> Ave
     inlier = 1 - sums.outlier_share - sums.gross_share
     spread = np.sqrt(np.add(*_relative_variances(sums)))
     smaller = np.minimum(inlier, 1 - inlier)
-    if points.checks_shares:  # Beside a short tail, a few draws can make most of a probability.
-        variance = np.maximum(sums.outlier_share_square - sums.outlier_share**2, 0.0)
-        spread = np.fmax(spread, np.sqrt(variance) / np.maximum(smaller, _PROBABILITY_ERROR / 10))
+    # Beside a short tail, a few draws can make most of a probability.
+    std = points.std(sums.outlier_share, sums.outlier_share_square)
+    spread = np.fmax(spread, std / np.maximum(smaller, _PROBABILITY_ERROR / 10))
     error = smaller * points.error(spread)
     is_sure = (error < _PROBABILITY_ERROR) & _is_covered(sums, points)
     return Averaged(np.column_stack([sums.outlier_share, sums.gross_share]), is_sure)

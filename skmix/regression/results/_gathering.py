@@ -59,9 +59,10 @@ def gather_fit(
         point = {name: values.mean(axis=0, keepdims=True) for name, values in sample.draws.items()}
         point["relation"] = posterior.space.estimate(posterior, best, sample.draws["relation"])
     likelihood = posterior.likelihood._replace(relation=posterior.space.finished())
+    condensed, n_rows = _condense(layout, sample), len(data.rows.y)
     predictor = Predictor(
-        likelihood, data.standardiser, sample.draws, point, is_mode, len(data.rows.y)
-    )._replace(condensed=_condense(layout, sample))
+        likelihood, data.standardiser, sample.draws, condensed, point, is_mode, n_rows
+    )
     columns, totals = judge(predictor)
     draws, diagnosis = by_chain(layout.report(sample.draws), run.plan), sample.diagnosis
     estimates = take(layout.report(point), 0)
@@ -106,7 +107,7 @@ def x_knots(data: Data) -> Array | None:
     """Return values that span a single column, in the user's units."""
     if data.rows.X.shape[1] != 1:
         return None
-    scaling, _, keep_x, _ = data.standardiser
+    scaling, _, keep_x = data.standardiser
     ends = data.rows.X.min(), data.rows.X.max()
     # Means of neighbours, since a pickle must not hold the rows themselves.
     ordered = np.sort(data.sample.X[:, 0])

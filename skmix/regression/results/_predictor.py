@@ -10,11 +10,10 @@ from scipy import special
 from ..._numerics._blocks import blocks, thinned
 from ..._numerics._quantiles import Components, mixture_quantiles
 from ..._typing import Array, Draws
-from ...inference._averaging import Budget, log_mean_exp
+from ...inference._averaging import log_mean_exp
 from ...inference._condensing import Condensed
 from ..data._preparation import Standardiser
 from ..data._rows import Rows
-from ..data._scaling import log_stretch, take_logarithms
 from ..model._density import Shares
 from ..model._likelihood import GROSS_SHARE, SHAPES, Likelihood
 from ._averages import (
@@ -27,14 +26,12 @@ from ._averages import (
     predictive_groups,
 )
 
-_AVERAGED = Budget(cells=400_000, fewest=16)  # In a pickle that has no condensed draws.
-_MOST_FOR_BANDS = 4_000  # Draws: enough for the relation's quantiles.
+MOST_FOR_BANDS = 4_000  # Draws: enough for the relation's quantiles.
 _LEAST_WIDTH = 8  # Arrays of a block's length that any computation makes.
 _MOST_WIDTH = 512  # Blocks are no shorter than for this many draws, so that their loops vectorise.
 _TIGHT_ROWS = 5_000  # After a fit of fewer, the smallest set seldom does for a density.
 _SUMS_WIDTH = 16  # Sums take the draws a few at a time.
 _SATURATED = 1e-6  # A probability this near 0 or 1 is too rough to rank rows by.
-_NOISE_NODES, _LARGEST_LOG = 64, 300.0  # For noise in the logarithm, whose square must be finite.
 _MOST_GROSS = 0.9  # The predictive density leaves the rest to the two components.
 
 
@@ -44,13 +41,13 @@ class Predictor(NamedTuple):
     likelihood: Likelihood
     standardiser: Standardiser
     draws: Draws
+    condensed: list[Condensed]  # Ever larger sets of points that stand for the draws.
     point: Draws
     is_mode: bool  # Whether the point is the mode, and not the draws' mean.
     n_training_rows: int
     gross_fraction: float = 0.0  # The share of gross errors seen in the fit,
     gross_mean: float = 0.0  # and the mean and sd of their residuals.
     gross_std: float = 0.0
-    condensed: list[Condensed] | None = None
 
     @property
     def has_scatter(self) -> bool:
@@ -83,19 +80,11 @@ class Predictor(NamedTuple):
         relation = self.likelihood.relation.forgiving()
         return self._replace(likelihood=self.likelihood._replace(relation=relation))
 
-    def _all_draws(self, count: int | None = None) -> Draws:
-        """Return the draws of the full average, of which an old pickle took only ``count``."""
-        if self.condensed is not None:
-            return self.draws
-        count = count or _AVERAGED.count(self.n_training_rows)
-        return {name: thinned(values, count) for name, values in self.draws.items()}
-
     def _average(
         self,
         rows: Rows,
         quick: Callable[[Rows, Condensed], Averaged],
         full: Callable[[Rows, Draws], Array],
-        draws: Draws,
         guarded: bool = True,
         by_sums: bool = False,
     ) -> Array:
@@ -106,8 +95,8 @@ class Predictor(NamedTuple):
 
         def descend(rows: Rows, sets: list[Condensed]) -> Array:
             if not sets:
-                width = min(len(draws["relation"]), _MOST_WIDTH)
-                return self._by_block(rows, width, lambda part: full(part, draws), guarded)
+                width = min(len(self.draws["relation"]), _MOST_WIDTH)
+                return self._by_block(rows, width, lambda part: full(part, self.draws), guarded)
             is_sure = []
 
             def compute(part: Rows) -> Array:
@@ -122,10 +111,12 @@ class Predictor(NamedTuple):
                 results[left] = descend(rows.take(left), sets[1:])
             return results
 
-        if self.condensed is None:
-            return descend(rows, [])
-        n_skipped = by_sums and self.n_training_rows < _TIGHT_ROWS
-        return descend(rows, [*self.condensed[n_skipped:], Condensed.whole(draws)])
+        return descend(rows, self._sets(by_sums))
+
+    def _sets(self, by_sums: bool) -> list[Condensed]:
+        """Return the sets of points that an average tries, in turn."""
+        n_skipped = 1 if by_sums and self.n_training_rows < _TIGHT_ROWS else 0
+        return [*self.condensed[n_skipped:], Condensed.whole(self.draws)]
 
     def _by_block(
         self, rows: Rows, width: int, compute: Callable[[Rows], Array], guarded: bool = True
@@ -151,57 +142,25 @@ class Predictor(NamedTuple):
         )
 
     def _in_user_units(self, values: Array) -> Array:
-        values = self.standardiser.scaling.y_center + self.standardiser.scaling.y_scale * values
-        return np.exp(values.clip(max=_LARGEST_LOG)) if self.standardiser.smallest else values
-
-    def _log_noise(self, rows: Rows, summarise: Callable[..., Array]) -> Array:
-        """Summarise the factor by which noise in the logarithm multiplies y."""
-        z = self.noise_quantiles((np.arange(_NOISE_NODES) + 0.5) / _NOISE_NODES)
-        z *= self.standardiser.scaling.y_scale / z.std()
-
-        def compute(part: Rows) -> Array:
-            variance = self.likelihood.moments(
-                part._replace(y_err=np.zeros(1)), self.point
-            ).variance
-            factors = np.exp(np.minimum(z[:, None] * np.sqrt(variance), _LARGEST_LOG))
-            return np.broadcast_to(summarise(factors, axis=0), len(part.y))
-
-        return self._by_block(rows, _NOISE_NODES, compute, False)
-
-    def _of_exponential(
-        self, rows: Rows, of_relation: Callable[..., Array], of_noise: Callable[..., Array]
-    ) -> Array:
-        points = self.likelihood.relation.for_std(self.draws["relation"])
-        own = self._of_relation(
-            rows, points, lambda each: of_relation(self._in_user_units(each), axis=0)
-        )
-        return own * self._log_noise(rows, of_noise)
+        return self.standardiser.scaling.y_center + self.standardiser.scaling.y_scale * values
 
     def mean(self, rows: Rows) -> Array:
-        if self.standardiser.smallest:
-            return self._of_exponential(rows, np.mean, np.mean)
         points = self.point["relation"]
         if not self.is_mode:
             points = self.likelihood.relation.for_mean(self.draws["relation"], points)
         return self._in_user_units(self._of_relation(rows, points, partial(np.mean, axis=0)))
 
     def std(self, rows: Rows) -> Array:
-        if self.standardiser.smallest:
-            return self._of_exponential(rows, np.std, np.mean)
-        points = self.likelihood.relation.for_std(thinned(self.draws["relation"], _MOST_FOR_BANDS))
+        points = self.likelihood.relation.for_std(thinned(self.draws["relation"], MOST_FOR_BANDS))
         stds = self._of_relation(rows, points, partial(np.std, axis=0))
         return self.standardiser.scaling.y_scale * stds
 
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
-        points = thinned(self.draws["relation"], _MOST_FOR_BANDS)
-        ends = self._in_user_units(
-            self._of_relation(rows, points, lambda each: np.quantile(each, levels, axis=0).T)
-        )
-        return (ends.T * self._log_noise(rows, np.mean)).T if self.standardiser.smallest else ends
+        points = thinned(self.draws["relation"], MOST_FOR_BANDS)
+        ends = self._of_relation(rows, points, lambda each: np.quantile(each, levels, axis=0).T)
+        return self._in_user_units(ends)
 
     def scatter(self, rows: Rows) -> Array:
-        if self.standardiser.smallest:
-            return self._of_exponential(rows, np.mean, np.std)
         likelihood, own = self.likelihood, np.full(len(rows.y), self.point["scatter"])
         floor: Array | float = likelihood.rounding
         if likelihood.counts.step:
@@ -214,7 +173,7 @@ class Predictor(NamedTuple):
 
         if likelihood.varying:
             quick = partial(average_scatter, likelihood)
-            own = self._average(rows, quick, full, self._all_draws(), False)
+            own = self._average(rows, quick, full, False)
         return self.standardiser.scaling.y_scale * np.hypot(own, floor)
 
     def fitted_and_standardised(self, rows: Rows) -> Array:
@@ -256,9 +215,8 @@ class Predictor(NamedTuple):
                 [mixture_quantiles(groups, np.full(len(part.y), level)) for level in levels]
             )
 
-        draws = self._all_draws(None if likelihood.has_scatter else _MOST_FOR_BANDS)
         quick = partial(average_quantiles, likelihood, gross, levels)
-        ends = self._in_user_units(self._average(rows, quick, full, draws, with_outliers))
+        ends = self._in_user_units(self._average(rows, quick, full, with_outliers))
         return ends.clip(0) if likelihood.counts.step and not with_outliers else ends
 
     def prior_rates(self, rows: Rows) -> Array:
@@ -276,7 +234,6 @@ class Predictor(NamedTuple):
             rows,
             partial(average_shares, self.likelihood),
             lambda part, draws: np.column_stack(self.likelihood.shares(part, draws)),
-            self._all_draws(),
             by_sums=True,
         )
         return Shares(*both.reshape(-1, len(Shares._fields)).T)
@@ -289,9 +246,7 @@ class Predictor(NamedTuple):
         return min(GROSS_SHARE + self.gross_fraction, _MOST_GROSS)
 
     def _in_user_density(self, rows: Rows, logs: Array) -> Array:
-        smallest, unit = self.standardiser.smallest, self.standardiser.scaling.y_scale
-        is_measured = take_logarithms(rows, smallest).is_measured()
-        return logs - is_measured * np.log(unit) - (log_stretch(rows, smallest) if smallest else 0)
+        return logs - rows.is_measured() * np.log(self.standardiser.scaling.y_scale)
 
     def log_densities(self, rows: Rows, draws: Draws) -> Array:
         """Return log p(y | X), of shape (n_draws, n_rows)."""
@@ -308,7 +263,6 @@ class Predictor(NamedTuple):
             rows,
             partial(average_log_density, likelihood, share),
             lambda part, draws: log_mean_exp(likelihood.log_predictive(part, draws, share)),
-            self._all_draws(),
             by_sums=True,
         )
         return self._in_user_density(rows, logs)

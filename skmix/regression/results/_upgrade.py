@@ -1,16 +1,68 @@
-"""Reading the pickles of earlier formats."""
+"""Reading the pickles of earlier formats.
+
+Where a release predicted in another way, a subclass here keeps that way for its pickles.
+"""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from ..._numerics._blocks import thinned
 from ..._numerics._matrices import lower_root
 from ..._pickling import tagged
-from ..._typing import Draws
+from ..._typing import Array, Draws
+from ...inference._averaging import Budget
+from ...inference._condensing import Condensed
 from ..data._options import NORMAL, THREE_NORMALS, TWO_NORMALS
+from ..data._rows import Rows
+from ..model._density import Shares
+from ..model._likelihood import Likelihood
+from ._predictor import MOST_FOR_BANDS, Predictor
 
+_AVERAGED = Budget(cells=400_000, fewest=16)
+_HALF_RANGE = 1.35  # Of evenly spread values, in their robust sd.
 _RENAMED = {"fraction": "outlier_fraction", "far_fraction": "leverage_outlier_fraction"}
+
+
+class Format1Predictor(Predictor):
+    """It has no condensed draws, and averages over an even share of them."""
+
+    def _sets(self, by_sums: bool) -> list[Condensed]:
+        return []
+
+    def _thinned(self, count: int | None = None) -> Self:
+        count = count or _AVERAGED.count(self.n_training_rows)
+        return self._replace(
+            draws={name: thinned(each, count) for name, each in self.draws.items()}
+        )
+
+    def scatter(self, rows: Rows) -> Array:
+        return Predictor.scatter(self._thinned(), rows)
+
+    def shares(self, rows: Rows) -> Shares:
+        return Predictor.shares(self._thinned(), rows)
+
+    def log_predictive_density(self, rows: Rows) -> Array:
+        return Predictor.log_predictive_density(self._thinned(), rows)
+
+    def prediction_interval(self, rows: Rows, levels: Array, with_outliers: bool) -> Array:
+        some = self._thinned(None if self.has_scatter else MOST_FOR_BANDS)
+        return Predictor.prediction_interval(some, rows, levels, with_outliers)
+
+
+class Format2Likelihood(Likelihood):
+    """Its gross errors are in proportion to a varying scatter."""
+
+    def gross_widths(self, rows: Rows) -> Array:
+        return np.maximum(self.errors(rows), self.gross_noise * self.relative_scatter(rows)[0])
+
+
+class Format2Condensed(Condensed):
+    """It does not ask how much a probability varies over its points."""
+
+    def std(self, mean: Array, mean_square: Array) -> Array:
+        return np.zeros(mean.shape)
 
 
 def upgrade_regression(state: dict[str, Any], version: int, relation: str) -> dict[str, Any]:
@@ -22,11 +74,26 @@ def upgrade_regression(state: dict[str, Any], version: int, relation: str) -> di
 def _from_third(relation: str, state: dict[str, Any]) -> dict[str, Any]:
     if "_result" not in state:
         return state
-    predictor = state["_result"]["predictor"]
-    likelihood = predictor["likelihood"]
-    likelihood = likelihood | {"relation": tagged(relation, likelihood["relation"])}
-    result = state["_result"] | {"predictor": predictor | {"likelihood": likelihood}}
+    result, predictor = dict(state["_result"]), dict(state["_result"]["predictor"])
+    likelihood, standardiser = dict(predictor["likelihood"]), dict(predictor["standardiser"])
+    likelihood["relation"] = tagged(relation, likelihood["relation"])
+    if likelihood.pop("has_local_gross_errors", False):
+        likelihood = tagged("likelihood 2", likelihood)
+    if not standardiser.get("smallest"):  # Any other is an additive model's.
+        standardiser.pop("smallest", None)
+    if predictor.get("condensed") is None:
+        predictor = tagged("predictor 1", predictor | {"condensed": []})
+    predictor["condensed"] = list(map(_condensed, predictor["condensed"]))
+    result["predictor"] = predictor | {"likelihood": likelihood, "standardiser": standardiser}
+    center, scale = (standardiser["scaling"][name] for name in ("x_center", "x_scale"))
+    if result.get("x_knots") is None and len(center) == 1:
+        result["x_knots"] = center + _HALF_RANGE * scale * np.array([-1, 1])
     return state | {"_result": result}
+
+
+def _condensed(old: dict[str, Any]) -> dict[str, Any]:
+    new = dict(old)
+    return new if new.pop("checks_shares", False) else tagged("condensed draws 2", new)
 
 
 def _from_second(state: dict[str, Any]) -> dict[str, Any]:

@@ -33,10 +33,6 @@ class Setting(NamedTuple):
     options: ModelOptions
     rows: Rows  # That judge them.
 
-    @property
-    def columns(self) -> Array:
-        return self.pilot.space.relation.columns(self.rows.X)
-
 
 class Proposal(NamedTuple):
     """A model, the residuals that scale its priors, and where to start."""
@@ -73,10 +69,6 @@ class Candidate(NamedTuple):
     def likelihood(self) -> Likelihood:
         return self.posterior.likelihood
 
-    @property
-    def trend(self) -> Array:
-        return self.likelihood.relation.trend(self.posterior.rows.X, self.fitted)
-
     def with_parts(self, guess: Draws, **parts: object) -> Proposal:
         """Propose the model that differs from this one in ``parts``."""
         return Proposal(self.likelihood._replace(**parts), self.noise, self.values | guess)  # type: ignore[arg-type]
@@ -90,7 +82,7 @@ def log_prior_odds(likelihood: Likelihood, setting: Setting) -> float:
         likelihood.outlier_shape != setting.options.outlier_shapes[0],
     ]
     terms = [] if likelihood.varying is None else likelihood.varying.terms
-    n_columns, n_free = setting.columns.shape[1], sum(term.form != LAW for term in terms)
+    n_columns, n_free = setting.rows.X.shape[1], sum(term.form != LAW for term in terms)
     n_terms = setting.pilot.points.shape[1]
     n_free += likelihood.shape == COUNTS  # Its scatter varies too, and y need not be counts.
     of_few_rows = _FEW_ROWS * n_free * n_terms / max(setting.rows.weight.sum() - n_terms, 1)

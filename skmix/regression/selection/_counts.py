@@ -58,9 +58,9 @@ def fit_counts(setting: Setting, simple: Candidate, other: Candidate) -> list[Ca
 def _overdispersed(poisson: Candidate, excess: float, weight: Array) -> Proposal:
     """The further variance is a power of the mean."""
     zero, step, std = poisson.likelihood.counts
-    term = law_term(zero, _FEWEST * step, max(poisson.trend.max() - zero, step), _POWER)
+    term = law_term(zero, _FEWEST * step, max(poisson.fitted.max() - zero, step), _POWER)
     varying = VaryingScatter(poisson.values["relation"][0], [term], np.ones(1), 0.0)
-    varying = varying.centered(varying.design(poisson.posterior.rows.X, poisson.trend), weight)
+    varying = varying.centered(varying.design(poisson.posterior.rows.X, poisson.fitted), weight)
     noise = poisson.noise._replace(width=poisson.noise.width * math.sqrt(1 + excess))
     guess = {"scatter": np.array([std * math.sqrt(excess)]), "scatter_coef": varying.coef[None]}
     likelihood = poisson.likelihood._replace(

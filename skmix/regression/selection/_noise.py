@@ -38,11 +38,6 @@ def other_shapes(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
         return
     if wanted != fit.likelihood.shape:
         yield _propose(setting, fit, fit.noise, shape=wanted or (FLEXIBLE if is_normal else NORMAL))
-    if not is_normal and _flags_many(fit):  # A longer tail might hold them all.
-        weight = fit.posterior.rows.weight * (1 - fit.shares.gross)
-        factor = math.sqrt(np.average((fit.residuals / fit.std) ** 2, weights=weight))
-        wider = _propose(setting, fit, fit.noise)
-        yield wider._replace(guess=wider.guess | {"scatter": factor * fit.values["scatter"]})
 
 
 def _flags_many(fit: Candidate) -> bool:
@@ -67,7 +62,7 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
         return
     rows, shares, current = setting.rows, fit.shares, fit.likelihood.varying
     # A fill value in X would stretch the terms' ranges, until one of them singled it out.
-    listed = list_terms(setting.columns, fit.trend, rows.weight * (shares.gross < 0.5))
+    listed = list_terms(setting.rows.X, fit.fitted, rows.weight * (shares.gross < 0.5))
     weight = rows.weight * rows.is_measured()
     found = [_regress_sizes(setting, fit, listed, weight * (1 - shares.either()), APART)]
     # Once the outliers have another shape, these have been tried and have lost.
@@ -80,7 +75,7 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
         if varying is not None and varying.forms() not in seen:
             seen.append(varying.forms())
             is_even = current is None or fit.likelihood.has_even_outliers
-            (relative,) = varying.relative(varying.design(rows.X, fit.trend), varying.coef[None])
+            (relative,) = varying.relative(varying.design(rows.X, fit.fitted), varying.coef[None])
             residuals = fit.residuals if is_even else fit.residuals / relative
             noise = fit.noise._replace(width=width, residuals=residuals)
             yield _propose(setting, fit, noise, varying=varying, has_even_outliers=is_even)
@@ -89,14 +84,14 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
 def proportional_scatter(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
     """Where y's zero has a meaning, noise is often a share of y, which few rows hardly show."""
     rows, zero = setting.rows, setting.data.standardiser.scaling.y_zero
-    sizes = fit.trend - zero
+    sizes = fit.fitted - zero
     if setting.pilot.has_zero and setting.options.varying is not False and sizes.max() > 0:
         low = max(sizes.min(), _LEAST_SHARE * sizes.max())
         if sizes.max() > _WORTH_A_LAW * low and not setting.pilot.is_exact:
             term = law_term(zero, low, sizes.max(), 1.0)
             varying = VaryingScatter(fit.values["relation"][0], [term], np.ones(1), 0.0)
-            varying = varying.centered(varying.design(rows.X, fit.trend), rows.weight)
-            (relative,) = varying.relative(varying.design(rows.X, fit.trend), varying.coef[None])
+            varying = varying.centered(varying.design(rows.X, fit.fitted), rows.weight)
+            (relative,) = varying.relative(varying.design(rows.X, fit.fitted), varying.coef[None])
             residuals = fit.residuals / relative
             width = MAD_TO_STD * float(weighted_median(np.abs(residuals), rows.weight))
             if 0 < width < np.sqrt(np.mean(sizes**2)):
@@ -114,7 +109,7 @@ def _regress_sizes(
     if not (listed.terms and weight.sum() > 1):
         return None, 0.0
     least, rows = max(fit.noise.least, setting.pilot.resolution), setting.rows
-    costs = math.log(weight.sum()) - 2 * log_term_prior(listed.terms, setting.columns.shape[1])
+    costs = math.log(weight.sum()) - 2 * log_term_prior(listed.terms, setting.rows.X.shape[1])
     std, root, total = fit.std, np.sqrt(weight), weight.sum()
     columns = np.vstack([listed.design, np.zeros(len(weight))])  # The response comes last.
     columns -= (columns @ weight / total)[:, None]

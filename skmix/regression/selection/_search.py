@@ -15,14 +15,14 @@ from ..data._rows import subsample
 from ..model._likelihood import Likelihood, take
 from ..model._pilot import Pilot, PilotNoise, measure_noise
 from ..model._posterior import Posterior
-from ..starts._guesses import broad_variants, guess_outliers
+from ..starts._guesses import guess_outliers
 from ..starts._modes import climb_from, restart
 from ._candidate import Candidate, Proposal, Setting, fit_candidate
 from ._counts import fit_counts, log_odds_on_grid
 from ._noise import other_scatters, other_shapes, proportional_scatter
 from ._outliers import other_outliers
 
-_MOST_SWEEPS = 3  # Later ones only exchange terms of the scatter that are nearly alike.
+_MOST_SWEEPS = 2  # Later ones only exchange terms of the scatter that are nearly alike.
 _WORTH_A_SWEEP = 1.0  # The least gain in log odds that has the other parts looked at again.
 
 Move = Callable[[Setting, Candidate], Iterator[Proposal]]
@@ -75,11 +75,11 @@ def choose_model(
     # The simple model's other modes are other relations, which the new one should know of too.
     posterior = best.posterior if rows is data.sample else best.posterior.on(data.sample)
     points = simple.layout.values(np.array([mode.position for mode in modes]))["relation"][1:]
-    guesses = broad_variants(posterior, best.values)
+    starts = best.mode.position[None]
     if len(points):
         others = take(best.values, np.zeros(len(points), dtype=int)) | {"relation": points}
-        guesses.append(others | guess_outliers(posterior, others))
-    starts = np.vstack([best.mode.position, *map(posterior.layout.locate, guesses)])
+        guesses = others | guess_outliers(posterior, others)
+        starts = np.vstack([starts, posterior.layout.locate(guesses)])
     found = climb_from(posterior, starts, run, runner)
     noise = noise._replace(piles=best.noise.piles)
     return Choice(posterior, found, noise) if found else Choice(simple, modes, noise)
@@ -89,19 +89,14 @@ def _search(setting: Setting, fit: Candidate) -> Candidate:
     options = setting.options
     for is_asked, move in ((options.varying, other_scatters), (options.shape, other_shapes)):
         fit = _best(_fits(setting, fit, move) or [fit]) if is_asked else fit
-    moves, first, n_idle = (other_scatters, other_shapes, other_outliers), fit, 0
+    moves, n_idle = (other_scatters, other_shapes, other_outliers), 0
     fit = _best([fit, *_fits(setting, fit, proportional_scatter)])
     for move in moves * _MOST_SWEEPS:
         last, fit = fit, _best([fit, *_fits(setting, fit, move)])
         n_idle = 0 if fit.log_odds > last.log_odds + _WORTH_A_SWEEP else n_idle + 1
         if n_idle == len(moves):
             break
-    # A richer noise may have taken in outliers that another model of them describes better.
-    is_richer = (
-        fit.likelihood.varying is not first.likelihood.varying
-        or fit.likelihood.shape != first.likelihood.shape
-    )
-    return _best([fit, *_fits(setting, first, other_outliers)]) if is_richer else fit
+    return fit
 
 
 def _fits(setting: Setting, fit: Candidate, move: Move) -> list[Candidate]:

@@ -21,8 +21,8 @@ _RELATIONS_PER_START, _MOST_CELLS = 4, 20_000
 # at worst and, on average, this well, or less well if they flag the same rows but for this share.
 _SAME_EVERYWHERE, _SAME_AT_WORST, _SAME_ON_AVERAGE, _SAME_IF_FLAGS_AGREE = 0.5, 6.0, 0.8, 2.0
 _OTHER_FLAGS = 0.04
-# A start may trail the best by the least of these: a log-density, and so much more a row.
-_MARGINS = ((6, 0.1), (12, 0.05))
+# A start may trail the best by this log-density, and so much more for each row.
+_MARGIN, _MARGIN_PER_ROW = 12, 0.05
 _FLAGGED = 3.0  # Noise widths.
 _CORE_TO_STD = 1 / 0.454  # For the CORE quantile of a normal's sizes.
 # In the first fit's widths: a relation that is wider fits another population; none is narrower.
@@ -49,9 +49,7 @@ def choose_starts(posterior: Posterior, points: Array, count: int) -> Array:
     positions = layout.locate(guess.values | population)
     heights = posterior.log_density(positions, soft=True)
     first, *others = np.argsort(-heights)
-    lowest = heights[first] - min(
-        fixed + per_row * rows.weight.sum() for fixed, per_row in _MARGINS
-    )
+    lowest = heights[first] - _MARGIN - _MARGIN_PER_ROW * rows.weight.sum()
     chosen = [first]
     for index in others:
         if len(chosen) == count or not heights[index] > lowest:
@@ -62,11 +60,11 @@ def choose_starts(posterior: Posterior, points: Array, count: int) -> Array:
         if not (close & (gaps.max(axis=1) < _SAME_AT_WORST)).any():
             chosen.append(index)
 
-    best = take(guess.values, [first]) | population
-    variants = broad_variants(posterior, best)
-    if layout.flat or likelihood.background:
-        variants.append(best | {"outlier_std": _NARROW_VARIANT * best["outlier_std"]})
-    starts = np.concatenate([positions[chosen], *map(layout.locate, variants)])[:count]
+    starts = positions[chosen]
+    if (layout.flat or likelihood.background) and len(starts) < count:
+        best = take(guess.values, [first]) | population
+        narrow = best | {"outlier_std": _NARROW_VARIANT * best["outlier_std"]}
+        starts = np.concatenate([starts, layout.locate(narrow)])
     plain = layout.locate(_without_outliers(posterior, points, squares) | population)
     is_rival = count > 1 and guess.flagged[first].any() and "scatter" in layout.slices
     if is_rival and posterior.log_density(plain, soft=True) > lowest:
@@ -84,14 +82,6 @@ def _without_outliers(posterior: Posterior, points: Array, squares: Array) -> Dr
 def coverage(share: float, n_fitted: int, n_rows: int) -> float:
     """Return the share of rows that holds the fitted ones, and ``share`` of the others."""
     return share + (1 - share) * min(n_fitted / n_rows, 1.0)
-
-
-def broad_variants(posterior: Posterior, values: Draws) -> list[Draws]:
-    """Outliers on one side may also be broad ones about the relation, with a few more rows."""
-    spread = np.hypot(values["outlier_mean"], values["outlier_std"])
-    if np.abs(values["outlier_mean"]) > spread / 2 and not posterior.likelihood.background:
-        return [values | {"outlier_mean": 0 * spread, "outlier_std": spread}]
-    return []
 
 
 def _relations_apart(rows: Rows, fitted: Array, noise: float, count: int) -> list[int]:

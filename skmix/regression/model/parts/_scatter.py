@@ -143,30 +143,17 @@ def log_term_prior(terms: list[Term], n_columns: int) -> Array:
 def select_terms(products: Array, total: float, costs: Array, most: int) -> list[int]:
     """Add terms one by one while each one's likelihood ratio, as a chi-squared, is over its cost.
 
-    Then drop any that later terms have made needless. ``products`` are the weighted ones of the
-    centered terms and, last, the response. ``total`` is the rows' weight.
+    ``products``, of shape (n_terms + 1, n_terms + 1), are the weighted ones of the centered terms
+    and, last, the response. ``total`` is the rows' weight. Returns the chosen terms' indices.
     """
     rest, chosen = products, list[int]()
-
-    def chi_squared(explained: Array, unexplained: Array, n_terms: int) -> Array:
-        return (total - n_terms - 1) * np.log1p(
-            explained / np.maximum(unexplained, _SPANNED * total)
-        )
-
     while len(chosen) < min(most, len(costs)):
         squares = rest.diagonal()[:-1]
         explained = rest[-1, :-1] ** 2 / np.where(squares > _SPANNED * total, squares, np.inf)
-        gains = chi_squared(explained, rest[-1, -1] - explained, len(chosen) + 1) - costs
+        unexplained = np.maximum(rest[-1, -1] - explained, _SPANNED * total)
+        gains = (total - len(chosen) - 2) * np.log1p(explained / unexplained) - costs
         if not gains[best := int(gains.argmax())] > 0:
             break
         chosen.append(best)
         rest = rest - np.outer(rest[best], rest[best] / squares[best])
-    while len(chosen) > 1:
-        covariance = np.linalg.inv(products[np.ix_(chosen, chosen)])
-        coef = covariance @ products[-1, chosen]
-        left = products[-1, -1] - coef @ products[-1, chosen]
-        gains = chi_squared(coef**2 / np.diag(covariance), left, len(chosen)) - costs[chosen]
-        if gains.min() > 0:
-            break
-        del chosen[int(gains.argmin())]
     return chosen
