@@ -22,7 +22,7 @@ from skmix import FitWarning, OutlierRobustCurveRegressor, log_predictive_scorer
 from skmix._chunked._chunks import Chunks
 from skmix.mixture.data._chunked import refine, sketch_chunks
 from skmix.regression.data._chunked import survey
-from skmix.regression.data._priorities import draw_priorities
+from skmix.regression.data._sampling import draw_priorities
 
 N = 70_000  # More than either estimator would hold in memory.
 UNEVEN = (0, 30_000, 1, 0, 24_999, 15_000)

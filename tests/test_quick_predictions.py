@@ -13,7 +13,7 @@ from helpers import (
 from scipy import special, stats
 
 from skmix._numerics._panels import Panels
-from skmix.inference._condensing import condense
+from skmix.inference._averaging import condense
 
 
 def two_lines():

@@ -13,7 +13,8 @@ import numpy as np
 from ._times import is_missing, is_time, to_days
 
 # Two spellings that each have so many rows, and this share of both, differ on purpose: Aa and aa.
-_COMMON_ROWS, _COMMON_SHARE = 5, 0.1
+_COMMON_ROWS = 5
+_COMMON_SHARE = 0.1
 _WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0+)?")
 
 

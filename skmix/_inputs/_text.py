@@ -5,7 +5,8 @@ import re
 import unicodedata
 from collections import Counter
 
-NUMBER, ISO = "number", "iso"
+NUMBER = "number"
+ISO = "iso"
 _BLANKS = {"", "-", "--", "?", ".", "na", "n/a", "nan", "nat", "null", "none", "missing", "unknown"}
 _TRUTHS = {"true": "1", "false": "0"}
 _PLAIN = 0.9  # Of a column's cells must be of a kind, for it to be read as that.

@@ -12,7 +12,8 @@ from ._compile import helper, method
 from ._scalar import vector_exp, vector_log
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_TAIL_SCALE, _TAIL_TERMS = 4.0, 22  # For these, the polynomial is good to rounding.
+_TAIL_SCALE = 4.0  # With this scale and these terms, the polynomial is good to rounding.
+_TAIL_TERMS = 22
 
 
 def _fit_tail() -> Array:

@@ -8,7 +8,7 @@ from scipy import special
 
 from .._typing import Array
 from ._blame import Blame, Judge, blame
-from ._reading import SPELLING, Cells, Reading
+from ._reading import SPELLING, CodedTable, Reading
 
 _BLOCK_CELLS = 400_000  # That are judged at once.
 _SURE = 0.99  # Above this, the model's tails would set the order. The size of the miss does.
@@ -25,22 +25,22 @@ class Audit(NamedTuple):
     excuses: list[str]  # Why each has no model, or nothing.
     ends: Array  # (2, n_columns): the range of each column's numbers, less those far out and wrong.
 
-    def given(self, cells: Cells) -> Array:
+    def given(self, cells: CodedTable) -> Array:
         """Return the cells that the models judge, and NaN for the others."""
         has_model = [each is not None for each in self.judge.models]
         return np.where(
             cells.is_missing | (cells.faults > 0) | ~np.array(has_model), np.nan, cells.X
         )
 
-    def drivers(self, column: int) -> list[int]:
+    def covariates(self, column: int) -> list[int]:
         """Return the few columns that most set a column's expected value."""
         if (model := self.judge.models[column]) is None:
             return []
-        variances = model.drivers()
+        variances = model.covariates()
         order = np.argsort(-variances, kind="stable")[:_MOST_DRIVERS]
         return order[variances[order] > max(_LEAST_DRIVER, variances.max() / 10)].tolist()
 
-    def blame(self, cells: Cells) -> Iterator[tuple[slice, Blame]]:
+    def blame(self, cells: CodedTable) -> Iterator[tuple[slice, Blame]]:
         """Yield blocks of rows with their blame, in which a cell that has a fault is certain."""
         step = max(_BLOCK_CELLS // cells.X.shape[1], 1)
         for start in range(0, len(cells.X), step):
@@ -59,7 +59,7 @@ class Findings(NamedTuple):
     score: Array
 
 
-def find(audit: Audit, cells: Cells) -> Findings:
+def find(audit: Audit, cells: CodedTable) -> Findings:
     """A row's probability is that of its worst cell, before that is shared with other cells."""
     findings = Findings(*(np.empty(each) for each in [cells.X.shape] * 2 + [len(cells.X)] * 2))
     for rows, found in audit.blame(cells):

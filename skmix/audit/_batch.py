@@ -10,11 +10,11 @@ from ..regression.results._training import is_flagged
 from ._audit import Audit
 from ._blame import verdicts
 from ._columns import NumberModel
-from ._reading import Cells
+from ._reading import CodedTable
 
 TESTED_ROWS = 1_000  # Enough to tell a factor to a few percent of the noise.
-# A change must gain so much log-likelihood, and so much a row: that of a shift of 0.6 sd.
-_LEAST_GAIN, _LEAST_GAIN_PER_ROW = 12.0, 0.18
+_LEAST_GAIN = 12.0  # In log-likelihood, for a change to be named.
+_LEAST_GAIN_PER_ROW = 0.18  # That of a shift of 0.6 sd.
 _LEAST_MOVE = 0.05  # In spreads. Where a relation is nearly exact, its own error shows as a shift.
 _PER_PARAMETER = 0.05  # A row's gain for which a line is preferred to a factor or a shift alone.
 
@@ -34,7 +34,7 @@ class Change(NamedTuple):
         return " and ".join(parts)
 
 
-def count_cells(audit: Audit, cells: Cells, cell_proba: Array) -> Array:
+def count_cells(audit: Audit, cells: CodedTable, cell_proba: Array) -> Array:
     """Return each column's missing, flagged, unseen and out-of-range cells: (4, n_columns)."""
     codes = np.array([each.coding.n_codes for each in audit.readings])
     is_label = (codes > 0) & ~np.array([each.is_identifier for each in audit.readings])
@@ -43,7 +43,7 @@ def count_cells(audit: Audit, cells: Cells, cell_proba: Array) -> Array:
     return np.sum([cells.is_missing, is_flagged(cell_proba), is_unseen, is_beyond], axis=1)
 
 
-def find_changes(audit: Audit, cells: Cells) -> dict[int, Change]:
+def find_changes(audit: Audit, cells: CodedTable) -> dict[int, Change]:
     """One changed column puts others off too, so take the change that best restores all in turn."""
     cells = cells.take(spread_indices(len(cells.X), TESTED_ROWS))
     X, given, changes = cells.X.copy(), audit.given(cells), dict[int, Change]()

@@ -9,23 +9,26 @@ from .._inputs._categories import Coding
 from .._typing import Array
 from ..inference._parallel import Runner
 from ..regression.additive._candidates import learn
-from ..regression.additive._model import Model
-from ..regression.additive._relation import Relation
+from ..regression.additive._model import AdditiveModel
+from ..regression.additive._relation import AdditiveRelation
 from ..regression.data._options import ModelOptions
 from ..regression.data._rows import Rows
 from ..regression.families._noise import SHAPE
 from ..regression.families._predictor import NoisePredictor
 from ..regression.families._student import TAIL
-from ..regression.table._terms import Request
+from ..regression.table._terms import TermRequest
 
 _MOST_PASSES = 10  # Of the loop, once its terms are chosen. More move no benchmark.
 _OPTIONS = ModelOptions(None, None, None, (), True, True, {}, True, "ignore", False)
 MOST_LEVELS = 12  # Each takes a fit. A category's other levels are judged as one.
 _FEWEST_ROWS = 5  # Of a level that has a fit.
-_LABEL_RATE, _LABEL_ROWS = 0.02, 200  # The prior for wrong labels, and the rows that it is worth.
+_LABEL_RATE = 0.02  # The prior rate of wrong labels.
+_LABEL_ROWS = 200  # The rows that this prior is worth.
 _MOST_LANDINGS = 5.0  # Times its share is the most chance that an error has of being a level.
 _RATE_STEPS = 10
-_NEAR_MISS, _FAR_MISS = 1.5, 30.0  # In spreads of the column.
+# In spreads of the column.
+_NEAR_MISS = 1.5
+_FAR_MISS = 30.0
 _GAP = 3.0, 6.0  # In sd. Few right values lie here if the errors stand apart.
 _PER_ROW_IN_GAP = 4.0  # The most exceptions that each of those vouches for.
 
@@ -46,12 +49,14 @@ def _nearness(size: Array) -> Array:
 
 def _learn(
     rows: Rows, column: int, codings: list[Coding], scale: str | None = None, has_pairs: bool = True
-) -> tuple[Model, NoisePredictor]:
+) -> tuple[AdditiveModel, NoisePredictor]:
     X, names = rows.X.copy(), [""] * len(codings)
     X[:, column] = 0.0  # A constant has no term, and the other columns keep their places.
-    request = Request(names, codings, [], None if has_pairs else [], scale, None, True, True, False)
+    request = TermRequest(
+        names, codings, [], None if has_pairs else [], scale, None, True, True, False
+    )
     learned = learn(rows._replace(X=X), request, _OPTIONS, 0 if scale else _MOST_PASSES, Runner())
-    model, noise = Model.of(learned), learned.loop.noise
+    model, noise = AdditiveModel.of(learned), learned.loop.noise
     derived = range(len(codings), len(model.relation.basis.features))
     predictor = NoisePredictor(noise, noise.point[None], {}, model.piles, [])
     return model.without_unused_levels(derived)[0], predictor
@@ -61,7 +66,7 @@ def _rows(X: Array, y: Array, outlier_prior: Array | None = None) -> Rows:
     return Rows(X, y, np.ones(len(y)), np.zeros(1), outlier_prior)
 
 
-def _drivers(relations: list[Relation]) -> Array:
+def _covariates(relations: list[AdditiveRelation]) -> Array:
     """Return for each of the table's columns the variance of its terms, in squared spreads."""
     variances = np.zeros(relations[0].basis.n_given)
     for relation in relations:
@@ -80,7 +85,7 @@ class NumberModel(NamedTuple):
     gap, near misses are exceptions instead: right values that the other columns do not explain.
     """
 
-    model: Model
+    model: AdditiveModel
     predictor: NoisePredictor
     exceptions: float = 0.0  # Their share of the near misses.
 
@@ -99,8 +104,8 @@ class NumberModel(NamedTuple):
         most = min(noise.point[SHAPE] / TAIL.high * (n_near - 1), _PER_ROW_IN_GAP * n_between)
         return fitted._replace(exceptions=float(most / n_near))
 
-    def drivers(self) -> Array:
-        return _drivers([self.model.relation, *self.model.of_piles])
+    def covariates(self) -> Array:
+        return _covariates([self.model.relation, *self.model.of_piles])
 
     def verdict(self, X: Array, y: Array) -> Verdict:
         rows = self.model.prepare(_rows(X, y), True)
@@ -125,7 +130,8 @@ class LabelModel(NamedTuple):
     classes: Array  # Of each code.
     codes: Array  # Of each class but the last.
     shares: Array  # Of each class.
-    models: list[Model]  # For being in each class against the rest. Of two, the first has one.
+    # For being in each class against the rest. Of two, the first has one.
+    models: list[AdditiveModel]
     rate: float = _LABEL_RATE
 
     @classmethod
@@ -152,8 +158,8 @@ class LabelModel(NamedTuple):
             rate = (n_wrong + _LABEL_RATE * _LABEL_ROWS) / (len(y) + _LABEL_ROWS)
         return fitted._replace(rate=float(rate))
 
-    def drivers(self) -> Array:
-        return _drivers([each.relation for each in self.models])
+    def covariates(self) -> Array:
+        return _covariates([each.relation for each in self.models])
 
     def _chances(self) -> Array:
         """Return each class's chance of being typed in error: half by its share, half evenly."""

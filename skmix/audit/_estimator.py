@@ -334,7 +334,9 @@ class TableAuditor(OneToOneFeatureMixin, TransformerMixin, OutlierMixin, Bayesia
             "column": names,
             "read_as": list(map(_tables.describe_reading, audit.readings)),
             "judged": [each is not None for each in audit.judge.models],
-            "predicted_by": [", ".join(names[at] for at in audit.drivers(each)) for each in places],
+            "predicted_by": [
+                ", ".join(names[at] for at in audit.covariates(each)) for each in places
+            ],
             **dict(zip(("missing", "flagged", "unseen", "beyond_range"), counts, strict=True)),
             "changed": [each in findings for each in places],
             "factor": [changes.get(each, Change()).factor for each in places],
@@ -360,8 +362,8 @@ class TableAuditor(OneToOneFeatureMixin, TransformerMixin, OutlierMixin, Bayesia
             f"{len(self.outliers_):,} rows"
         ]
         for index, (name, reading) in enumerate(zip(names, audit.readings, strict=True)):
-            drivers = ", ".join(names[each] for each in audit.drivers(index))
-            status = f"predicted by {drivers}" if drivers else "judged by its own values"
+            covariates = ", ".join(names[each] for each in audit.covariates(index))
+            status = f"predicted by {covariates}" if covariates else "judged by its own values"
             if excuse := audit.excuses[index]:
                 status = f"not judged, as {excuse}. {reading.problem}".rstrip(". ")
             kind = _tables.describe_reading(reading)

@@ -6,14 +6,14 @@ from .._inputs._categories import Coding
 from .._numerics._robust import DECILES_TO_STD
 from .._typing import Array
 from ..inference._parallel import Runner
-from ..regression.data._priorities import scramble
+from ..regression.data._sampling import scramble
 from ..regression.families._repeats import find_piles
 from ..regression.families._scale import LINEAR, LOG
 from ..regression.table._features import find_fills
 from ._audit import Audit
 from ._blame import Judge, blame, far_ends
 from ._columns import LabelModel, NumberModel, commonest_levels
-from ._reading import Cells, Reading
+from ._reading import CodedTable, Reading
 
 SAMPLE_ROWS = 10_000  # More would make the expected values hardly more exact.
 _FEW_ROWS = 3_000  # For a rough fit, and for each level of a category.
@@ -25,7 +25,7 @@ _SECONDS_PER_CELL = 2e-5  # Of one column's fit, roughly.
 
 
 def fit_audit(
-    readings: list[Reading], cells: Cells, asked: list[int], seed: int, runner: Runner
+    readings: list[Reading], cells: CodedTable, asked: list[int], seed: int, runner: Runner
 ) -> Audit:
     """``asked`` are the columns that the user wants judged."""
     is_checked, excuses = np.isin(np.arange(len(readings)), asked), []
@@ -65,7 +65,7 @@ def _why_not_judged(reading: Reading, x: Array) -> str:
     return "" if is_covered else "it has many levels with few rows each"
 
 
-def _sample_rows(cells: Cells, seed: int) -> Array | slice:
+def _sample_rows(cells: CodedTable, seed: int) -> Array | slice:
     """Draw rows by a hash of their ranks, which no unit or order of rows or columns changes."""
     if (n_rows := len(cells.X)) <= _FEW_ROWS:
         return slice(None)

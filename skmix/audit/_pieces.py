@@ -13,7 +13,7 @@ from .._chunked._chunks import Chunks, Piece, is_chunked
 from .._chunked._methods import join_lists
 from .._inputs._containers import is_data_frame, is_pandas, is_series, list_columns, unbox
 from .._inputs._per_row import check_names
-from ..regression.data._priorities import draw_priorities
+from ..regression.data._sampling import draw_priorities
 
 MAX_COLUMNS = 100
 

@@ -20,7 +20,11 @@ from .._inputs._labels import spelling
 from .._inputs._text import is_blank
 from .._typing import Array
 
-TEXT, BLANK, INFINITE, SPELLING = 1, 2, 3, 4  # The kinds of fault. A sound cell has 0.
+# The kinds of fault. A sound cell has 0.
+TEXT = 1
+BLANK = 2
+INFINITE = 3
+SPELLING = 4
 _USUAL_SHARE = 0.1  # Of a level's rows. A spelling that has so many is no fault.
 _COMMON_ROWS = 20  # A label needs so many for each row of another, to have that for a misspelling.
 _ALIKE = 0.75  # By difflib's ratio: one wrong letter in four.
@@ -38,7 +42,7 @@ class Reading(NamedTuple):
     problem: str = ""  # Why it cannot be read.
 
 
-class Cells(NamedTuple):
+class CodedTable(NamedTuple):
     """Arrays have shape (n_rows, n_columns)."""
 
     X: Array  # Numbers and codes. A number that is missing or has a fault is NaN.
@@ -46,8 +50,8 @@ class Cells(NamedTuple):
     is_missing: Array  # Whether a cell is empty.
     problems: dict[int, str]  # Of the columns that could be read in the fit, but not now.
 
-    def take(self, rows: Any) -> "Cells":
-        return Cells(self.X[rows], self.faults[rows], self.is_missing[rows], self.problems)
+    def take(self, rows: Any) -> "CodedTable":
+        return CodedTable(self.X[rows], self.faults[rows], self.is_missing[rows], self.problems)
 
 
 def learn_readings(columns: list[Any], names: list[str] | None, categorical: Any) -> list[Reading]:
@@ -99,7 +103,7 @@ def _marks(text: str) -> list[str]:
     return re.findall(r"\d+|[+<>]|-$|\b[^\W\d]{1,3}\b", text.casefold())
 
 
-def read_cells(readings: list[Reading], columns: list[Any], names: list[str] | None) -> Cells:
+def read_cells(readings: list[Reading], columns: list[Any], names: list[str] | None) -> CodedTable:
     shape, problems = (len(columns[0]), len(columns)), {}
     X, faults = np.full(shape, np.nan, order="F"), np.zeros(shape, np.int8, order="F")
     is_missing = np.ones(shape, bool, order="F")
@@ -112,7 +116,7 @@ def read_cells(readings: list[Reading], columns: list[Any], names: list[str] | N
         except (ValueError, TypeError) as error:
             X[:, index] = reading.coding.n_codes - 1 if reading.coding.n_codes else np.nan
             problems[index] = str(error)
-    return Cells(X, faults, is_missing, problems)
+    return CodedTable(X, faults, is_missing, problems)
 
 
 def _read(where: str, reading: Reading, column: Any) -> tuple[Array, Array, Array]:

@@ -11,7 +11,7 @@ from .._typing import Array
 from ._audit import Audit, scores
 from ._blame import Blame
 from ._columns import NumberModel
-from ._reading import BLANK, INFINITE, SPELLING, TEXT, Cells
+from ._reading import BLANK, INFINITE, SPELLING, TEXT, CodedTable
 
 FIELDS = ("row", "column", "value", "expected", "low", "high", "probability", "score", "reason")
 Suspect = dict[str, Any]  # With those keys, and "plausible" for a wider interval.
@@ -24,7 +24,12 @@ _CODE_REASON = "a code for missing"
 
 
 def list_suspects(
-    audit: Audit, cells: Cells, columns: list[Any], names: list[str], least: float, coverage: float
+    audit: Audit,
+    cells: CodedTable,
+    columns: list[Any],
+    names: list[str],
+    least: float,
+    coverage: float,
 ) -> list[Suspect]:
     """Return the cells whose probability is over ``least``. ``columns`` are the user's own."""
     suspects, texts = [], dict[int, tuple[list[str | None], Array]]()
@@ -46,7 +51,7 @@ def list_suspects(
 
 def _describe(
     audit: Audit,
-    cells: Cells,
+    cells: CodedTable,
     found: Blame,
     at: Array,
     column: int,
@@ -63,9 +68,11 @@ def _describe(
         ends[:, 0] = (
             x if model is None else np.where(faults, x, model.expected(found.mended[at], x))
         )
-    drivers, suspects = [names[each] for each in audit.drivers(column)], []
+    covariates, suspects = [names[each] for each in audit.covariates(column)], []
     usual = (
-        f"not what {_listed(drivers)} would give" if drivers else "unlike the column's other values"
+        f"not what {_listed(covariates)} would give"
+        if covariates
+        else "unlike the column's other values"
     )
     for row, value, fault, (code, low, high, *plausible) in zip(at, x, faults, ends, strict=True):
         expected = coding.levels[int(code)] if coding.levels else code

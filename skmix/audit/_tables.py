@@ -10,12 +10,12 @@ from .._typing import Array
 from .._warnings import warn
 from ._audit import Audit, Findings, find
 from ._batch import count_cells
-from ._reading import Cells, Reading, read_cells
+from ._reading import CodedTable, Reading, read_cells
 from ._repair import as_column_holds, with_cells
 from ._report import FIELDS, Suspect, list_suspects
 
 
-def read(audit: Audit, table: Any, may_warn: bool = True) -> tuple[Cells, list[Any]]:
+def read(audit: Audit, table: Any, may_warn: bool = True) -> tuple[CodedTable, list[Any]]:
     """Return the table's cells, and its columns as they are."""
     columns, names = list_columns(table) or ([], None)
     cells = read_cells(audit.readings, columns, names)

@@ -12,11 +12,11 @@ from ._parallel import Runner
 
 _SEGMENT_SECONDS = 0.5  # Control returns to Python this often, for Ctrl-C and the progress bar.
 _GROWTH = 3  # So that the runs thrown away cost half as much as the last, at most.
-# Warm-up only tunes the proposal, so about this many draws a chain, or numbers in all, will do.
-_WARMUP_DRAWS, _WARMUP_NUMBERS = 2_000, 10_000_000
+_WARMUP_DRAWS = 2_000  # A chain's. Warm-up only tunes the proposal.
+_WARMUP_NUMBERS = 10_000_000  # Bounds the memory of all chains' warm-up draws.
 _LONGEST_EXTENSION_SECONDS = 120  # As estimated, not timed, so that results stay reproducible.
-# Chains with such an R-hat are in different modes, which a longer run seldom joins.
-_APART_RHAT, _LONG_SHOT_SECONDS = 1.5, 2
+_APART_RHAT = 1.5  # Chains with such an R-hat are in different modes.
+_LONG_SHOT_SECONDS = 2  # A longer run seldom joins them, so it is tried only if it is this quick.
 
 
 class ChainPlan(NamedTuple):

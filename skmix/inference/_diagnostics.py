@@ -10,8 +10,10 @@ from scipy import fft, special
 from .._numerics._blocks import blocks
 from .._typing import Array, Draws
 
-MAX_RHAT, MIN_ESS = 1.01, 400
-MAX_NUISANCE_RHAT, MIN_NUISANCE_ESS = 1.05, 100
+MAX_RHAT = 1.01  # The thresholds of Vehtari et al.
+MIN_ESS = 400
+MAX_NUISANCE_RHAT = 1.05  # For parameters that are seldom reported.
+MIN_NUISANCE_ESS = 100
 
 
 class Diagnosis(NamedTuple):

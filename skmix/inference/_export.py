@@ -7,7 +7,9 @@ from .._warnings import warn
 from ._chains import ChainPlan
 
 # A fit keeps its rows for the pointwise log-likelihood only up to these sizes.
-_MOST_ROWS, _MOST_CELLS, _MOST_LOG_LIKELIHOODS = 10_000, 200_000, 100_000_000
+_MOST_ROWS = 10_000
+_MOST_CELLS = 200_000
+_MOST_LOG_LIKELIHOODS = 100_000_000
 
 
 def keeps_rows(X: Array, plan: ChainPlan) -> bool:

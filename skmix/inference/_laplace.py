@@ -1,4 +1,8 @@
-"""Normal approximations at the modes: their weights, and draws and starts from them."""
+"""Normal approximations at the modes: their weights, draws from them, and whether they hold.
+
+With many coefficients, the mass is not at the mode: its scatter is too small, as a least-squares
+fit's is before it is divided by the degrees of freedom. ``recenter`` moves it there.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
@@ -7,15 +11,14 @@ import numpy as np
 from scipy import special
 
 from .._numerics._blocks import thinned
-from .._numerics._matrices import covariance_root, lower_root
+from .._numerics._linear_algebra import covariance_root, lower_root
 from .._typing import Array, Generator
 from ._newton import Mode
 from .moves._jump import Jumps, draw_points, make_jumps, responsibilities
 
 _NEGLIGIBLE = 1e-7  # No chain of any usual length would visit a mode of less weight.
-# Light modes get more than their share, of proposals and of the benefit of the doubt over which
-# mode a draw is from: their weights are only approximate.
-_LEAST_PROPOSED, _LEAST_CREDITED = 0.02, 1e-3
+_LEAST_PROPOSED = 0.02  # Added to a mode's share of the proposals, as its weight is approximate.
+_LEAST_CREDITED = 1e-3  # Added to its weight when draws are assigned to modes.
 _MOST_WEIGHED_DRAWS = 1000  # Enough to weigh modes to 2%.
 _APART = 14  # A squared distance, beyond two a coordinate, at which two normals hardly overlap.
 _IMPLAUSIBLE = 20  # A log-density this far under the best, beyond two a coordinate.
@@ -23,8 +26,20 @@ _MOST_HALVINGS = 60  # A start from a very vague prior that needs more becomes t
 _SCORES = np.linspace(-5.0, 5.0, 41)  # At which a beta's quantiles are tabled.
 _SHAPES = 1.0, 1e6  # Of a beta: a flat prior gives the first, and the second is as good as normal.
 
+_PAIRS = 4  # Of opposite offsets of the line. With many coefficients, any few tell the same.
+_MOST_RECENTERINGS = 8
+_SETTLED = 0.1  # A step of fewer posterior sd is the last.
+_DIFFERENCE = 0.1  # For derivatives, in posterior sd.
+_LONGEST_STEP = 5.0  # In posterior sd.
+_MOST_BEND = 1.5  # A larger change of curvature is that of a skewed coordinate, and only local.
+_CHECKED_PAIRS = 24
+_MISFIT = 0.16  # The variance of the densities' log-ratio that a shift of 0.4 sd gives.
+_MISFIT_PER_COORDINATE = 0.004  # Each coordinate may add this, which no single one would show.
 
-class Peaks(NamedTuple):
+LogDensity = Callable[[Array], Array]
+
+
+class NormalModes(NamedTuple):
     """The modes, best first."""
 
     centers: Array
@@ -45,8 +60,8 @@ class Peaks(NamedTuple):
         weights = np.sqrt(masses[kept]) + _LEAST_PROPOSED
         return make_jumps(weights, self.centers[kept], np.array(self.roots)[kept])
 
-    def weights(self, draws: Array | None = None, judged: slice = slice(None)) -> Array:
-        """Return the descending weights of the modes that clearly differ in ``judged`` coordinates.
+    def weights(self, draws: Array | None = None, checked: slice = slice(None)) -> Array:
+        """Return the weights, descending, of the modes that differ in ``checked`` coordinates.
 
         They come from the draws if there are any, and otherwise from the approximations.
         """
@@ -58,8 +73,8 @@ class Peaks(NamedTuple):
         totals: dict[int, float] = {}
         for index in np.argsort(-weights):
             for leader in totals:
-                gap = self.centers[index, judged] - self.centers[leader, judged]
-                both = np.hstack([self.roots[index][judged], self.roots[leader][judged]])
+                gap = self.centers[index, checked] - self.centers[leader, checked]
+                both = np.hstack([self.roots[index][checked], self.roots[leader][checked]])
                 if np.sum(np.linalg.solve(lower_root(both), gap) ** 2) < _APART + 2 * len(gap):
                     totals[leader] += weights[index]
                     break
@@ -105,3 +120,63 @@ def with_beta_margin(draws: Array, mode: Mode, index: int) -> Array:
     skewed = (logits - np.log(first / second)) / np.sqrt(1 / first + 1 / second)
     scores = (draws[:, index] - center) / std
     return draws + np.outer(np.interp(scores, _SCORES, skewed - _SCORES), covariances / std)
+
+
+class _Center(NamedTuple):
+    position: Array
+    width: float  # Of the line's coordinates, over that at the mode.
+    height: float
+    bends: Array  # The curvature along each axis of the others, likewise.
+
+
+def recenter(log_density: LogDensity, mode: Mode, n_line: int, generator: Generator) -> Mode:
+    """Climb the other coordinates' density with the first ``n_line`` integrated out.
+
+    That integral is Laplace's, with a curvature that is the mode's times a measured factor.
+    """
+    line, others = slice(n_line), slice(n_line, None)
+    information, size = mode.information, len(mode.position)
+    own_root = lower_root(covariance_root(information[line, line]))
+    follows = -own_root @ (own_root.T @ information[line, others])
+    marginal = information[others, others] + information[others, line] @ follows
+    axes = np.vstack([follows, np.eye(size - n_line)]) @ lower_root(covariance_root(marginal))
+    scores = generator.standard_normal((_PAIRS, n_line))
+    scores *= np.sqrt(n_line) / np.linalg.norm(scores, axis=1, keepdims=True)
+    offsets = np.zeros((2 * _PAIRS + 1, size))
+    offsets[1:, line] = np.vstack([scores, -scores]) @ own_root.T
+    moves = _DIFFERENCE * np.vstack([np.zeros(size), axes.T, -axes.T])
+
+    best = _Center(mode.position, 1.0, -np.inf, np.ones(size - n_line))
+    center = mode.position
+    for _ in range(_MOST_RECENTERINGS):
+        points = (center + moves)[:, None] + best.width * offsets
+        values = log_density(points.reshape(-1, size)).reshape(len(moves), -1)
+        with np.errstate(all="ignore"):
+            drops = values[:, 0] - values[:, 1:].mean(axis=1)
+            widths = best.width * np.sqrt(n_line / 2 / drops)
+            heights = values[:, 0] + n_line * np.log(widths)
+        if not (np.isfinite(heights).all() and heights[0] > best.height):
+            break
+        forward, backward = np.split(heights[1:], 2)
+        bends = (2 * heights[0] - forward - backward) / _DIFFERENCE**2
+        best = _Center(center, widths[0], heights[0], bends.clip(1 / _MOST_BEND, _MOST_BEND))
+        step = (forward - backward) / (2 * _DIFFERENCE)
+        if (length := np.linalg.norm(step)) < _SETTLED:
+            break
+        center = center + axes @ step * min(_LONGEST_STEP / length, 1.0)
+
+    narrowed, whitener = information / best.width**2, np.linalg.inv(axes[others])
+    narrowed[others, others] += (whitener.T * (best.bends - 1 / best.width**2)) @ whitener
+    return mode._replace(position=best.position, information=narrowed)
+
+
+def is_normal(log_density: LogDensity, mode: Mode, checked: Array, generator: Generator) -> bool:
+    """Whether the normal approximation holds along the ``checked`` coordinates."""
+    root = lower_root(covariance_root(mode.information[np.ix_(checked, checked)]))
+    scores = generator.standard_normal((_CHECKED_PAIRS, len(checked)))
+    scores = np.vstack([scores, -scores])
+    points = np.tile(mode.position, (len(scores), 1))
+    points[:, checked] += scores @ root.T
+    ratios = log_density(points) + (scores**2).sum(axis=1) / 2
+    allowed = _MISFIT + _MISFIT_PER_COORDINATE * len(checked)
+    return bool(np.isfinite(ratios).all() and ratios.var() < allowed)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .._numerics._compile import helper, kernel
-from .._numerics._matrices import covariance_root, triangle
+from .._numerics._linear_algebra import covariance_root, triangle
 from .._typing import Array, Draws
 from ._newton import Derivatives, Mode
 from ._priors import FLAT, LinearPriors, Prior, PriorTable, log_prior_density, log_prior_slope
@@ -22,7 +22,8 @@ _EDGE = 0.02  # A guess beyond a bound starts at this share of the range, or of 
 _STEP = 1e-4  # For differences of the priors, in coordinates.
 # Added to the curvature of each transformed coordinate, so that a normal approximation exists even
 # where the data say nothing: an sd of 10, or of 2 under flat priors.
-_STAND_IN_PRECISION, _FLAT_STAND_IN_PRECISION = 0.01, 0.25
+_STAND_IN_PRECISION = 0.01
+_FLAT_STAND_IN_PRECISION = 0.25
 
 
 class Linear(NamedTuple):

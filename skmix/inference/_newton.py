@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics._matrices import covariance_root
+from .._numerics._linear_algebra import covariance_root
 from .._typing import Array
 
 _BATCH_NUMBERS = 1_000_000  # Bounds the memory of the points, whose number grows as size**2.
-_SHRINK, _MOST_SHRINKS = 3.0, 20  # A failed step is cut until rounding would hide any gain.
-# A step is taken on trust if it is this share of the longest, and promises less than this or would
-# leave less than the tolerance at the rate at which the promise last fell.
-_SURE_LENGTH, _SURE_PROMISE = 0.01, 0.5
+_SHRINK = 3.0  # A failed step is divided by this,
+_MOST_SHRINKS = 20  # until rounding would hide any gain.
+_SURE_LENGTH = 0.01  # A step under this share of the longest is not checked,
+_SURE_PROMISE = 0.5  # if it also promises less than this.
 _HARMLESS_PROMISE = 0.1  # Getting stuck this close to the top is no failure.
 
 

@@ -23,10 +23,8 @@ FOREIGN = 7  # Anything else: SciPy evaluates it.
 # A wall is the length over which an optimiser feels a bound: this share of a posterior sd.
 _WALL = 0.03
 _MOST_PROJECTIONS = 100  # On to one set of bounds after another, before giving up.
-_NODES, _FURTHEST = (
-    200,
-    12.0,
-)  # Of quadrature, in the inverse sinh of a value in its prior's widths.
+_NODES = 200  # Of quadrature, in the inverse sinh of a value over its prior's width.
+_FURTHEST = 12.0  # The reach of that quadrature.
 _VAGUEST = 1e150  # A stand-in is no wider or further out, so that its square is finite.
 
 _FIELDS = ("family", "shape_a", "shape_b", "location", "scale", "low", "high", "center", "width")

@@ -5,12 +5,11 @@ from typing import Any
 from .._chunked._chunks import Chunks
 from .._inputs._per_row import read_table, require_some_weight, warn_if_normalised
 from .data._chunked import refine, sketch_chunks
-from .data._reading import Table
-from .data._request import Request, read_column_options
+from .data._reading import MixtureInputs, MixtureRequest, read_column_options
 from .data._stream import MOST_CELLS, Sketch
 
 
-def read_chunks(estimator: Any, chunks: Chunks) -> Request | None:
+def read_chunks(estimator: Any, chunks: Chunks) -> MixtureRequest | None:
     """Return None if the rows are to be gathered."""
     read_table(estimator, chunks.header(), reset=True)
     if _is_gathered(chunks, estimator.backend):
@@ -25,7 +24,7 @@ def read_chunks(estimator: Any, chunks: Chunks) -> Request | None:
     if has_weights and estimator.priors != "flat":
         warn_if_normalised(sketched.measured(0).weights)
     columns = [sketched.readings(index) for index in range(estimator.n_features_in_)]
-    return Request(columns, options, table, int(chunks.n_rows))
+    return MixtureRequest(columns, options, table, int(chunks.n_rows))
 
 
 def _is_gathered(chunks: Chunks, backend: str) -> bool:
@@ -41,7 +40,7 @@ def _is_gathered(chunks: Chunks, backend: str) -> bool:
 
 def sketch_more(
     estimator: Any, chunks: Chunks, units: Any, reset: bool
-) -> tuple[Table, int, list[Sketch]]:
+) -> tuple[MixtureInputs, int, list[Sketch]]:
     """Return a table with no rows, the number of rows, and each column's sketch."""
     read_table(estimator, chunks.header(), reset=reset)
     sketched = sketch_chunks(chunks, estimator._column_names(), estimator.truncation, units)

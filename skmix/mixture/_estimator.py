@@ -15,11 +15,16 @@ from ._chunked_fit import read_chunks, sketch_more
 from ._fit import fit_columns
 from ._predictions import PER_CELL, FittedMixture
 from .data._preparation import Readings
-from .data._reading import Table, read_rows
-from .data._request import Request, describe_shortage, read_column_options
+from .data._reading import (
+    MixtureInputs,
+    MixtureRequest,
+    describe_shortage,
+    read_column_options,
+    read_rows,
+)
 from .data._stream import EMPTY_SKETCH, Sketch, merge_sketches
 from .results._attributes import fitted_attributes, gather_posterior
-from .results._result import KeptRows, Result, Streamed
+from .results._result import KeptRows, MixtureResult, Streamed
 from .results._schema import SCHEMA
 from .results._sharing import without_rows, without_sketches
 from .results._summary import export, summarise, warn_of
@@ -46,7 +51,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         ``weights_``, ``means_`` and ``stds_`` describe the population before the cut. Not with
         ``"gibbs"``.
     allow_outliers : "auto" or bool, default="auto"
-        Whether stray values and fill values, such as -999, may belong to no group. ``"auto"``
+        Whether far values and fill values, such as -999, may belong to no group. ``"auto"``
         allows it where far values lie alone, or where long tails would move the thresholds.
     group_shape : {"auto", "normal"}, default="auto"
         Where normal groups would give the wrong thresholds, ``"auto"`` reads a pile at either end
@@ -144,7 +149,7 @@ class BayesianGaussianMixture1D(FittedMixture):
     __metadata_request__fit: ClassVar = {"sample_weight": True, **PER_CELL}
     __metadata_request__partial_fit: ClassVar = {"sample_weight": True}
 
-    _typed_state: ClassVar = {"_result": Result, "_stream": Streamed}
+    _typed_state: ClassVar = {"_result": MixtureResult, "_stream": Streamed}
     _schema = SCHEMA
     _upgrade = staticmethod(upgrade_mixture)
 
@@ -257,12 +262,12 @@ class BayesianGaussianMixture1D(FittedMixture):
         table = read_rows(self, **given, reset=True)
         options = read_column_options(self, table)
         columns = [table.readings(index) for index in range(self.n_features_in_)]
-        self._fit_afresh(Request(columns, options, table, len(table.X)))
+        self._fit_afresh(MixtureRequest(columns, options, table, len(table.X)))
         if may_keep_rows and keeps_rows(table.X, options[0].run.plan):
             table = table.with_piles_as_limits([fit.recording.piles for fit in self._result.fits])
             self._result = self._result._replace(rows=KeptRows.of(table))
 
-    def _fit_afresh(self, request: Request) -> None:
+    def _fit_afresh(self, request: MixtureRequest) -> None:
         if shortage := describe_shortage(self, request):
             raise ValueError(shortage)
         table = request.table
@@ -306,7 +311,7 @@ class BayesianGaussianMixture1D(FittedMixture):
             sketches = [merge_sketches([*pair]) for pair in zip(earlier, new, strict=True)]
             self._stream = Streamed([*sketches], table.units)
             columns = [Readings(sketch.to_column()) for sketch in sketches]
-            request = Request(columns, options, table, n_rows)
+            request = MixtureRequest(columns, options, table, n_rows)
             if shortage := describe_shortage(self, request):
                 warn(f"Nothing is fitted yet. {shortage}")
                 return self
@@ -316,7 +321,7 @@ class BayesianGaussianMixture1D(FittedMixture):
 
     def _read_more(
         self, X: Any, sample_weight: Any, stream: Streamed | None
-    ) -> tuple[Table, int, list[Sketch]]:
+    ) -> tuple[MixtureInputs, int, list[Sketch]]:
         """Return the rows that are in memory, the number of all, and each column's sketch."""
         units = stream and stream.units
         if is_chunked(X) and (chunks := Chunks({"X": X, "sample_weight": sample_weight})).n_rows:
@@ -351,7 +356,7 @@ class BayesianGaussianMixture1D(FittedMixture):
         per_cell = {"x_err": x_err, "censored": censored}
         return self.fit(X, sample_weight=sample_weight, **per_cell).transform(X, **per_cell)
 
-    def _fit_columns(self, request: Request) -> list[Sketch | None]:
+    def _fit_columns(self, request: MixtureRequest) -> list[Sketch | None]:
         columns, options, units = request.columns, request.options, request.table.units
         run, task = options[0].run, "sweep" if options[0].is_sampled else "restart"
         with open_runner(
@@ -360,7 +365,7 @@ class BayesianGaussianMixture1D(FittedMixture):
             fits, traces, sketches = map(
                 list, zip(*fit_columns(columns, options, runner), strict=True)
             )
-        self._result = Result(fits, run.backend, units, run.seed, *run.plan.shape)
+        self._result = MixtureResult(fits, run.backend, units, run.seed, *run.plan.shape)
         self.__dict__.update(fitted_attributes(self._result, traces))
         warn_of(self._result, self._column_names(), options[0])
         return sketches

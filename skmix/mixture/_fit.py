@@ -15,24 +15,25 @@ from .data._column import count_distinct
 from .data._fills import find_fills
 from .data._options import Options
 from .data._piles import with_piles_as_limits
-from .data._preparation import Data, Readings, Rows, prepare
+from .data._preparation import ColumnData, Points, Readings, prepare
 from .data._stream import Sketch
 from .model._defaults import build_objective
 from .model._objective import Objective
 from .results._cautions import about_recording
-from .results._gates import Finding, about_moved_gates, about_one_peak, find_remedy
 from .results._gathering import gather_mode, gather_sample, gather_sizes, gather_trace
+from .results._remedies import Finding, about_moved_thresholds, about_one_peak, find_remedy
 from .results._result import ColumnFit
 from .starts._climbs import Optimiser
-from .starts._modes import Search, search, with_strays
+from .starts._modes import Search, search, with_outliers
 from .starts._neighbours import better_neighbours
 from .starts._optimum import Optimum, find_optimum
 from .starts._sizes import PLAUSIBLE_BIC, bic, score_sizes
 
 _MOST_BUILT_UP = 12  # Components: the cost of building up grows as their square.
-# Rough costs of a column, of each of its values, and of a value in a sweep, whose own cost is that
-# of this many values.
-_COLUMN_SECONDS, _VALUE_SECONDS, _SWEPT_SECONDS, _SWEEP_VALUES = 2e-3, 3e-8, 1e-8, 500
+_COLUMN_SECONDS = 2e-3  # The rough cost of a column,
+_VALUE_SECONDS = 3e-8  # of each of its values,
+_SWEPT_SECONDS = 1e-8  # and of a value in a sweep.
+_SWEEP_VALUES = 500  # A sweep's own cost is that of so many values.
 
 
 class Outcome(NamedTuple):
@@ -63,7 +64,7 @@ def fit_columns(columns: list[Readings], options: list[Options], runner: Runner)
 
 class _Task(NamedTuple):
     column_index: int
-    data: Data
+    data: ColumnData
     options: Options
     runner: Runner
     searches: dict[int, Search]  # Those made so far, by size.
@@ -101,18 +102,20 @@ class _Task(NamedTuple):
 
     def finish(self, optimum: Optimum, **about_size: Any) -> Outcome:
         sketch = self.data.sketch(optimum.rows)
-        task, optimum, fit, about_gates = self.mended(optimum)
+        task, optimum, fit, about_thresholds = self.mended(optimum)
         data, options = task.data, task.options
         if options.is_sampled:
             generators = partial(self.generators, Stream.CHAINS)
             run = run_sampler(data, optimum, options, generators, self.runner)
             fit = gather_sample(data, optimum, run, options)
         # Whoever fixes a value knows that the groups are there.
-        if not about_gates and not options.specification.has_fixed:
-            about_gates = about_one_peak(fit)
+        if not about_thresholds and not options.specification.has_fixed:
+            about_thresholds = about_one_peak(fit)
         cautions = fit.cautions | about_recording(fit, bool(data.limits))
         trace = gather_trace(data, optimum, options)
-        return Outcome(fit._replace(cautions=cautions | about_gates, **about_size), trace, sketch)
+        return Outcome(
+            fit._replace(cautions=cautions | about_thresholds, **about_size), trace, sketch
+        )
 
     def mended(self, optimum: Optimum) -> tuple["_Task", Optimum, ColumnFit, dict[str, str]]:
         """Move to more general models, for as long as one is better and has other thresholds.
@@ -129,7 +132,7 @@ class _Task(NamedTuple):
         if remedy := find_remedy(fit, better, data.scaling, options):
             task = self.changed(remedy)
             return task.mended(task.optimise())
-        return self, optimum, fit, about_moved_gates(fit, better, data.scaling, options)
+        return self, optimum, fit, about_moved_thresholds(fit, better, data.scaling, options)
 
     def needs_each_component(self) -> bool:
         """Whether the BIC is lower than with one component fewer."""
@@ -150,7 +153,7 @@ class _Task(NamedTuple):
         optimiser = choose_optimiser(options, rough=True)
         objective = task.objective().on(data.search)
         found = Search(objective, [optimiser.by_em(objective, components, 0, 0.0)])
-        task.searches[components.shape[1]] = with_strays(data, found, optimiser)
+        task.searches[components.shape[1]] = with_outliers(data, found, optimiser)
         return task
 
 
@@ -198,8 +201,8 @@ def _fit_column(index: int, readings: Readings, options: Options, runner: Runner
 
     plausible = np.argsort(scores)[: np.count_nonzero(scores < scores.min() + PLAUSIBLE_BIC)]
     starts = [optima[each].climbs[0].components for each in plausible if each < largest]
-    strays = optima[scores.argmin()].objective.strays
-    model = task.sized(largest).objective().on(Rows(data.column.points()), strays).model
+    outliers = optima[scores.argmin()].objective.outliers
+    model = task.sized(largest).objective().on(Points(data.column.points()), outliers).model
     sample = sample_sizes(model, starts, options.run.plan, task.generators(Stream.EXTRA), runner)
     size = int(np.bincount(sample.draws["n_filled"].ravel()).argmax())
     task, failure = task.sized(size), sample.diagnosis.failure

@@ -17,12 +17,12 @@ from .._typing import Array
 from .._warnings import default_errstate, warn
 from ..inference._averaging import sum_unmasked
 from ..inference._parallel import root_seed, task_generator
-from .data._reading import Table, read_rows
+from .data._reading import MixtureInputs, read_rows
 from .results._attributes import by_column
 from .results._distribution import draw_labels, fill_sample
 from .results._peaks import find_landscape, peak_count_proba
-from .results._predictor import Predictor
-from .results._result import Result
+from .results._predictor import MixtureDensity
+from .results._result import MixtureResult
 from .results._tabulated import cdf_of, for_density, for_groups, ppf_of
 
 PER_CELL = {"x_err": True, "censored": True}
@@ -41,7 +41,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
     __metadata_request__score: ClassVar = {"sample_weight": True, **PER_CELL}
 
     _per_cell: ClassVar = ("X", *PER_CELL)
-    _result: Result
+    _result: MixtureResult
 
     @property
     def cautions_(self) -> list[str]:
@@ -86,12 +86,12 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
 
     def _read(
         self, X: Any, x_err: Any = None, censored: Any = None, sample_weight: Any = None
-    ) -> Table:
+    ) -> MixtureInputs:
         """Return the rows as the fit takes them, with any piles as limits."""
         table = self._read_as_given(X, sample_weight, x_err, censored)
         return table.with_piles_as_limits([fit.recording.piles for fit in self._result.fits])
 
-    def _read_as_given(self, *arguments: Any) -> Table:
+    def _read_as_given(self, *arguments: Any) -> MixtureInputs:
         check_is_fitted(self)
         return read_rows(self, *arguments, reset=False, units=self._result.units, is_part=True)
 
@@ -103,7 +103,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
             for_groups(fit).fill_memberships(table.cells(index), own)
         return table.blank(result)
 
-    def _by_cell(self, table: Table, results: list[Array]) -> Array:
+    def _by_cell(self, table: MixtureInputs, results: list[Array]) -> Array:
         stacked = table.blank(
             results[0][:, None] if len(results) == 1 else np.column_stack(results)
         )
@@ -225,7 +225,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         """
         return self._log_densities(self._read(X, x_err, censored))
 
-    def _log_densities(self, table: Table) -> Array:
+    def _log_densities(self, table: MixtureInputs) -> Array:
         total = np.zeros(len(table.X))
         for index, fit in enumerate(self._result.fits):
             total += for_density(fit).log_density(table.cells(index))
@@ -291,7 +291,10 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         """Return each column's deviance at the estimates, and then each one's rows."""
         table, figures = self._read(X, x_err, censored, sample_weight), []
         for index, fit in enumerate(self._result.fits):
-            weights, predictor = table.counts(index), Predictor(fit.values[None], fit.recording)
+            weights, predictor = (
+                table.counts(index),
+                MixtureDensity(fit.values[None], fit.recording),
+            )
             densities = np.where(weights > 0, predictor.log_density(table.cells(index)), 0.0)
             figures.append((-2 * weights @ densities, weights.sum()))
         return np.transpose(figures)

@@ -14,7 +14,9 @@ from ..audit._pieces import as_table
 from ._common import PLAIN, column_names, find_estimator, require
 
 _MOST_COLUMNS = 20
-_NAME_LENGTH, _VALUE_LENGTH = 28, 10  # In letters.
+# In letters.
+_NAME_LENGTH = 28
+_VALUE_LENGTH = 10
 _CELL_INCHES = 0.8, 0.27
 _DARK = 0.6  # The probability from which a cell's text is white.
 

@@ -10,7 +10,7 @@ from .._numerics._blocks import blocks
 from .._typing import Array
 from .._warnings import default_errstate
 from ..mixture.data._scaling import MEAN
-from ..mixture.results._predictor import Predictor
+from ..mixture.results._predictor import MixtureDensity
 from ._common import COLORS, MARGIN, get_axes, label_axes
 from ._mixture import read_column
 
@@ -109,7 +109,7 @@ class LikelihoodContourDisplay:
                 len(inner.trace_["means"]), inner.n_features_in_, -1
             )[:, index]
         path = path[:, pair]
-        values = cells.values[Predictor.of_density(fit).outlier_proba(cells) < 0.5]
+        values = cells.values[MixtureDensity.of_density(fit).outlier_proba(cells) < 0.5]
         ends = np.concatenate(
             [np.quantile(values, [0.01, 0.99]), *np.quantile(path, [0.005, 0.995], axis=0), path[0]]
         )
@@ -119,7 +119,7 @@ class LikelihoodContourDisplay:
         candidates = np.tile(fit.values, (_GRID_SIZE**2, 1, 1))
         candidates[:, MEAN, pair] = np.stack(np.meshgrid(grid, grid), axis=-1).reshape(-1, 2)
         surface = np.zeros(len(candidates))
-        predictor = Predictor(candidates, fit.recording)
+        predictor = MixtureDensity(candidates, fit.recording)
         for block in blocks(len(weights), 256):
             surface += predictor.log_density_by_draw(cells.take(block)) @ weights[block]
         labels = f"means[{pair[0]}]", f"means[{pair[1]}]"

@@ -4,10 +4,12 @@ import numpy as np
 
 from .._typing import Array
 
-_FEWEST_BINS, _MOST_BINS, _FINE_GRID = 25, 100, 5  # With more grid points a bin, no pattern shows.
-# A spike is a component narrower than this share of a bin. It is cut off if it is so many times as
-# high as all else, which then gets this much room.
-_SPIKE_WIDTH, _TOWERING, _HEADROOM = 0.5, 3.0, 1.5
+_FEWEST_BINS = 25
+_MOST_BINS = 100
+_FINE_GRID = 5  # With more grid points in a bin, no pattern shows.
+_SPIKE_WIDTH = 0.5  # A component narrower than this share of a bin is a spike.
+_TOWERING = 3.0  # It is cut off if it is so many times as high as all else,
+_HEADROOM = 1.5  # which then gets this much room.
 
 
 def default_edges(values: Array, is_uneven: bool) -> Array:

@@ -15,7 +15,7 @@ from ..mixture._estimator import BayesianGaussianMixture1D
 from ..mixture.data._column import Cells
 from ..mixture.data._scaling import MEAN, STD
 from ..mixture.results._crossings import outer_crossings
-from ..mixture.results._predictor import Predictor
+from ..mixture.results._predictor import MixtureDensity
 from ..mixture.results._tabulated import for_groups
 from ._common import (
     COLORS,
@@ -28,7 +28,9 @@ from ._common import (
 )
 from ._histogram import axis_top, default_edges
 
-_BAND_DRAWS, _GRID_SIZE = 1000, 400  # Enough for smooth lines.
+# Enough for smooth lines.
+_BAND_DRAWS = 1000
+_GRID_SIZE = 400
 _MOST_LIMITS = 4  # More lines would hide the data.
 _NEAR = np.linspace(-4, 4, 41)  # Standard deviations at which a narrow component is drawn.
 
@@ -140,7 +142,7 @@ class MixtureDisplay:
             estimator, X, column, sample_weight, None, censored
         )
         fit, values = inner._result.fits[index], cells.values
-        predictor, (_, means, stds) = Predictor.of_density(fit), fit.values
+        predictor, (_, means, stds) = MixtureDensity.of_density(fit), fit.values
         is_limit = np.zeros(len(values), bool) if cells.sides is None else cells.sides != 0
         is_member = ~is_limit & (predictor.outlier_proba(cells) < 0.5)
         members = values[is_member] if is_member.any() else values
@@ -159,9 +161,9 @@ class MixtureDisplay:
         grid = np.union1d(even, near[(near > even[0]) & (near < even[-1])])
 
         some = thinned(inner._result.density_draws(index), _BAND_DRAWS)
-        densities = np.exp(Predictor(some, fit.recording).log_density_by_draw(Cells(grid)))
+        densities = np.exp(MixtureDensity(some, fit.recording).log_density_by_draw(Cells(grid)))
         density = np.exp(predictor.log_density(Cells(grid)))
-        components = Predictor.of_components(fit).component_densities(grid)
+        components = MixtureDensity.of_components(fit).component_densities(grid)
         if fit.grouping is not None:
             components = components.sum(axis=0) * for_groups(fit).memberships(Cells(grid)).T
         groups = fit.groups

@@ -13,7 +13,9 @@ from ..regression.additive._estimator import OutlierRobustAdditiveRegressor
 from ..regression.additive._panels import Map, Painter, Panel
 from ._common import COLORS, PLAIN, column_names, find_estimator, label_axes, require, shade_points
 
-_MOST_PANELS, _PANELS_ACROSS, _MOST_LABELS = 12, 3, 15
+_MOST_PANELS = 12
+_PANELS_ACROSS = 3
+_MOST_LABELS = 15
 _CONTOURS = 16
 _MARGIN = 0.5  # Of the inliers' range. Further points would flatten the term.
 

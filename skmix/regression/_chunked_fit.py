@@ -12,11 +12,11 @@ from .data._chunked import ChunkedRows, Reader, read_piece, survey
 from .data._options import ModelOptions
 from .data._preparation import survey_size
 from .data._reading import Inputs, warn_of_column_y
-from .data._rows import subsample
+from .data._sampling import subsample
 from .misfit._fit import Passes
-from .model._approximation import has_rivals
+from .model._laplace import has_rivals
 from .results._gathering import Fit
-from .results._training import judge_chunks, judge_part, lazy_results
+from .results._training import flag_chunks, flag_part, lazy_results
 from .starts._chunked import climb_chunks, start_on_core
 from .starts._modes import finish_modes, order_modes
 
@@ -62,7 +62,7 @@ def fit_chunks(
     if not chunks.is_repeatable:  # Rows that come in any order are no series.
         options = options._replace(serial_correlation="ignore")
     found = search(surveyed, rows, form, options, run, runner)
-    judge_all = partial(judge_chunks, chunks, lazy or not chunks.is_repeatable)
+    judge_all = partial(flag_chunks, chunks, lazy or not chunks.is_repeatable)
     passes = Passes(ChunkedRows(chunks).total, judge_all)
     if fit := found.approximate(passes):
         return fit._replace(result=fit.result._replace(rows=None))
@@ -84,6 +84,6 @@ def fit_chunks(
             return None
         settled = Settled("em", settled.modes, NOT_NORMAL.format(settled.backend))
     fit = found.finish(
-        whole, settled, lambda each: judge_all(partial(judge_part, each)), passes, runner
+        whole, settled, lambda each: judge_all(partial(flag_part, each)), passes, runner
     )
     return fit._replace(result=fit.result._replace(rows=None))

@@ -29,9 +29,8 @@ from .model._pilot import Pilot
 from .model._posterior import Posterior
 from .results._gathering import Fit, gather_fit
 from .results._predictor import Predictor
-from .results._series import review_series
-from .results._training import Flagging, judge_rows
-from .results._widening import shared_at, widened
+from .results._series import review_series, shared_at, widened
+from .results._training import Flagging, flag_rows
 from .selection._search import Choice, choose_model
 from .starts._modes import ROUGH_TOL, climb_from, find_mode, finish_modes, order_modes
 
@@ -217,5 +216,5 @@ def fit_regression(
         backend, posterior, order_modes(posterior, modes, run, searcher), on_sample
     )
     judged = posterior.rows if data.is_as_given else inputs.rows
-    judge = partial(judge_rows, inputs=inputs, judged=judged, fitted=posterior.rows)
+    judge = partial(flag_rows, inputs=inputs, judged=judged, fitted=posterior.rows)
     return found.finish(posterior, settled, judge, passes, runner)

@@ -1,16 +1,15 @@
 """The names under which a fitted regression is stored. To change one needs a migration."""
 
 from .._pickling import Schema
-from ..inference._condensing import Condensed
+from ..inference._averaging import Condensed
 from .data._leverage import Guard
 from .data._preparation import Standardiser
 from .data._rows import Rows
 from .data._scaling import Scaling
-from .families._noise import Noise
+from .families._noise import NoiseModel
 from .families._predictor import NoisePredictor
 from .families._scale import Scale
-from .misfit._least_squares import LeastSquares
-from .misfit._predictor import Approximation
+from .misfit._predictor import Approximation, LeastSquares
 from .model._likelihood import Likelihood
 from .model.parts._counts import Counts
 from .model.parts._scatter import Term, VaryingScatter
@@ -39,7 +38,7 @@ SCHEMA: Schema = {
     Condensed: "condensed draws: draws weights order",
     Format2Condensed: "condensed draws 2: draws weights order",
     NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
-    Noise: "noise: family scale outlier_model point most_rate",
+    NoiseModel: "noise: family scale outlier_model point most_rate",
     Scale: "scale: center unit link smallest spread step low high",
     Approximation: "approximation: standardiser fits scatter_terms pile_coef noise",
     LeastSquares: "least squares: relation point basis inverse root",

@@ -18,7 +18,7 @@ from scipy import integrate, optimize, stats
 from sklearn.model_selection import GridSearchCV, KFold
 
 from skmix import FitWarning
-from skmix.mixture.model._ranges import log_mass, range_moments
+from skmix.mixture.model._density import log_mass, range_moments
 
 POPULATION = np.random.default_rng(0).permutation(groups([900, 600], [0, 4], [1, 0.8]))
 WINDOW = -0.3, 5.0

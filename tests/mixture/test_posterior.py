@@ -24,7 +24,7 @@ from sklearn.mixture import GaussianMixture
 from skmix.mixture.data._limits import Window
 from skmix.mixture.data._options import read_specification
 from skmix.mixture.data._preparation import prepare
-from skmix.mixture.data._reading import Table
+from skmix.mixture.data._reading import MixtureInputs
 from skmix.mixture.model._defaults import build_objective
 from skmix.mixture.model._objective import Objective
 
@@ -60,7 +60,7 @@ def test_gradient_matches_finite_differences(options, has_errors, of_position, i
     if is_cut:
         specification = specification._replace(window=Window(-3, 6))
         sides = (np.arange(200)[:, None] % 7 == 0) * np.sign(X - 2)
-    table = Table(X, None, np.linspace(1, 2, 200), errors, sides, [])
+    table = MixtureInputs(X, None, np.linspace(1, 2, 200), errors, sides, [])
     data = prepare(table.readings(0), specification)
     built = build_objective(specification, data).on(data.search)
     model = built.model._replace(offset=0.01 * of_position)

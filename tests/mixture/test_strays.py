@@ -20,7 +20,7 @@ from scipy import optimize, stats
 from skmix import FitWarning
 from skmix.mixture.data._column import ERROR
 from skmix.mixture.model import _defaults
-from skmix.mixture.model._strays import Strays
+from skmix.mixture.model._outliers import OutlierDensity
 
 CLEAN = groups([1200, 800], [0, 4], [1, 0.8])
 STRAYS = np.random.default_rng(1).uniform(-30, 30, (100, 1))
@@ -38,7 +38,7 @@ def known_strays(monkeypatch):
 
     def uniform(data):
         center, scale = data.scaling
-        return Strays((np.array([-10, 10]) - center) / scale, np.ones(1))
+        return OutlierDensity((np.array([-10, 10]) - center) / scale, np.ones(1))
 
     monkeypatch.setattr(_defaults, "first_strays", uniform)
     monkeypatch.setattr(_defaults, "_PRIOR_STRAYS", 4.0)
@@ -222,7 +222,7 @@ def test_without_information_the_posterior_of_k_is_its_prior(known_strays, monke
     def level(self, points, ranges):
         return stats.norm.logpdf(0, 0, np.sqrt(points[ERROR]))
 
-    monkeypatch.setattr(Strays, "log_densities", level)
+    monkeypatch.setattr(OutlierDensity, "log_densities", level)
     monkeypatch.setattr(_defaults, "_PRIOR_STRAYS", 12.0)
     monkeypatch.setattr("skmix.mixture._fit.about_recording", lambda *_: {})
     model = mixture("auto", "gibbs", max_components=5, n_draws=5000, thin=4, allow_outliers=True)

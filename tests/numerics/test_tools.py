@@ -10,12 +10,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from skmix._numerics import _random, _scalar
+from skmix._numerics._linear_algebra import add_product, fill_product, solve_normal
 from skmix._numerics._normal import NORMAL_SHAPE
-from skmix._numerics._normal_equations import (
-    add_product,
-    fill_product,
-    solve_normal,
-)
 from skmix._numerics._robust import weighted_median
 
 

@@ -9,10 +9,10 @@ from scipy import optimize, stats
 from skmix.regression.additive._gaussian import Equations, Gaussian
 from skmix.regression.additive._solver import Solver
 from skmix.regression.data._rows import Rows
-from skmix.regression.table._basis import LEVEL, Basis, Block, Design
+from skmix.regression.table._basis import LEVEL, Basis, BasisBlock, Design
 from skmix.regression.table._matrix import Matrix
 
-BARE = Basis([], [Block(LEVEL, ())], -1)
+BARE = Basis([], [BasisBlock(LEVEL, ())], -1)
 
 
 def test_eliminating_groups_and_leaving_rows_out_against_dense_solves():

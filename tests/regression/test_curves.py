@@ -18,7 +18,7 @@ from helpers import (
 from scipy import integrate, optimize, special, stats
 
 from skmix import FitWarning, OutlierRobustCurveRegressor
-from skmix.regression.curve import _population
+from skmix.regression.curve import _x_errors
 
 
 def decay(X, height, time, floor):
@@ -388,11 +388,11 @@ def test_a_model_that_raises_far_from_the_guess():
 
 @pytest.fixture
 def one_normal(monkeypatch):
-    monkeypatch.setattr(_population, "_MOST_COMPONENTS", 1)
+    monkeypatch.setattr(_x_errors, "_MOST_COMPONENTS", 1)
 
 
 def test_the_true_x_against_quadrature():
-    population = _population.Population(
+    population = _x_errors.Population(
         np.array([0.3, 0.7]),
         np.array([[-1, 0], [1, 0.5]]),
         np.array([[[0.2, 0.1], [0.1, 1]], np.eye(2)]),

@@ -1,17 +1,46 @@
-"""Drawing the linear coordinates given a normal likelihood for them, under any priors."""
+"""Drawing the linear coordinates given a normal likelihood for them, under any priors.
 
-from typing import NamedTuple
+Elliptical slice sampling (Murray, Adams & MacKay 2010) corrects for a prior that is not normal. It
+leaves a normal distribution times any further factor invariant, and needs no tuning.
+"""
+
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._numerics._compile import allocator, helper, method
-from ..._numerics._normal_equations import solve_normal
+from ..._numerics._linear_algebra import solve_normal
 from ..._typing import Array, Generator
 from .._layout import Layout, Tables, linear_argument
 from .._priors import log_prior_density
-from ._elliptical_slice import elliptical_slice
+
+_MOST_SHRINKS = 100  # By then the arc is a rounding error wide.
 
 _WIDENING = 2.0  # A stand-in wider than the prior's bulk lets the slice reach into its tails.
+
+
+@helper
+def elliptical_slice(
+    factor: Any, mean: Array, noise: Array, generator: Generator, point: Array, offset: Array
+) -> None:
+    """Move ``point`` round the ellipse through itself and the normal draw ``mean + noise``.
+
+    ``factor.log_density(point)`` gives the further factor, and ``offset`` is room to work in.
+    """
+    level = factor.log_density(point) + np.log(generator.random())
+    for i in range(len(mean)):
+        offset[i] = point[i] - mean[i]
+    angle = 2 * math.pi * generator.random()
+    low, high = angle - 2 * math.pi, angle
+    for attempt in range(_MOST_SHRINKS + 1):
+        angle = angle if attempt < _MOST_SHRINKS else 0.0
+        for i in range(len(mean)):
+            point[i] = mean[i] + offset[i] * math.cos(angle) + noise[i] * math.sin(angle)
+        if factor.log_density(point) > level:
+            return
+        low, high = (angle, high) if angle < 0.0 else (low, angle)
+        angle = low + (high - low) * generator.random()
 
 
 class Correction(NamedTuple):

@@ -10,33 +10,34 @@ from ..._numerics._blocks import thinned
 from ..._typing import Array, Draws, Generator
 from ...inference._chains import ChainState, Sample, Sampler, advance_compiled, run_chains
 from ...inference._diagnostics import Diagnosis, diagnose
-from ...inference._laplace import Peaks
+from ...inference._laplace import NormalModes
 from ...inference._parallel import Runner
-from ...inference.moves._jump import Jumps
-from ...inference.moves._jump_fit import MOST_FITTED_DRAWS, refit_jumps
+from ...inference.moves._jump import MOST_FITTED_DRAWS, Jumps, refit_jumps
 from ..data._grouping import group_values
 from ..data._options import ORDER_KEYS, Options
-from ..data._preparation import EXACT_EFFORT, MANY_ROWS, Data
-from ..data._scaling import MEAN, PROPORTION, Scaling, by_name
-from ..model._labels import order_components
-from ..model._layout import Model, to_components, to_positions
+from ..data._preparation import EXACT_EFFORT, MANY_ROWS, ColumnData
+from ..data._scaling import MEAN, PROPORTION, ColumnScaling, by_name
+from ..model._layout import MixtureModel, order_components, to_components, to_positions
 from ..model._objective import Objective
 from ..starts._climbs import ROUGH_TOL, Optimiser
 from ..starts._guesses import constrain
 from ..starts._optimum import Optimum
-from ..starts._peaks import find_peaks, with_crossings
+from ..starts._sampler_modes import sampler_modes, with_crossings
 from ._em import climb_by_em
 from ._gibbs import gibbs_sweeps
 from ._lbfgs import climb_by_gradient
 from ._metropolis import adaptive_sweeps, random_walk_sweeps
 
-# Rivals of an optimiser's mode matter only if they could outweigh it. A sampler must know every
-# mode to jump to, however it starts.
-_OPTIMISER_MARGIN, _SAMPLER_MARGIN, _SAMPLER_RESTARTS = 2.0, 12.0, 10
-# Rough costs.
-_SWEEP_SECONDS, _TERM_SECONDS, _MOVES_PER_SWEEP, _POINTS_PER_RANGE = 1e-6, 2e-9, 4, 20
-# Bins will do if, at so many chains' last draws, their error varies this little and is this small.
-_CHECKED_CHAINS, _ERROR_RANGE, _LARGEST_ERROR = 8, 0.1, 0.5
+_OPTIMISER_MARGIN = 2.0  # In log-density. Rival modes matter only if they could outweigh the best.
+_SAMPLER_MARGIN = 12.0  # A sampler must know every mode to jump to,
+_SAMPLER_RESTARTS = 10  # however few restarts were asked for.
+_SWEEP_SECONDS = 1e-6  # The rough cost of a sweep,
+_TERM_SECONDS = 2e-9  # and of each point and component in it.
+_MOVES_PER_SWEEP = 4
+_POINTS_PER_RANGE = 20  # A range costs as much as so many points.
+_CHECKED_CHAINS = 8  # The bins' likelihood is checked at so many chains' last draws.
+_ERROR_RANGE = 0.1  # Its error may vary this much between them,
+_LARGEST_ERROR = 0.5  # and be this large.
 
 
 class Run(NamedTuple):
@@ -59,7 +60,7 @@ def choose_optimiser(options: Options, rough: bool) -> Optimiser:
 
 
 def run_sampler(
-    data: Data,
+    data: ColumnData,
     optimum: Optimum,
     options: Options,
     generators: Callable[[], list[Generator]],
@@ -68,8 +69,8 @@ def run_sampler(
     """Sample on bins, and again on finer ones if they prove too coarse. "gibbs" needs every row."""
     objective, fits = optimum.objective, [climb.components for climb in optimum.climbs]
     model = objective.model._replace(offset=objective.model.floor)
-    density, start = Objective(model, objective.priors, objective.strays, True), None
-    peaks = find_peaks(density, fits)
+    density, start = Objective(model, objective.priors, objective.outliers, True), None
+    peaks = sampler_modes(density, fits)
     given = data.scaling.standardise(options.specification.start)
     if not np.isnan(given).all():
         start = constrain(model, np.where(np.isnan(given), fits[0], given))
@@ -95,9 +96,9 @@ def run_sampler(
 
 def _run_chains(
     density: Objective,
-    peaks: Peaks,
+    peaks: NormalModes,
     start: Array | None,
-    scaling: Scaling,
+    scaling: ColumnScaling,
     options: Options,
     generators: list[Generator],
     runner: Runner,
@@ -123,8 +124,8 @@ def _run_chains(
         values = scaling.in_user_units(
             order_components(components, model.groups, ORDER_KEYS[options.order_by])
         )
-        named = by_name(group_values(values, options.grouping), model.has_strays)
-        if model.has_strays:
+        named = by_name(group_values(values, options.grouping), model.has_outliers)
+        if model.has_outliers:
             named["outlier_fraction"] = 1 - values[..., PROPORTION, :].sum(axis=-1)
         return {"values": values}, diagnose(named)
 
@@ -137,16 +138,16 @@ def _run_chains(
     return run_chains(sampler, states, options.run.plan, assess, runner)
 
 
-def _sorted_positions(model: Model, states: Array) -> Array:
+def _sorted_positions(model: MixtureModel, states: Array) -> Array:
     components = thinned(states.reshape(-1, *model.fixed.shape), MOST_FITTED_DRAWS)
     return to_positions(model, order_components(components, model.groups, MEAN))
 
 
-def _refit(model: Model, jumps: Jumps, states: Array, detailed: bool) -> Jumps:
+def _refit(model: MixtureModel, jumps: Jumps, states: Array, detailed: bool) -> Jumps:
     return refit_jumps(jumps, _sorted_positions(model, states), detailed)
 
 
-def _bins_hold(data: Data, density: Objective, sample: Sample) -> bool:
+def _bins_hold(data: ColumnData, density: Objective, sample: Sample) -> bool:
     last = sample.positions[:_CHECKED_CHAINS, -1].reshape(-1, *density.model.fixed.shape)
     errors = []
     for position in to_positions(density.model, last):

@@ -8,22 +8,31 @@ from ..._numerics._compile import helper, kernel
 from ..._typing import Array
 from ...inference._priors import NORMAL
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
-from ..model._density import Sums, Terms, fill_sums, log_likelihood, new_sums, new_terms
-from ..model._layout import FEWEST_STRAYS, Model, scale_weights, stray_fraction
+from ..model._density import (
+    ComponentSums,
+    PointTerms,
+    fill_sums,
+    log_likelihood,
+    new_sums,
+    new_terms,
+)
+from ..model._layout import FEWEST_OUTLIERS, MixtureModel, outlier_fraction, scale_weights
 from ..model._objective import Objective
 from ..model._priors import beta_posterior, inverse_gamma_prior, is_hierarchical, log_prior
 from ..starts._climbs import ROUGH_TOL, Climb
 
 _SMALLEST_WEIGHT = 1e-15  # Its logarithm stays finite, and it can still grow.
-# The kernel returns to Python this often, for Ctrl-C, within these numbers of iterations.
-_CELLS_PER_CALL, _FEWEST_PER_CALL, _MOST_PER_CALL = 20_000_000, 5, 100
-_GROWTH, _SHRINK = 4.0, 3.0  # Of the longest extrapolation, after it helps and after it fails.
+_CELLS_PER_CALL = 20_000_000  # The kernel returns to Python this often, for Ctrl-C.
+_FEWEST_PER_CALL = 5  # Iterations.
+_MOST_PER_CALL = 100
+_GROWTH = 4.0  # The longest extrapolation grows by this factor after it helps,
+_SHRINK = 3.0  # and shrinks by this one after it fails.
 _LARGEST_LOG_CHANGE = 20.0  # An extrapolation must not overflow.
-# One calm iteration is enough if the ideal length is under this, or the tolerance rough. The gain
-# left is taken as at most so many times the last.
-_QUICK, _SLOWEST = 3.0, 1e3
+_QUICK = 3.0  # Under this ideal length of a step, one calm iteration shows convergence.
+_SLOWEST = 1e3  # The gain that is left is taken as at most so many times the last.
 _START, _FIRST, _SECOND, _LEAP, _SETTLED = _STAGES = range(5)  # The iterates of one cycle.
-_PLAIN_STEPS, _LEAPS = 2, 2
+_PLAIN_STEPS = 2
+_LEAPS = 2
 _N_STAGES = len(_STAGES)
 
 
@@ -43,21 +52,23 @@ def climb_by_em(objective: Objective, start: Array, max_iter: int, tol: float) -
 
 
 @helper
-def _normalise_weights(model: Model, components: Array, strays: float) -> None:
-    if model.stray_slot >= 0:
-        strays = min(max(strays, FEWEST_STRAYS), 1.0 - FEWEST_STRAYS)
-    scale_weights(model, components, components.shape[1], strays)
+def _normalise_weights(model: MixtureModel, components: Array, outliers: float) -> None:
+    if model.outlier_slot >= 0:
+        outliers = min(max(outliers, FEWEST_OUTLIERS), 1.0 - FEWEST_OUTLIERS)
+    scale_weights(model, components, components.shape[1], outliers)
     for k in range(components.shape[1]):
         least = _SMALLEST_WEIGHT * model.free_weight * math.isnan(model.fixed[PROPORTION, k])
         components[PROPORTION, k] = max(components[PROPORTION, k], least)
 
 
 @helper
-def _step(model: Model, old: Array, new: Array, terms: Terms, sums: Sums) -> tuple[float, float]:
+def _step(
+    model: MixtureModel, old: Array, new: Array, terms: PointTerms, sums: ComponentSums
+) -> tuple[float, float]:
     """Write one EM step into ``new``. Return the log-likelihood and objective at ``old``."""
     n_components = old.shape[1]
     likelihood = log_likelihood(model, old, n_components, terms)
-    strays = fill_sums(model, old, terms, True, sums) + model.prior_strays
+    outliers = fill_sums(model, old, terms, True, sums) + model.prior_outliers
     pooled_count, pooled_squares = 0.0, 0.0
     for k in range(n_components):
         weight, mean, variance = old[PROPORTION, k], old[MEAN, k], old[VARIANCE, k]
@@ -87,8 +98,8 @@ def _step(model: Model, old: Array, new: Array, terms: Terms, sums: Sums) -> tup
         new[VARIANCE, k] = old[VARIANCE, k]
         if model.slots[VARIANCE, k] >= 0 and count > 1e-100:
             new[VARIANCE, k] = max((squares + 2.0 * scale) / count, model.floor)
-    strays /= strays + pooled_count + model.prior_members
-    _normalise_weights(model, new, strays if model.stray_slot >= 0 else 0.0)
+    outliers /= outliers + pooled_count + model.prior_members
+    _normalise_weights(model, new, outliers if model.outlier_slot >= 0 else 0.0)
     return likelihood, likelihood + log_prior(model, old, False)
 
 
@@ -98,17 +109,20 @@ def _growth(log_change: float) -> float:
 
 
 @helper
-def _extrapolate(model: Model, stages: Array, longest: float) -> float:
+def _extrapolate(model: MixtureModel, stages: Array, longest: float) -> float:
     """From three iterates, make the leap by a squared step. Return its ideal length."""
     first_norm, second_norm, last, leap = 0.0, 1e-300, stages[_SECOND], stages[_LEAP]
-    strays = stray_fraction(model, stages[_START], stages.shape[2])
-    stray_first = stray_second = 0.0
-    if model.stray_slot >= 0:
-        middle = stray_fraction(model, stages[_FIRST], stages.shape[2])
-        end = stray_fraction(model, last, stages.shape[2])
-        stray_first, stray_second = np.log(middle / strays), np.log(end * strays / middle**2.0)
-        first_norm += end * stray_first * stray_first
-        second_norm += end * stray_second * stray_second
+    outliers = outlier_fraction(model, stages[_START], stages.shape[2])
+    outlier_first = outlier_second = 0.0
+    if model.outlier_slot >= 0:
+        middle = outlier_fraction(model, stages[_FIRST], stages.shape[2])
+        end = outlier_fraction(model, last, stages.shape[2])
+        outlier_first, outlier_second = (
+            np.log(middle / outliers),
+            np.log(end * outliers / middle**2.0),
+        )
+        first_norm += end * outlier_first * outlier_first
+        second_norm += end * outlier_second * outlier_second
     for final in range(2):
         length = min(max(np.sqrt(first_norm / second_norm), 1.0), longest)
         for k in range(stages.shape[2]):
@@ -131,14 +145,14 @@ def _extrapolate(model: Model, stages: Array, longest: float) -> float:
                     leap[row, k] = start * _growth(change)
             if final and model.slots[VARIANCE, k] >= 0:
                 leap[VARIANCE, k] = max(leap[VARIANCE, k], model.floor)
-    strays *= _growth(length * (2.0 * stray_first + length * stray_second))
-    _normalise_weights(model, leap, strays)
+    outliers *= _growth(length * (2.0 * outlier_first + length * outlier_second))
+    _normalise_weights(model, leap, outliers)
     return np.sqrt(first_norm / second_norm)
 
 
 @kernel
 def _iterate(
-    model: Model, path: Array, likelihoods: Array, values: Array, tol: float
+    model: MixtureModel, path: Array, likelihoods: Array, values: Array, tol: float
 ) -> tuple[int, bool]:
     """Fill the path from its first entry. Return how many entries it has, and if it converged."""
     n_components = path.shape[2]

@@ -6,17 +6,17 @@ import numpy as np
 
 from ..._numerics._compile import kernel
 from ..._typing import Array, Generator
-from ...inference.moves._decision import accepts
 from ...inference.moves._jump import Jumps
+from ...inference.moves._metropolis import accepts
 from ..model._density import new_terms
-from ..model._layout import Model
+from ..model._layout import MixtureModel
 from ..model.moves._conditionals import allocate, draw_betas, draw_components, draw_weights
 from ..model.moves._sorted import log_posterior, new_room, propose_sorted, restore, store
 
 
 @kernel
 def gibbs_sweeps(
-    model: Model, jumps: Jumps, state: Array, generator: Generator, thin: int, kept: Array
+    model: MixtureModel, jumps: Jumps, state: Array, generator: Generator, thin: int, kept: Array
 ) -> float:
     n_components = len(model.groups)
     components, trial = restore(state, n_components), restore(state, n_components)

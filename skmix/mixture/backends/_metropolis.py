@@ -6,22 +6,24 @@ import numpy as np
 
 from ..._numerics._compile import helper, kernel
 from ..._typing import Array, Generator
-from ...inference.moves._decision import accepts
 from ...inference.moves._jump import Jumps
+from ...inference.moves._metropolis import accepts
 from ..data._column import WEIGHT
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ..model._density import new_terms
-from ..model._layout import Model, pack, unpack
+from ..model._layout import MixtureModel, pack, unpack
 from ..model.moves._sorted import log_posterior, new_room, propose_sorted, restore, store
 
-_JOINT, _SINGLE, _N_MOVES = 1, 3, 4  # The other moves of a sweep are jumps.
-# A single step is mostly this many conditional sd, and seldom up to this log factor longer.
-_SHORTEST_STEP, _LOG_RANGE = 2.0, 3.0
+_JOINT = 1  # The place in a sweep of the step in all coordinates,
+_SINGLE = 3  # and of that in one.
+_N_MOVES = 4  # The other moves are jumps.
+_SHORTEST_STEP = 2.0  # A single step is mostly so many conditional sd,
+_LOG_RANGE = 3.0  # and seldom up to this log factor longer.
 
 
 @helper
 def _propose_one(
-    model: Model,
+    model: MixtureModel,
     components: Array,
     total_weight: float,
     generator: Generator,
@@ -43,7 +45,7 @@ def _propose_one(
 
 @kernel
 def adaptive_sweeps(
-    model: Model, jumps: Jumps, state: Array, generator: Generator, thin: int, kept: Array
+    model: MixtureModel, jumps: Jumps, state: Array, generator: Generator, thin: int, kept: Array
 ) -> float:
     n_components = len(model.groups)
     components, trial = restore(state, n_components), restore(state, n_components)
@@ -73,7 +75,7 @@ def adaptive_sweeps(
 
 @kernel
 def random_walk_sweeps(
-    model: Model, steps: Array, state: Array, generator: Generator, thin: int, kept: Array
+    model: MixtureModel, steps: Array, state: Array, generator: Generator, thin: int, kept: Array
 ) -> float:
     n_components = len(model.groups)
     components, trial = restore(state, n_components), restore(state, n_components)

@@ -24,10 +24,10 @@ from ...inference._chains import (
 )
 from ...inference._diagnostics import Diagnosis, diagnose
 from ...inference._parallel import Runner
-from ...inference.moves._decision import accepts
+from ...inference.moves._metropolis import accepts
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ..model._density import log_likelihood, new_terms
-from ..model._layout import Model
+from ..model._layout import MixtureModel
 from ..model._priors import inverse_gamma_prior
 from ..model.moves._conditionals import allocate, draw_betas, draw_components, draw_weights
 from ..model.moves._sorted import restore, store
@@ -35,12 +35,18 @@ from ..model.moves._split_merge import propose_split_or_merge
 from ..starts._climbs import NEAR_FLOOR
 
 _SPLITS_OR_MERGES = 2  # A sweep; together they cost about as much as the rest of it.
-_BASE_THIN, _MOST_SWEEPS = 2, 20_000  # K changes seldom, and a sweep is dear.
-_SWEEP_SECONDS, _TERM_SECONDS = 2e-6, 5e-9  # Rough costs.
+_BASE_THIN = 2  # K changes seldom.
+_MOST_SWEEPS = 20_000  # A sweep is dear.
+_SWEEP_SECONDS = 2e-6  # The rough cost of a sweep,
+_TERM_SECONDS = 5e-9  # and of each point and component in it.
 
 
 def sample_sizes(
-    model: Model, starts: list[Array], plan: ChainPlan, generators: list[Generator], runner: Runner
+    model: MixtureModel,
+    starts: list[Array],
+    plan: ChainPlan,
+    generators: list[Generator],
+    runner: Runner,
 ) -> Sample:
     """Run chains that start in turn from ``starts``. The draws are all chains' components too."""
     most, states = len(model.groups), []
@@ -100,7 +106,7 @@ def _move_filled_first(components: Array, n_components: int, taken: Array, count
 
 @kernel
 def _telescoping_sweeps(
-    model: Model, tuning: None, state: Array, generator: Generator, thin: int, kept: Array
+    model: MixtureModel, tuning: None, state: Array, generator: Generator, thin: int, kept: Array
 ) -> float:
     most = len(model.groups)
     components, fresh = restore(state, most), restore(state, most)

@@ -15,14 +15,13 @@ from ..._typing import Array
 from ._column import Column, weighted_quantiles
 from ._limits import SIDES, Limits, read_windows
 from ._preparation import Readings
-from ._reading import Table, read_rows
+from ._reading import MixtureInputs, read_rows
 from ._stream import EMPTY_SKETCH, Sketch, add_to_sketch, cut_sketches, merge_sketches
 
 _MARKS = 8_192  # Between two, a group of a hundredth of the rows changes little.
 _LEVELS = (np.arange(_MARKS) + 0.5) / _MARKS
-# A group ends where the next gap between marks is this many times as wide. Its tail is cut at these
-# multiples of the last gap.
-_ABRUPT, _TAIL_STEPS = 5.0, np.geomspace(0.25, 250, 32)
+_ABRUPT = 5.0  # A group ends where the next gap between marks is so many times as wide.
+_TAIL_STEPS = np.geomspace(0.25, 250, 32)  # Its tail is cut at these multiples of the last gap.
 MEASURED = 0  # Beside the two sides of a limit.
 
 
@@ -32,7 +31,7 @@ class Key(NamedTuple):
 
 
 class Sketched(NamedTuple):
-    table: Table  # With no rows.
+    table: MixtureInputs  # With no rows.
     sketches: dict[Key, Sketch]
     marks: dict[Key, Column]  # Quantiles, where a sketch no longer has the values themselves.
 
@@ -69,11 +68,11 @@ def refine(chunks: Chunks, sketched: Sketched) -> Sketched:
     return sketched._replace(sketches=sketched.sketches | cut)
 
 
-def _read(piece: Piece, units: Any = None) -> Table:
+def _read(piece: Piece, units: Any = None) -> MixtureInputs:
     return read_rows(None, **piece.arguments, reset=False, units=units, is_part=True)
 
 
-def _columns(table: Table) -> dict[Key, Column]:
+def _columns(table: MixtureInputs) -> dict[Key, Column]:
     found: dict[Key, Column] = {}
     for index in range(table.X.shape[1]):
         measured, limits = table._replace(errors=None).readings(index)
@@ -101,7 +100,7 @@ def _sketch_piece(names: list[str], truncation: Any, units: Any, piece: Piece) -
     columns, none = _columns(table), np.empty((0, len(names)))
     sketches = {key: add_to_sketch(EMPTY_SKETCH, column) for key, column in columns.items()}
     return Sketched(
-        Table(none, None, None, None, None, table.units, table.remembered_errors),
+        MixtureInputs(none, None, None, None, None, table.units, table.remembered_errors),
         sketches,
         {key: _marks([columns[key]]) for key, sketch in sketches.items() if sketch.step},
     )

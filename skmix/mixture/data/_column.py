@@ -8,9 +8,8 @@ from ..._typing import Array
 
 # The rows of an array of points, as kernels take them. The last two are variances.
 VALUE, WEIGHT, SPREAD, ERROR = POINT_ROWS = range(4)
-# Among more rows, ties are worth an array of weights only if they are most of the rows, or if
-# several values show as tied in a sample of this size: counts, perhaps.
-_MOST_ALWAYS_MERGED, _SAMPLED = 100_000, 1_000
+_MOST_ALWAYS_MERGED = 100_000  # Among more rows, a few ties are not worth an array of weights.
+_SAMPLED = 1_000  # If several values are tied in a sample of this size, they may be counts.
 _FURTHEST_DECILE = 2.0  # Interquartile ranges beyond a quartile; for a normal group it is 0.45.
 
 
@@ -92,7 +91,7 @@ def weighted_quantiles(column: Column, levels: Array) -> Array:
 
 
 def bulk_ends(column: Column) -> Array:
-    """Return the outer deciles, or what the quartiles make of them if strays reach that far."""
+    """Return the outer deciles, or what the quartiles make of them if outliers reach that far."""
     low, first, third, high = weighted_quantiles(column, np.array([0.1, 0.25, 0.75, 0.9]))
     with np.errstate(over="ignore"):
         reach = _FURTHEST_DECILE * (third - first) or np.inf

@@ -15,14 +15,17 @@ from ..._typing import Array
 from ._column import SPREAD, Column
 from ._scaling import MEAN, VARIANCE
 
-_FIRST_BINS, _MOST_BINS = 32, 2_000  # Enough for a smooth density; and a bound on the cost.
+_FIRST_BINS = 32  # Enough for a smooth density.
+_MOST_BINS = 2_000  # Bounds the cost.
 _MOST_SPLITS = 64  # Rounds: enough to isolate any far value.
 _PROBES = 16  # Places in a bin at which its filling is checked.
 _UNEVEN = 1.6  # Kolmogorov's statistic: chance alone takes it over this in one bin of a hundred.
 _WIDE_GAP = 0.6  # A short bin is cut at a gap of this share of its width.
-# Spikes are sought in runs of these lengths, in columns this many runs long. A spike is so much
-# denser than the runs this far to either side, and there are at most so many.
-_RUNS, _LEAST_RUNS, _CROWDED, _ASIDE, _MOST_SPIKES = (24, 192, 1536), 200, 2.5, 4, 40
+_RUNS = (24, 192, 1536)  # Spikes are sought in runs of these lengths,
+_LEAST_RUNS = 200  # in columns that are at least so many runs long.
+_CROWDED = 2.5  # A spike is so many times as dense
+_ASIDE = 4  # as the runs this far to either side.
+_MOST_SPIKES = 40
 _REACH = 6  # Standard deviations over which a component gets finer bins.
 _NONE = np.empty(0)
 
@@ -106,7 +109,7 @@ def bin_moments(column: Column, edges: Array) -> Bins:
 
 @helper
 def _split_place(values: Array, weights: Array, start: int, stop: int) -> int:
-    """Return where a bin strays furthest from an even filling, or 0 if it hardly does."""
+    """Return where a bin departs furthest from an even filling, or 0 if it hardly does."""
     length, width = stop - start, values[stop - 1] - values[start]
     if width == 0.0:
         return 0

@@ -15,12 +15,12 @@ from ._column import Column, bulk_ends, sort_column
 # The bulk lies between the outer deciles, with no value counting for more than this share of the
 # rows. A value is far if it lies the bulk's width outside it: 3.8 sd for a normal group.
 _MOST_COUNTED = 0.01
-# A far value is lone if it has so many times the rows of all but one of these neighbours each side.
-_PILED, _NEIGHBOURS = 3, 3
+_PILED = 3  # A far value is lone if it has so many times the rows
+_NEIGHBOURS = 3  # of all but one of so many neighbours on each side.
 _LARGEST_SHARE = 0.2  # A larger pile is a group, as exact zeros often are.
 _GROSS = 1e6  # Widths of the bulk, beyond which one row is enough.
-# A long column is judged by a sample of this size, its far values, and so many beside those.
-_SAMPLED, _MARGIN = 4_096, 1_000
+_SAMPLED = 4_096  # A long column is judged by a sample of this size,
+_MARGIN = 1_000  # its far values, and so many beside those.
 
 
 class Fills(NamedTuple):

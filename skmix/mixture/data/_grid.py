@@ -1,25 +1,94 @@
-"""Uneven grids, such as the logarithms of counts, and values that are heaped on round numbers.
+"""Rounding in a standardised column: even and uneven grids, and values heaped on round numbers.
 
-One smallest width cannot serve a grid whose steps differ a hundredfold. So a value on a coarser
-step stands for rows spread evenly over its cell, and a component gains nothing by sitting on it.
+One smallest width cannot serve a grid whose steps differ a hundredfold, as the logarithms of counts
+do. So a value on a coarser step stands for rows spread evenly over its cell, and a component gains
+nothing by sitting on it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._numerics._compile import kernel
 from ..._typing import Array
-from ._column import Column
-from ._resolution import ARITHMETIC
+from ._column import Column, count_distinct, weighted_quantiles
+
+_MARKS = 20  # Spans run over two of these, a tenth of the rows.
+_SPANS_PER_WIDTH = 6.3  # Makes the width of one normal half its standard deviation.
+_UNRESOLVED = 1e-6  # Stands in for any length, in a column of one value.
+_POINT_MASS = 1e-3  # Of the smallest gap.
+_LONGEST_WINDOW = 5  # The most gaps over which the densest place is averaged.
+_WINDOWS_PER_COMPONENT = 4  # A component's distinct values fill at least so many windows.
+_FEW_TIES = 3  # A grid has more tied values than this.
+_TIED = 1.5  # A tied value has so many times the least weight.
+_NEARLY_ALL = 0.9  # The share of the rows that a grid's tied values hold.
+_SAME_GAP = 1.01  # Most of its gaps are within this factor of the smallest.
+ARITHMETIC = 1e-12  # A smaller relative gap is rounding in the arithmetic.
+_RING = 8  # A power of two beyond the longest window.
 
 UNIFORM_VARIANCE = 1 / 12  # Of a cell of width 1.
-_TIED = 2  # Rows.
+_TIED_ROWS = 2
 _LARGEST_RATIO = 4.0  # Of neighbouring steps: it is 2.4 for square roots, and 3.7 for log(n + 0.1).
-# A column is left as it is unless a component on one value, of more rows than a bootstrap repeats,
-# would gain this much log-likelihood. At its smallest width it covers so many steps.
-_MANY_TIES, _HARMFUL_GAIN, _STEPS_COVERED = 6, 3.0, 1.5
-# A heap has this many standard errors more rows than either neighbour. Fewer heaps could be groups.
-_HEAP_SCORE, _FEWEST_HEAPS = 3.0, 4
+_MANY_TIES = 6  # More rows than a bootstrap repeats.
+_HARMFUL_GAIN = 3.0  # The log-likelihood that a component would gain by sitting on one value.
+_STEPS_COVERED = 1.5  # By a component of the smallest width.
+_HEAP_SCORE = 3.0  # A heap has so many standard errors more rows than either neighbour.
+_FEWEST_HEAPS = 4  # Fewer could be groups.
 _ON_HEAP = 0.01  # Of the step between heaps: the error of a conversion of units.
 _LEAST_MIDWAY = 0.3  # Of the other rows lie in the middle half between heaps. It is 0.5 if even.
+
+
+class Resolution(NamedTuple):
+    smallest_gap: float
+    step: float  # To which values seem rounded; or else the mean gap where they are densest.
+    is_even: bool = False  # Whether nearly all rows lie on a grid of that step.
+
+
+def local_width(column: Column) -> float:
+    """Return a typical group's width, from the median span. Gaps between groups do not count."""
+    count = min(len(column.values) - 1, _MARKS)
+    marks = weighted_quantiles(column, np.arange(count + 1) / max(count, 1))
+    lag = 2 if count == _MARKS else 1
+    spans = np.sort(marks[lag:] - marks[:-lag])
+    spans = spans[spans > 0]
+    if not len(spans):
+        return _UNRESOLVED
+    return float(spans[(len(spans) - 1) // 2] * count / lag / _SPANS_PER_WIDTH)
+
+
+def measure_resolution(column: Column, n_components: int) -> Resolution:
+    values, weights, n_distinct = column.values, column.weights, count_distinct(column.values)
+    window = min(max(n_distinct // (_WINDOWS_PER_COMPONENT * n_components), 1), _LONGEST_WINDOW)
+    smallest, step = _smallest_gaps(values, window)
+    if smallest == np.inf:
+        return Resolution(_UNRESOLVED, _UNRESOLVED)
+    if n_distinct <= n_components or (column.spreads is not None and column.spreads.any()):
+        gap = _POINT_MASS * smallest  # Point masses, or bins that hide any grid.
+        return Resolution(gap, gap, is_even=n_distinct <= n_components)
+    is_even = False
+    if weights is not None:  # A few values off the grid, imputed ones say, do not make it finer.
+        is_tied = weights > _TIED * weights.min()
+        if is_tied.sum() > _FEW_TIES and weights[is_tied].sum() > _NEARLY_ALL * column.total_weight:
+            gaps = np.diff(np.unique(values[is_tied]))
+            if len(gaps) >= _FEW_TIES and np.mean(gaps < _SAME_GAP * gaps.min()) > 0.5:
+                step, is_even = max(step, gaps.min()), True
+    return Resolution(smallest, min(step, values[-1] - values[0]), is_even)
+
+
+@kernel
+def _smallest_gaps(values: Array, window: int) -> tuple[float, float]:
+    recent = np.empty(_RING)  # The last distinct values.
+    recent[0], seen = values[0], 0
+    smallest, densest = np.inf, np.inf
+    for value in values:
+        gap = value - recent[seen & (_RING - 1)]
+        if gap > ARITHMETIC * max(abs(value), 1.0):
+            seen += 1
+            recent[seen & (_RING - 1)] = value
+            smallest = min(smallest, gap)
+            if seen >= window:
+                densest = min(densest, value - recent[(seen - window) & (_RING - 1)])
+    return smallest, densest / window
 
 
 def cell_spreads(column: Column, step: float) -> Array | None:
@@ -34,7 +103,7 @@ def cell_spreads(column: Column, step: float) -> Array | None:
     weights = np.bincount(owners, column.weights * is_single)
     if len(weights) < 3:
         return None
-    cells = _cell_widths(np.diff(column.values[is_new]), weights >= _TIED)
+    cells = _cell_widths(np.diff(column.values[is_new]), weights >= _TIED_ROWS)
     excess = np.maximum(cells / (_STEPS_COVERED * step), 1.0)
     gains = weights * (np.log(excess) - 1 + 1 / excess)
     if not np.any((gains > _HARMFUL_GAIN) & (weights >= _MANY_TIES)):

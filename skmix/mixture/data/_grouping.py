@@ -14,7 +14,9 @@ from ._column import Cells
 from ._limits import ABOVE, BELOW, Window
 from ._scaling import MEAN, PROPORTION, STD
 
-_PROBES, _ROUNDS = np.linspace(0, 1, 17), 6  # A valley is found to a millionth of its peaks' gap.
+# A valley is found to a millionth of its peaks' gap.
+_PROBES = np.linspace(0, 1, 17)
+_ROUNDS = 6
 _FURTHEST = 40.0  # Standard deviations, beyond which a normal distribution has no mass.
 _LOGISTIC_STD = 1.7  # Of the normal distribution whose CDF is closest to the logistic curve.
 _TINY = np.finfo(float).tiny

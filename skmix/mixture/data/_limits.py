@@ -16,12 +16,16 @@ from ..._typing import Array
 from ._column import ERROR, POINT_ROWS, SPREAD, VALUE, WEIGHT, Column
 from ._compression import bin_moments, coarse_edges, refine_edges
 
-LOW, HIGH = VALUE, SPREAD  # A range has its ends where a point has its value and spread.
+# A range has its ends where a point has its value and spread.
+LOW = VALUE
+HIGH = SPREAD
 NO_RANGES = np.empty((len(POINT_ROWS), 0))
 BELOW, ABOVE = SIDES = -1, 1  # Where the truth lies, as ``censored`` codes it.
-_MOST_UNBINNED, _SEARCH_BINS = 16, 8  # A range costs twenty points, and varies slowly with its end.
-_MOST_EXACT, _EXACT_RUN = 50_000, 32  # Among so many limits, a run of these spans a tiny range.
-_LEAST_MASS = 1e-200  # Strays can fill a window that no component reaches.
+_MOST_UNBINNED = 16  # Limits. Each costs as much as twenty points.
+_SEARCH_BINS = 8  # A range's probability varies slowly with its end.
+_MOST_EXACT = 50_000  # Among more limits than this,
+_EXACT_RUN = 32  # a run of so many spans a tiny range.
+_LEAST_MASS = 1e-200  # Outliers can fill a window that no component reaches.
 
 
 class Window(NamedTuple):
@@ -104,7 +108,7 @@ class Limits(NamedTuple):
         return bin_moments(self.column, edges).as_point_pairs()
 
 
-class Pile(NamedTuple):
+class EndPile(NamedTuple):
     """Rows that share a column's lowest or highest value, as if a detector had saturated."""
 
     side: int

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ._column import Column, count_distinct, sort_column
-from ._limits import BELOW, SIDES, Limits, Pile
-from ._preparation import Data
+from ._limits import BELOW, SIDES, EndPile, Limits
+from ._preparation import ColumnData
 
 
-def find_piles(column: Column, cells: Column, reach: float, n_components: int) -> list[Pile]:
+def find_end_piles(column: Column, cells: Column, reach: float, n_components: int) -> list[EndPile]:
     """Return the end values that have more rows than the next one.
 
     A pile takes in what lies within ``reach``, and leaves enough of the ``cells`` to fit.
@@ -19,7 +19,7 @@ def find_piles(column: Column, cells: Column, reach: float, n_components: int) -
         rest = cells.take(depths > reach)
         if count_distinct(rest.values) > n_components and _is_piled(column, side):
             depth = depths[depths <= reach].max(initial=0.0) / 2 + depths[depths > reach].min() / 2
-            piles.append(Pile(side, end - side * depth, end))
+            piles.append(EndPile(side, end - side * depth, end))
             cells = rest
     return piles
 
@@ -35,7 +35,7 @@ def _is_piled(column: Column, side: int) -> bool:
     return not is_cell and at_end.total_weight > beside.total_weight
 
 
-def with_piles_as_limits(data: Data, piles: list[Pile]) -> Data:
+def with_piles_as_limits(data: ColumnData, piles: list[EndPile]) -> ColumnData:
     """Return the data with the piles' rows censored. It leaves the search's rows to the caller."""
     for side, limit, _ in piles:
         is_beyond = side * (data.column.values - limit) > 0

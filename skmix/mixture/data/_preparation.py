@@ -11,20 +11,21 @@ from ..._typing import Array
 from ._column import ERROR, SPREAD, VALUE, WEIGHT, Column, count_distinct
 from ._compression import Bins, bin_moments, coarse_edges, refine_edges
 from ._fills import find_fills
-from ._grid import cell_spreads, heap_spreads
-from ._limits import NO_RANGES, Limits, Pile, Window
+from ._grid import Resolution, cell_spreads, heap_spreads, measure_resolution
+from ._limits import NO_RANGES, EndPile, Limits, Window
 from ._options import Specification
-from ._resolution import Resolution, measure_resolution
-from ._scaling import Scaling, measure_scaling
+from ._scaling import ColumnScaling, measure_scaling
 from ._stream import Sketch, add_to_sketch
 
 _MOST_UNBINNED = 1_024  # Binning fewer values would save less than it costs.
-# Rows with different errors cannot share a bin. Beyond this many, the restarts run on a spread of
-# them and on the outermost, where a far group would be.
-_MOST_WITH_ERRORS, _SPREAD_ROWS, _OUTERMOST = 4_096, 2_000, 50
-# Final bins a standard deviation, below and from this many rows, since their error grows with the
-# rows. Each further effort multiplies them, until there are too few values a bin to gain.
-_COARSE, _FINE, MANY_ROWS, _REFINEMENT, _VALUES_PER_EDGE = 2, 6, 20_000, 4, 100
+_MOST_WITH_ERRORS = 4_096  # Rows with different errors cannot share a bin. Beyond so many,
+_SPREAD_ROWS = 2_000  # the restarts run on an even spread of these,
+_OUTERMOST = 50  # and on so many at each end, where a far group would be.
+_COARSE = 2  # Final bins in a standard deviation.
+_FINE = 6  # The same from ``MANY_ROWS`` on, since their error grows with the rows.
+MANY_ROWS = 20_000
+_REFINEMENT = 4  # Each further effort multiplies the bins by this.
+_VALUES_PER_EDGE = 100  # With fewer values, bins gain nothing.
 EXACT_EFFORT = 3
 _BLOCK_POINTS = 16_384  # A block's terms stay in the cache, and its calls cost little.
 _NO_FILLS = Column(np.empty(0))
@@ -46,7 +47,7 @@ class Readings(NamedTuple):
         return Readings(copied(self.measured), limits)
 
 
-class Rows(NamedTuple):
+class Points(NamedTuple):
     """What a likelihood is taken over."""
 
     points: Array
@@ -55,31 +56,31 @@ class Rows(NamedTuple):
     bins: Bins | None = None  # What the points stand for, if they are compressed.
 
 
-class Data(NamedTuple):
+class ColumnData(NamedTuple):
     column: Column  # The measured values, without fill values.
     limits: tuple[Limits, ...]
     window: Window
-    scaling: Scaling
+    scaling: ColumnScaling
     extent: Array  # The lowest and highest value, from which the priors take their scale.
     resolution: Resolution
     fills: Column  # In the user's units.
     off_grid: Column | None  # On an uneven grid: the column before its cells spread it.
-    search: Rows
-    piles: tuple[Pile, ...] = ()  # Those of the limits that the user gave as measured values.
+    search: Points
+    piles: tuple[EndPile, ...] = ()  # Those of the limits that the user gave as measured values.
 
     @property
     def total_weight(self) -> float:
         return self.column.total_weight + sum(each.column.total_weight for each in self.limits)
 
-    def rows(self, points: Array, limits: list[Array], **about: Any) -> Rows:
+    def rows(self, points: Array, limits: list[Array], **about: Any) -> Points:
         """Put points together with ``limits``, which are points that stand for each side's."""
         pairs = zip(limits, self.limits, strict=False)
         ranges = [self.window.beyond(own, each.side) for own, each in pairs]
         if self.window.is_cut:
             ranges.append(self.window.merged(np.hstack([points, *ranges])))
-        return Rows(points, np.hstack(ranges) if ranges else NO_RANGES, **about)
+        return Points(points, np.hstack(ranges) if ranges else NO_RANGES, **about)
 
-    def final_rows(self, fits: list[Array], effort: int, cuts: Array | None = None) -> Rows:
+    def final_rows(self, fits: list[Array], effort: int, cuts: Array | None = None) -> Points:
         """Return rows that suit ``fits``. No bin spans one of ``cuts``."""
         if effort >= EXACT_EFFORT:
             return self.rows(self.column.points(), [each.column.points() for each in self.limits])
@@ -94,7 +95,7 @@ class Data(NamedTuple):
         bins = bin_moments(self.column, edges)
         return self.rows(bins.as_point_pairs(), limits, is_exact=False, bins=bins)
 
-    def stand_ins(self, final: Rows, components: Array) -> tuple["Data", "Data"]:
+    def stand_ins(self, final: Points, components: Array) -> tuple["ColumnData", "ColumnData"]:
         """Return few rows on which to fit models near these components, and rows to score them.
 
         No component can collapse on to the first, but their likelihood is only a lower bound.
@@ -113,13 +114,13 @@ class Data(NamedTuple):
         fitted, scored = (column(each, self.column) for each in (points, final.points))
         return self.on(fitted, limits), self.on(scored, limits)
 
-    def on(self, column: Column, limits: tuple[Limits, ...]) -> "Data":
+    def on(self, column: Column, limits: tuple[Limits, ...]) -> "ColumnData":
         """Put in other standardised rows, which are searched as they are."""
         data = self._replace(column=column, limits=limits, off_grid=None)
         own = [each.column.points() for each in limits]
         return data._replace(search=data.rows(column.points(), own))
 
-    def compressed(self) -> "Data":
+    def compressed(self) -> "ColumnData":
         """Return the data with few rows for the search."""
         points, bins = _search_points(self.column)
         is_exact = points.shape[1] == len(self.column.values) and not any(
@@ -128,7 +129,7 @@ class Data(NamedTuple):
         own = [each.search_points() for each in self.limits]
         return self._replace(search=self.rows(points, own, is_exact=is_exact, bins=bins))
 
-    def blocks(self) -> Iterator[Rows]:
+    def blocks(self) -> Iterator[Points]:
         """Yield every row, some at a time."""
         none = self.column.points(slice(0))
         for start in range(0, len(self.column.values), _BLOCK_POINTS):
@@ -138,7 +139,7 @@ class Data(NamedTuple):
             for start in range(0, points.shape[1], _BLOCK_POINTS):
                 yield self.rows(none, [none] * index + [points[:, start : start + _BLOCK_POINTS]])
 
-    def sketch(self, final: Rows) -> Sketch | None:
+    def sketch(self, final: Points) -> Sketch | None:
         """Return what ``partial_fit`` needs to go on from here, if it can."""
         if self.column.errors is not None or self.limits:
             return None
@@ -154,7 +155,7 @@ class Data(NamedTuple):
         return log_likelihood - self.column.total_weight * math.log(self.scaling.scale)
 
 
-def prepare(readings: Readings, specification: Specification) -> Data:
+def prepare(readings: Readings, specification: Specification) -> ColumnData:
     """Standardise the readings, whose values are overwritten, and compress them for the search."""
     column, fills, extent = readings.measured, _NO_FILLS, readings.measured.values[[0, -1]]
     n_components = specification.fixed.shape[1]
@@ -178,8 +179,8 @@ def prepare(readings: Readings, specification: Specification) -> Data:
         spreads = heap_spreads(column)
     if spreads is not None:
         column, off_grid = column._replace(spreads=spreads), column
-    none = Rows(column.points(slice(0)))
-    data = Data(column, limits, window, scaling, extent, resolution, fills, off_grid, none)
+    none = Points(column.points(slice(0)))
+    data = ColumnData(column, limits, window, scaling, extent, resolution, fills, off_grid, none)
     return data.compressed()
 
 

@@ -1,4 +1,4 @@
-"""Reading and checking a mixture's rows."""
+"""Reading and checking a mixture's rows, and each column's options against them."""
 
 from typing import Any, NamedTuple
 
@@ -12,14 +12,17 @@ from ..._inputs._per_row import (
     remember_error,
     require_errors,
     require_sides,
+    require_whole_weights,
+    warn_if_normalised,
 )
 from ..._typing import Array
-from ._column import Cells, Column, sort_column
-from ._limits import SIDES, Limits, Pile, Window
+from ._column import Cells, Column, count_distinct, sort_column
+from ._limits import SIDES, EndPile, Limits, Window, read_windows
+from ._options import Options, check_cuts, read_options
 from ._preparation import Readings
 
 
-class Table(NamedTuple):
+class MixtureInputs(NamedTuple):
     X: Array
     mask: Array | None  # Of cells.
     weights: Array | None
@@ -54,7 +57,7 @@ class Table(NamedTuple):
             column(sides == 0), tuple(each for each in limits if len(each.column.values))
         )
 
-    def with_piles_as_limits(self, piles: list[list[Pile] | None]) -> "Table":
+    def with_piles_as_limits(self, piles: list[list[EndPile] | None]) -> "MixtureInputs":
         """Censor each column's measured values that lie in one of its piles."""
         if not any(piles):
             return self
@@ -96,7 +99,7 @@ def read_rows(
     reset: bool,
     units: Any = None,
     is_part: bool = False,
-) -> Table:
+) -> MixtureInputs:
     if sparse.issparse(X):
         raise TypeError("X is sparse, but a mixture needs dense data. Pass X.toarray().")
     table = read_table(estimator, X, reset=reset, units=units)
@@ -119,4 +122,44 @@ def read_rows(
     found = [mask for mask in masks if mask is not None]
     mask = np.logical_or.reduce(found) if found else None
     counts = None if weights is None else weights.data
-    return Table(table.data, mask, counts, errors, sides, units, remembered)
+    return MixtureInputs(table.data, mask, counts, errors, sides, units, remembered)
+
+
+class MixtureRequest(NamedTuple):
+    columns: list[Readings]
+    options: list[Options]
+    table: MixtureInputs  # The rows that are in memory,
+    n_rows: int  # and the number of all.
+
+
+def read_column_options(estimator: Any, table: MixtureInputs) -> list[Options]:
+    """Read the options for each column: a fixed value with a unit is another number in each."""
+    units = table.units
+    by_unit = {unit: read_options(estimator, len(units), unit) for unit in dict.fromkeys(units)}
+    options = [by_unit[unit]._replace(run=by_unit[units[0]].run) for unit in units]
+    if table.sides is not None:
+        check_cuts(options[0], "censored")
+    for index, window in enumerate(read_windows(estimator.truncation, units)):
+        if window.is_cut:
+            check_cuts(options[index], "truncation")
+            table.require_inside(index, estimator._column_names()[index], window)
+            options[index] = options[index].specified(window=window)
+    if estimator.backend == "gibbs" and table.weights is not None:
+        require_whole_weights(table.weights, '"metropolis", "em" or "lbfgs"')
+    if table.weights is not None and estimator.priors != "flat":
+        warn_if_normalised(table.weights, table.X[:, 0])
+    return options
+
+
+def describe_shortage(estimator: Any, request: MixtureRequest) -> str | None:
+    """Name a column that has too few distinct values, if there is one."""
+    needed = request.options[0].specification.fixed.shape[1]
+    for name, column in zip(estimator._column_names(), request.columns, strict=True):
+        if (found := count_distinct(column.measured.values)) < needed:
+            kind = "uncensored value(s)" if column.limits else "value(s)"
+            return (
+                f"X column {name!r} has {found} distinct {kind} in {request.n_rows} sample(s), "
+                f"fewer than n_components={estimator.n_components!r} needs. Lower n_components, or "
+                "pass more data."
+            )
+    return None

@@ -2,7 +2,7 @@
 
 Components are an array of shape (..., 3, K). Its rows are weights, means and widths: standard
 deviations in the user's units, and variances once standardised. With outliers allowed, the
-weights sum to under 1, and the strays have the rest.
+weights sum to under 1, and the outliers have the rest.
 """
 
 from typing import NamedTuple
@@ -18,10 +18,12 @@ STD = VARIANCE
 NAMES = ("weights", "means", "stds")
 _MOST_MEASURED = 4096  # Quantiles that stand for a long column.
 FURTHEST = 1e60  # Its fourth power, in a bin's moments, is still finite.
-_DIGITS, _ROUNDED_ABOVE = 14, 1e-6  # Rounding gives a fixed weight back exactly.
+# Rounding gives a fixed weight back exactly.
+_DIGITS = 14
+_ROUNDED_ABOVE = 1e-6
 
 
-class Scaling(NamedTuple):
+class ColumnScaling(NamedTuple):
     center: float
     scale: float
 
@@ -53,23 +55,23 @@ class Scaling(NamedTuple):
         return values
 
 
-def by_name(values: Array, has_strays: bool = False) -> Draws:
-    """Name the rows. The weights are then given that a value is no stray, and sum to 1."""
+def by_name(values: Array, has_outliers: bool = False) -> Draws:
+    """Name the rows. The weights are then given that a value is no outlier, and sum to 1."""
     named = {name: values[..., row, :] for row, name in enumerate(NAMES)}
-    if has_strays:
+    if has_outliers:
         weights = named["weights"] / named["weights"].sum(axis=-1, keepdims=True)
         named["weights"] = np.where(weights > _ROUNDED_ABOVE, weights.round(_DIGITS), weights)
     return named
 
 
-def with_fixed(values: Array, fixed: Array, has_strays: bool) -> Array:
+def with_fixed(values: Array, fixed: Array, has_outliers: bool) -> Array:
     """Restore the values that are not NaN in ``fixed``, which a change of units would blur."""
     is_free = np.isnan(fixed)
-    is_free[PROPORTION] |= has_strays  # Fixed weights make room for them too.
+    is_free[PROPORTION] |= has_outliers  # Fixed weights make room for them too.
     return np.where(is_free, values, fixed)
 
 
-def measure_scaling(column: Column) -> Scaling:
+def measure_scaling(column: Column) -> ColumnScaling:
     """Return the median, and a robust standard deviation."""
     values, some, weights = column.values, column.values, column.weights
     if len(values) > _MOST_MEASURED:
@@ -80,4 +82,4 @@ def measure_scaling(column: Column) -> Scaling:
     deviations = np.abs(some - center)
     scale = MAD_TO_STD * float(weighted_median(deviations, weights, "stable"))
     scale = scale or typical_deviation(deviations) or float(np.ptp(values)) or abs(center) or 1.0
-    return Scaling(center, scale)
+    return ColumnScaling(center, scale)

@@ -4,13 +4,13 @@ import numpy as np
 
 from ..._typing import Array
 from ...inference._priors import FLAT, Prior, PriorTable, normal
+from ..data._grid import local_width
 from ..data._options import Specification
-from ..data._preparation import Data
-from ..data._resolution import local_width
+from ..data._preparation import ColumnData
 from ..data._scaling import PROPORTION, VARIANCE
-from ._layout import Hierarchy, Model
+from ._layout import Hierarchy, MixtureModel
 from ._objective import Objective
-from ._strays import first_strays
+from ._outliers import first_outliers
 
 # A narrower normal gains likelihood just by sitting on a grid point; this one under 0.002 a row.
 STEPS_PER_STD = 0.6
@@ -21,10 +21,11 @@ _NO_FLOOR = 1e-100
 _RANGES_FOR_AUTO = 3
 _SHAPE = 1.5  # Of a precision and of its beta: tails heavy enough for widths a hundredfold apart.
 _RICHARDSON_GREEN = Hierarchy(2.0, 0.2, 10.0, True)  # For a range of 1.
-_PRIOR_STRAYS, _PRIOR_MEMBERS = 1.0, 19.0  # A twentieth is usual, and over a fifth is rare.
+_PRIOR_OUTLIERS = 1.0  # The beta prior of the outliers' fraction, as rows of each kind.
+_PRIOR_MEMBERS = 19.0  # A twentieth is usual, and over a fifth is rare.
 
 
-def _variance_floor(specification: Specification, data: Data) -> float:
+def _variance_floor(specification: Specification, data: ColumnData) -> float:
     if specification.variance_priors:
         return _NO_FLOOR
     floor = (_GAPS_PER_STD * data.resolution.smallest_gap) ** 2
@@ -34,12 +35,12 @@ def _variance_floor(specification: Specification, data: Data) -> float:
     return float(floor)
 
 
-def build_objective(specification: Specification, data: Data) -> Objective:
+def build_objective(specification: Specification, data: ColumnData) -> Objective:
     """Return the objective, with no rows yet."""
     column, (center, scale) = data.column, data.scaling
     fixed = data.scaling.standardise(specification.fixed)
     if specification.allow_outliers and not np.isnan(fixed[PROPORTION]).any():
-        fixed[PROPORTION] /= fixed[PROPORTION].sum()  # Or their rounding would count as strays.
+        fixed[PROPORTION] /= fixed[PROPORTION].sum()  # Or their rounding would count as outliers.
     n_components, (lowest, highest) = fixed.shape[1], data.extent
     width = float(highest - lowest) or 1.0
     flat, hierarchy = Prior(FLAT, width=width), Hierarchy()
@@ -68,7 +69,7 @@ def build_objective(specification: Specification, data: Data) -> Objective:
     slots = np.where(has_slot, has_slot.cumsum().reshape(fixed.shape) - 1, -1)
     if specification.equal_variance:
         slots[VARIANCE] = slots[VARIANCE, 0]
-    model = Model(
+    model = MixtureModel(
         points=column.points(slice(0)),
         fixed=fixed,
         slots=slots,
@@ -85,10 +86,10 @@ def build_objective(specification: Specification, data: Data) -> Objective:
     )
     if not specification.allow_outliers:
         return Objective(model, priors, None)
-    model = model._replace(stray_slot=model.size)
+    model = model._replace(outlier_slot=model.size)
     if specification.preset != "flat":
-        model = model._replace(prior_strays=_PRIOR_STRAYS, prior_members=_PRIOR_MEMBERS)
-    return Objective(model, priors, first_strays(data))
+        model = model._replace(prior_outliers=_PRIOR_OUTLIERS, prior_members=_PRIOR_MEMBERS)
+    return Objective(model, priors, first_outliers(data))
 
 
 def _find_groups(specification: Specification) -> Array:

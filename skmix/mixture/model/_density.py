@@ -1,4 +1,4 @@
-"""The mixture's density at each point, which every backend and prediction is built on."""
+"""The mixture's density at each point, and its mass in each range. Everything is built on them."""
 
 import math
 from typing import NamedTuple
@@ -6,23 +6,65 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics._compile import allocator, helper
-from ..._numerics._normal import log_normal
+from ..._numerics._normal import NORMAL_SHAPE, log_normal
 from ..._numerics._scalar import vector_exp, vector_log
 from ..._typing import Array
 from ..data._column import ERROR, SPREAD, VALUE, WEIGHT
+from ..data._limits import HIGH, LOW
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
-from ._layout import Model, stray_fraction
-from ._ranges import log_mass, range_moments, scores
+from ._layout import MixtureModel, outlier_fraction
+
+_EMPTY = -1e300  # The log of no mass, kept finite so that shares stay defined.
+_NARROW = 1e-3  # Over a shorter range the tails cancel, and a series is good to 1e-14.
 
 _NEGLIGIBLE = -500.0  # A smaller log share is exactly zero, or a value at 1e60 would still pull.
 # The log of a window's share of the population, 20 sd out. Beyond, rounding could pass for a fit.
 _LEAST_RECORDED = -200.0
 
 
-class Terms(NamedTuple):
+@helper
+def scores(ranges: Array, j: int, mean: float, std: float) -> tuple[float, float, float]:
+    """Return a range's ends and width in standard deviations."""
+    low, high = ranges[LOW, j], ranges[HIGH, j]
+    return (low - mean) / std, (high - mean) / std, (high - low) / std
+
+
+@helper
+def log_mass(low: float, high: float, width: float) -> float:
+    """The ``width`` comes apart, as the ends' difference may have lost it."""
+    middle = 0.5 * (low + high)
+    if width * (1.0 + abs(middle)) < _NARROW:
+        bend = width * width * (middle * middle - 1.0) / 24.0
+        return max(NORMAL_SHAPE.log_density(middle) + np.log(width) + bend, _EMPTY)
+    if low > -high:  # Mirrored, so that a small mass is never the difference of two near 1.
+        low, high = -high, -low
+    result = NORMAL_SHAPE.log_tail(high, -1.0)
+    if low > -math.inf:
+        result += np.log(-np.expm1(NORMAL_SHAPE.log_tail(low, -1.0) - result))
+    return result if result > _EMPTY else _EMPTY
+
+
+@helper
+def range_moments(
+    low: float, high: float, width: float, own_log_mass: float
+) -> tuple[float, float]:
+    """Return the mean and the mean square of the scores in the range."""
+    middle, variance = 0.5 * (low + high), width * width / 12.0
+    if width * (1.0 + abs(middle)) < _NARROW:
+        return middle * (1.0 - variance), middle * middle * (1.0 - 2.0 * variance) + variance
+    mean, square = 0.0, 1.0
+    for end, sign in ((low, 1.0), (high, -1.0)):
+        if math.isfinite(end):
+            height = sign * vector_exp(NORMAL_SHAPE.log_density(end) - own_log_mass)
+            mean += height
+            square += end * height
+    return mean, square
+
+
+class PointTerms(NamedTuple):
     """A point's density is ``exp(top) * total``, and ``total`` is the sum of its ``parts``.
 
-    With strays, it holds their part too. Ranges follow the points, with their probabilities.
+    With outliers, it holds their part too. Ranges follow the points, with their probabilities.
     """
 
     parts: Array  # (K, n_points + n_ranges)
@@ -30,7 +72,7 @@ class Terms(NamedTuple):
     total: Array
 
 
-class Sums(NamedTuple):
+class ComponentSums(NamedTuple):
     """Sums over each component's share of the rows.
 
     With d = x - mean, and s the true variance's part of the row's variance (1 without errors),
@@ -46,14 +88,16 @@ class Sums(NamedTuple):
 
 
 @allocator
-def new_terms(points: Array, ranges: Array, n_components: int) -> Terms:
+def new_terms(points: Array, ranges: Array, n_components: int) -> PointTerms:
     length = points.shape[1] + ranges.shape[1]
-    return Terms(np.empty((n_components, length)), np.empty(length), np.empty(length))
+    return PointTerms(np.empty((n_components, length)), np.empty(length), np.empty(length))
 
 
 @allocator
-def new_sums(n: int) -> Sums:
-    return Sums(np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+def new_sums(n: int) -> ComponentSums:
+    return ComponentSums(
+        np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+    )
 
 
 @helper
@@ -65,18 +109,18 @@ def _part(log_share: float) -> float:
 def fill_terms(
     points: Array,
     ranges: Array,
-    stray_logs: Array,
-    log_strays: float,
+    outlier_logs: Array,
+    log_outliers: float,
     has_errors: bool,
     components: Array,
     n_components: int,
-    terms: Terms,
+    terms: PointTerms,
 ) -> None:
     n_points, top, total = points.shape[1], terms.top, terms.total
     for i in range(len(top)):
         top[i], total[i] = -1e308, 0.0
-    for i in range(len(stray_logs)):
-        top[i] = log_strays + stray_logs[i]
+    for i in range(len(outlier_logs)):
+        top[i] = log_outliers + outlier_logs[i]
     for k in range(n_components):
         mean, variance, own = components[MEAN, k], components[VARIANCE, k], terms.parts[k]
         log_weight = np.log(components[PROPORTION, k])
@@ -93,8 +137,8 @@ def fill_terms(
             _fill_log_masses(ranges, log_weight, mean, variance, own[n_points:])
         for i in range(len(top)):
             top[i] = own[i] if own[i] > top[i] else top[i]
-    for i in range(len(stray_logs)):
-        total[i] = _part(log_strays + stray_logs[i] - top[i])
+    for i in range(len(outlier_logs)):
+        total[i] = _part(log_outliers + outlier_logs[i] - top[i])
     for k in range(n_components):
         own = terms.parts[k]
         for i in range(len(top)):
@@ -112,20 +156,22 @@ def _fill_log_masses(
 
 
 @helper
-def point_log_density(terms: Terms, i: int) -> float:
+def point_log_density(terms: PointTerms, i: int) -> float:
     return terms.top[i] + vector_log(terms.total[i])
 
 
 @helper
-def log_likelihood(model: Model, components: Array, n_components: int, terms: Terms) -> float:
+def log_likelihood(
+    model: MixtureModel, components: Array, n_components: int, terms: PointTerms
+) -> float:
     """Return the log-likelihood under the first components, and fill ``terms``."""
     points, ranges, result = model.points, model.ranges, 0.0
-    log_strays = vector_log(stray_fraction(model, components, n_components) + 1e-300)
+    log_outliers = vector_log(outlier_fraction(model, components, n_components) + 1e-300)
     fill_terms(
         points,
         ranges,
-        model.stray_logs,
-        log_strays,
+        model.outlier_logs,
+        log_outliers,
         model.has_errors,
         components,
         n_components,
@@ -142,8 +188,10 @@ def log_likelihood(model: Model, components: Array, n_components: int, terms: Te
 
 
 @helper
-def fill_sums(model: Model, components: Array, terms: Terms, unseen: bool, sums: Sums) -> float:
-    """Fill ``sums`` from ``terms``, whose totals are overwritten. Return the strays' rows.
+def fill_sums(
+    model: MixtureModel, components: Array, terms: PointTerms, unseen: bool, sums: ComponentSums
+) -> float:
+    """Fill ``sums`` from ``terms``, whose totals are overwritten. Return the outliers' rows.
 
     A window's sums count against the others, as the gradient needs. With ``unseen``, those of the
     whole population are added, which leaves the rows that were cut away, as EM needs.
@@ -184,7 +232,12 @@ def fill_sums(model: Model, components: Array, terms: Terms, unseen: bool, sums:
 
 @helper
 def _add_range(
-    model: Model, j: int, components: Array, terms: Terms, unseen: bool, sums: Sums
+    model: MixtureModel,
+    j: int,
+    components: Array,
+    terms: PointTerms,
+    unseen: bool,
+    sums: ComponentSums,
 ) -> float:
     """Add one range's expected sums, and return its rows."""
     ranges, i = model.ranges, model.points.shape[1] + j

@@ -1,7 +1,7 @@
 """A standardised mixture problem as the kernels take it, and its coordinates.
 
 A position holds the free ones of three blocks: log weight ratios, means, and
-log(variance - offset). With outliers allowed, the log odds of a stray come last.
+log(variance - offset). With outliers allowed, the log odds of an outlier come last.
 """
 
 import math
@@ -15,14 +15,15 @@ from ..data._limits import NO_RANGES
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 
 # Log ratios and log variances are cut here, so that their exponentials and sums stay finite.
-_LARGEST_LOG_RATIO, _LARGEST_LOG_VARIANCE = 300.0, 400.0
-# An optimiser stops where a weight is lost in rounding, or a variance's square would overflow, and
-# this share inside a prior's bounds.
-_BOUND_LOG_RATIO, _BOUND_VARIANCE, _INSET = 40.0, 1e150, 1e-9
-# The strays' fraction is what the weights leave, so rounding would spoil one nearer to 0 or 1.
-FEWEST_STRAYS = 1e-12
-_LARGEST_LOG_ODDS = -math.log(FEWEST_STRAYS)
-NO_STRAYS = np.empty(0)
+_LARGEST_LOG_RATIO = 300.0
+_LARGEST_LOG_VARIANCE = 400.0
+_BOUND_LOG_RATIO = 40.0  # An optimiser stops where a weight is lost in rounding,
+_BOUND_VARIANCE = 1e150  # where a variance's square would overflow,
+_INSET = 1e-9  # and this share inside a prior's bounds.
+# The outliers' fraction is what the weights leave, so rounding would spoil one nearer to 0 or 1.
+FEWEST_OUTLIERS = 1e-12
+_LARGEST_LOG_ODDS = -math.log(FEWEST_OUTLIERS)
+NO_OUTLIERS = np.empty(0)
 
 
 class Hierarchy(NamedTuple):
@@ -34,7 +35,7 @@ class Hierarchy(NamedTuple):
     is_shared: bool = False  # Whether one beta serves all components.
 
 
-class Model(NamedTuple):
+class MixtureModel(NamedTuple):
     points: Array  # (4, n_points)
     fixed: Array  # (3, K), NaN where free
     slots: Array  # (3, K): the index in a position, or -1 if fixed or the reference weight
@@ -49,18 +50,19 @@ class Model(NamedTuple):
     shared_variance: bool
     has_errors: bool
     ranges: Array = NO_RANGES  # (4, n_ranges)
-    stray_logs: Array = NO_STRAYS  # The strays' log-density at each point, and then each range.
-    stray_slot: int = -1
-    prior_strays: float = 0.0  # The beta prior of their fraction, as so many rows of each kind.
+    # The outliers' log-density at each point, and then each range.
+    outlier_logs: Array = NO_OUTLIERS
+    outlier_slot: int = -1
+    prior_outliers: float = 0.0  # The beta prior of their fraction, as so many rows of each kind.
     prior_members: float = 0.0
 
     @property
-    def has_strays(self) -> bool:
-        return self.stray_slot >= 0
+    def has_outliers(self) -> bool:
+        return self.outlier_slot >= 0
 
     @property
     def size(self) -> int:
-        return max(int(self.slots.max()), self.stray_slot) + 1
+        return max(int(self.slots.max()), self.outlier_slot) + 1
 
     @property
     def mean_slots(self) -> Array:
@@ -68,23 +70,25 @@ class Model(NamedTuple):
 
 
 @helper
-def log_excess(model: Model, variance: float) -> float:
+def log_excess(model: MixtureModel, variance: float) -> float:
     return np.log(max(variance - model.offset, 1e-15 * model.offset))
 
 
 @helper
-def stray_fraction(model: Model, components: Array, n_components: int) -> float:
-    if model.stray_slot < 0:
+def outlier_fraction(model: MixtureModel, components: Array, n_components: int) -> float:
+    if model.outlier_slot < 0:
         return 0.0
     rest = 1.0
     for k in range(n_components):
         rest -= components[PROPORTION, k]
-    return max(rest, FEWEST_STRAYS)
+    return max(rest, FEWEST_OUTLIERS)
 
 
 @helper
-def scale_weights(model: Model, components: Array, n_components: int, strays: float) -> None:
-    """Scale the free weights to fill what the fixed ones leave, and all to leave ``strays``."""
+def scale_weights(
+    model: MixtureModel, components: Array, n_components: int, outliers: float
+) -> None:
+    """Scale the free weights to fill what the fixed ones leave, and all to leave ``outliers``."""
     total = 0.0
     for k in range(n_components):
         if math.isnan(model.fixed[PROPORTION, k]):
@@ -93,11 +97,11 @@ def scale_weights(model: Model, components: Array, n_components: int, strays: fl
         weight = model.fixed[PROPORTION, k]
         if math.isnan(weight):
             weight = components[PROPORTION, k] * (model.free_weight / total)
-        components[PROPORTION, k] = weight * (1.0 - strays)
+        components[PROPORTION, k] = weight * (1.0 - outliers)
 
 
 @helper
-def unpack(model: Model, position: Array, components: Array) -> None:
+def unpack(model: MixtureModel, position: Array, components: Array) -> None:
     fixed, slots = model.fixed, model.slots
     for k in range(components.shape[1]):
         for row in range(3):
@@ -113,15 +117,15 @@ def unpack(model: Model, position: Array, components: Array) -> None:
                 max(components[VARIANCE, k], -_LARGEST_LOG_VARIANCE), _LARGEST_LOG_VARIANCE
             )
             components[VARIANCE, k] = model.offset + np.exp(log_variance)
-    strays = 0.0
-    if model.stray_slot >= 0:
-        log_odds = min(max(position[model.stray_slot], -_LARGEST_LOG_ODDS), _LARGEST_LOG_ODDS)
-        strays = 1.0 / (1.0 + np.exp(-log_odds))
-    scale_weights(model, components, components.shape[1], strays)
+    outliers = 0.0
+    if model.outlier_slot >= 0:
+        log_odds = min(max(position[model.outlier_slot], -_LARGEST_LOG_ODDS), _LARGEST_LOG_ODDS)
+        outliers = 1.0 / (1.0 + np.exp(-log_odds))
+    scale_weights(model, components, components.shape[1], outliers)
 
 
 @helper
-def pack(model: Model, components: Array, position: Array) -> None:
+def pack(model: MixtureModel, components: Array, position: Array) -> None:
     slots, reference = model.slots, 1.0
     for k in range(components.shape[1]):
         if math.isnan(model.fixed[PROPORTION, k]):
@@ -133,13 +137,13 @@ def pack(model: Model, components: Array, position: Array) -> None:
             position[slots[MEAN, k]] = components[MEAN, k]
         if slots[VARIANCE, k] >= 0:
             position[slots[VARIANCE, k]] = log_excess(model, components[VARIANCE, k])
-    if model.stray_slot >= 0:
-        strays = stray_fraction(model, components, components.shape[1])
-        position[model.stray_slot] = np.log(strays / (1.0 - strays))
+    if model.outlier_slot >= 0:
+        outliers = outlier_fraction(model, components, components.shape[1])
+        position[model.outlier_slot] = np.log(outliers / (1.0 - outliers))
 
 
 @kernel
-def _convert(model: Model, components: Array, positions: Array, packing: bool) -> None:
+def _convert(model: MixtureModel, components: Array, positions: Array, packing: bool) -> None:
     for index in range(len(positions)):
         if packing:
             pack(model, components[index], positions[index])
@@ -147,7 +151,7 @@ def _convert(model: Model, components: Array, positions: Array, packing: bool) -
             unpack(model, positions[index], components[index])
 
 
-def to_positions(model: Model, components: Array) -> Array:
+def to_positions(model: MixtureModel, components: Array) -> Array:
     """Convert (..., 3, K) to (..., n_free)."""
     flat = np.ascontiguousarray(components).reshape(-1, *components.shape[-2:])
     positions = np.empty((len(flat), model.size))
@@ -155,7 +159,7 @@ def to_positions(model: Model, components: Array) -> Array:
     return positions.reshape(*components.shape[:-2], model.size)
 
 
-def to_components(model: Model, positions: Array) -> Array:
+def to_components(model: MixtureModel, positions: Array) -> Array:
     """Convert (..., n_free) to (..., 3, K)."""
     count = math.prod(positions.shape[:-1])
     components = np.empty((count, *model.fixed.shape))
@@ -163,7 +167,7 @@ def to_components(model: Model, positions: Array) -> Array:
     return components.reshape(*positions.shape[:-1], *model.fixed.shape)
 
 
-def position_bounds(model: Model) -> Array:
+def position_bounds(model: MixtureModel) -> Array:
     """Return the lowest and highest position, just inside the priors' supports."""
     means = model.mean_priors
     variances = model.variance_priors[: 1 if model.shared_variance else None]
@@ -175,6 +179,24 @@ def position_bounds(model: Model) -> Array:
     highest[VARIANCE] = np.log(np.minimum(variances["high"] * (1 - _INSET), _BOUND_VARIANCE))
     bounds, is_free = np.empty((2, model.size)), model.slots >= 0
     bounds[:, model.slots[is_free]] = lowest[is_free], highest[is_free]
-    if model.has_strays:
-        bounds[:, model.stray_slot] = -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS
+    if model.has_outliers:
+        bounds[:, model.outlier_slot] = -_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS
     return bounds
+
+
+def find_order(components: Array, groups: Array, key: int | None) -> Array:
+    """Return the order of (..., 3, K) by row ``key``, then by mean, within each group."""
+    if key is None:
+        return np.broadcast_to(np.arange(len(groups)), components[..., MEAN, :].shape)
+    means = components[..., MEAN, :]
+    if not groups.any():
+        return np.lexsort([means, components[..., key, :]])
+    by_group = np.lexsort([means, components[..., key, :], np.broadcast_to(groups, means.shape)])
+    order = np.empty_like(by_group)
+    order[..., np.argsort(groups, kind="stable")] = by_group
+    return order
+
+
+def order_components(components: Array, groups: Array, key: int | None) -> Array:
+    """Sort the components that the user did not tell apart."""
+    return np.take_along_axis(components, find_order(components, groups, key)[..., None, :], -1)

@@ -11,12 +11,12 @@ from ..._typing import Array
 from ...inference._newton import Derivatives
 from ...inference._priors import FLAT, PriorTable, log_prior_slope
 from ..data._column import WEIGHT
-from ..data._preparation import Data, Rows
+from ..data._preparation import ColumnData, Points
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ._density import fill_sums, log_likelihood, new_sums, new_terms
-from ._layout import NO_STRAYS, Model, stray_fraction, to_components, unpack
+from ._layout import NO_OUTLIERS, MixtureModel, outlier_fraction, to_components, unpack
+from ._outliers import OutlierDensity
 from ._priors import is_hierarchical, log_prior, owns_variance, variance_slope
-from ._strays import Strays
 
 _STEP = 1e-4  # For differences, in standard deviations.
 # Added to the curvature: an sd of 10 in a logarithm, or of 10 widths of a mean's proper prior.
@@ -33,23 +33,32 @@ class Objective:
     """The optimisers' objective, or with ``of_position`` the samplers' density."""
 
     def __init__(
-        self, model: Model, priors: PriorTable, strays: Strays | None, of_position: bool = False
+        self,
+        model: MixtureModel,
+        priors: PriorTable,
+        outliers: OutlierDensity | None,
+        of_position: bool = False,
     ) -> None:
-        self.model, self.priors, self.strays, self.of_position = model, priors, strays, of_position
+        self.model, self.priors, self.outliers, self.of_position = (
+            model,
+            priors,
+            outliers,
+            of_position,
+        )
 
-    def on(self, rows: Rows, strays: Strays | None = None) -> "Objective":
-        """Return the objective for these rows, with any other distribution of the ``strays``."""
-        points, n_points, strays = rows.points, rows.points.shape[1], strays or self.strays
+    def on(self, rows: Points, outliers: OutlierDensity | None = None) -> "Objective":
+        """Return the objective for these rows, with any other distribution of the ``outliers``."""
+        points, n_points, outliers = rows.points, rows.points.shape[1], outliers or self.outliers
         if n_points % LANES:
             points = points.take(padded_indices(n_points), axis=1)
             points[WEIGHT, n_points:] = 0.0
-        logs = strays.log_densities(points, rows.ranges) if strays else NO_STRAYS
-        model = self.model._replace(points=points, ranges=rows.ranges, stray_logs=logs)
-        return Objective(model, self.priors, strays, self.of_position)
+        logs = outliers.log_densities(points, rows.ranges) if outliers else NO_OUTLIERS
+        model = self.model._replace(points=points, ranges=rows.ranges, outlier_logs=logs)
+        return Objective(model, self.priors, outliers, self.of_position)
 
-    def final_rows(self, data: Data, fits: list[Array], effort: int) -> Rows:
+    def final_rows(self, data: ColumnData, fits: list[Array], effort: int) -> Points:
         """Return rows that stand for ``data`` near ``fits``."""
-        return data.final_rows(fits, effort, self.strays.edges if self.strays else None)
+        return data.final_rows(fits, effort, self.outliers.edges if self.outliers else None)
 
     def parts(self, position: Array) -> Parts:
         gradient = np.empty(len(position))
@@ -72,12 +81,12 @@ class Objective:
     def values(self, positions: Array) -> Array:
         return np.array([self.parts(position).value for position in positions])
 
-    def exact(self, data: Data, position: Array) -> tuple[float, Array]:
+    def exact(self, data: ColumnData, position: Array) -> tuple[float, Array]:
         """Return the log-likelihood of every row, and the objective's gradient, in blocks."""
         blocks = [self.on(rows).parts(position) for rows in data.blocks()]
         gradient = np.sum([block.gradient for block in blocks], axis=0)
         if len(blocks) > 1:  # Each block counted the prior.
-            of_prior = self.on(Rows(data.column.points(slice(0)))).parts(position).gradient
+            of_prior = self.on(Points(data.column.points(slice(0)))).parts(position).gradient
             gradient -= (len(blocks) - 1) * of_prior
         return sum(block.likelihood for block in blocks), gradient
 
@@ -90,8 +99,10 @@ class Objective:
         variances = np.array([1 / counts, components[VARIANCE] / counts, 2 / counts])
         widths = np.empty(len(position))
         widths[slots[slots >= 0]] = np.sqrt(variances[slots >= 0])
-        if model.has_strays:
-            widths[model.stray_slot] = (n_rows * abs(1 - components[PROPORTION].sum()) + 1) ** -0.5
+        if model.has_outliers:
+            widths[model.outlier_slot] = (
+                n_rows * abs(1 - components[PROPORTION].sum()) + 1
+            ) ** -0.5
         return widths
 
     def derivatives(self, position: Array) -> Derivatives:
@@ -117,7 +128,7 @@ class Objective:
 
 @kernel
 def _evaluate(
-    model: Model, position: Array, of_position: bool, gradient: Array
+    model: MixtureModel, position: Array, of_position: bool, gradient: Array
 ) -> tuple[float, float]:
     """Return the log-likelihood and the log-prior, and fill in the gradient of their sum."""
     slots, n_components = model.slots, len(model.groups)
@@ -125,22 +136,22 @@ def _evaluate(
     terms = new_terms(model.points, model.ranges, n_components)
     unpack(model, position, components)
     value = log_likelihood(model, components, n_components, terms)
-    stray_rows = fill_sums(model, components, terms, False, sums) + model.prior_strays
-    strays = stray_fraction(model, components, n_components)
-    free_count, all_rows = 0.0, stray_rows + model.prior_members
+    outlier_rows = fill_sums(model, components, terms, False, sums) + model.prior_outliers
+    outliers = outlier_fraction(model, components, n_components)
+    free_count, all_rows = 0.0, outlier_rows + model.prior_members
     for k in range(n_components):
         all_rows += sums.rows[k]
         if math.isnan(model.fixed[PROPORTION, k]):
             free_count += sums.rows[k] + model.concentrations[k] - 1.0 + of_position
     for index in range(len(gradient)):
         gradient[index] = 0.0
-    if model.stray_slot >= 0:
-        gradient[model.stray_slot] = stray_rows - strays * all_rows
+    if model.outlier_slot >= 0:
+        gradient[model.outlier_slot] = outlier_rows - outliers * all_rows
     for k in range(n_components):
         variance = components[VARIANCE, k]
         if slots[PROPORTION, k] >= 0:
             count = sums.rows[k] + model.concentrations[k] - 1.0 + of_position
-            share = components[PROPORTION, k] / (model.free_weight * (1.0 - strays))
+            share = components[PROPORTION, k] / (model.free_weight * (1.0 - outliers))
             gradient[slots[PROPORTION, k]] = count - share * free_count
         if slots[MEAN, k] >= 0:
             slope = log_prior_slope(model.mean_priors[k], components[MEAN, k])

@@ -9,22 +9,24 @@ from ..._numerics._normal import log_normal
 from ..._typing import Array
 from ...inference._priors import POWER, log_prior_density, log_prior_slope
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
-from ._layout import Model, log_excess, stray_fraction
+from ._layout import MixtureModel, log_excess, outlier_fraction
 
 
 @helper
-def owns_variance(model: Model, k: int) -> bool:
+def owns_variance(model: MixtureModel, k: int) -> bool:
     """Whether component k has a free variance that no earlier one shares."""
     return model.slots[VARIANCE, k] >= 0 and not (model.shared_variance and k > 0)
 
 
 @helper
-def is_hierarchical(model: Model) -> bool:
+def is_hierarchical(model: MixtureModel) -> bool:
     return model.hierarchy.beta_rate > 0.0
 
 
 @helper
-def beta_posterior(model: Model, components: Array, n_given: int, k: int) -> tuple[float, float]:
+def beta_posterior(
+    model: MixtureModel, components: Array, n_given: int, k: int
+) -> tuple[float, float]:
     """Return the shape and rate of component k's beta, given the first variances."""
     shape, rate = model.hierarchy.beta_shape, model.hierarchy.beta_rate
     first, last = (0, n_given) if model.hierarchy.is_shared else (k, min(k + 1, n_given))
@@ -36,7 +38,7 @@ def beta_posterior(model: Model, components: Array, n_given: int, k: int) -> tup
 
 
 @helper
-def inverse_gamma_prior(model: Model, k: int, beta: float) -> tuple[float, float]:
+def inverse_gamma_prior(model: MixtureModel, k: int, beta: float) -> tuple[float, float]:
     """Return the shape and scale of component k's variance prior; (-1, 0) is flat."""
     if is_hierarchical(model):
         return model.hierarchy.shape, beta
@@ -52,20 +54,22 @@ def _log_compound(variance: float, shape: float, beta_shape: float, beta_rate: f
 
 
 @helper
-def log_prior(model: Model, components: Array, of_position: bool) -> float:
+def log_prior(model: MixtureModel, components: Array, of_position: bool) -> float:
     """Return the log-prior, up to a constant.
 
     Samplers need the density ``of_position``. Optimisers take it in the weights, means and
     variances; the hierarchical prior, which has no scale of its own, in the log variances.
-    That of the strays' fraction is always in its log odds.
+    That of the outliers' fraction is always in its log odds.
     """
-    total, strays = 0.0, stray_fraction(model, components, components.shape[1])
-    if model.stray_slot >= 0:
-        total += model.prior_strays * np.log(strays) + model.prior_members * np.log(1.0 - strays)
+    total, outliers = 0.0, outlier_fraction(model, components, components.shape[1])
+    if model.outlier_slot >= 0:
+        total += model.prior_outliers * np.log(outliers) + model.prior_members * np.log(
+            1.0 - outliers
+        )
     for k in range(components.shape[1]):
         exponent, variance = model.concentrations[k] - 1.0 + of_position, components[VARIANCE, k]
         if math.isnan(model.fixed[PROPORTION, k]) and exponent != 0.0:
-            total += exponent * np.log(components[PROPORTION, k] / (1.0 - strays))
+            total += exponent * np.log(components[PROPORTION, k] / (1.0 - outliers))
         if model.slots[MEAN, k] >= 0:
             total += log_prior_density(model.mean_priors[k], components[MEAN, k])
         if not owns_variance(model, k):
@@ -81,7 +85,7 @@ def log_prior(model: Model, components: Array, of_position: bool) -> float:
 
 
 @helper
-def log_component_prior(model: Model, mean: float, variance: float, beta: float) -> float:
+def log_component_prior(model: MixtureModel, mean: float, variance: float, beta: float) -> float:
     """Return a further component's normalised density, given ``beta`` if that is shared."""
     if not variance > model.floor:
         return -math.inf
@@ -96,7 +100,7 @@ def log_component_prior(model: Model, mean: float, variance: float, beta: float)
 
 
 @helper
-def variance_slope(model: Model, components: Array, k: int) -> float:
+def variance_slope(model: MixtureModel, components: Array, k: int) -> float:
     """Return the slope of the log-density of the variance, along its logarithm."""
     variance = components[VARIANCE, k]
     if not is_hierarchical(model):

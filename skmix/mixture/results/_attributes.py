@@ -8,8 +8,8 @@ from ..._typing import Array, Draws
 from ...inference._diagnostics import independent
 from ..data._grouping import group_values
 from ..data._scaling import NAMES, by_name
-from ._predictor import Predictor
-from ._result import ColumnFit, Result
+from ._predictor import MixtureDensity
+from ._result import ColumnFit, MixtureResult
 from ._thresholds import find_thresholds
 
 # Columns with fewer components get zero weights, and repeat their last mean and width.
@@ -54,18 +54,18 @@ def estimates_of(fit: ColumnFit) -> Draws:
 
 
 def _named(fit: ColumnFit, values: Array, groups: Array) -> Draws:
-    named = by_name(groups, fit.has_strays)
-    if fit.has_strays:
-        predictor = Predictor(values.reshape(-1, *fit.values.shape), fit.recording)
+    named = by_name(groups, fit.has_outliers)
+    if fit.has_outliers:
+        predictor = MixtureDensity(values.reshape(-1, *fit.values.shape), fit.recording)
         named["outlier_fraction"] = predictor.outlier_fractions().reshape(values.shape[:-2])[()]
     return named
 
 
-def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
+def fitted_attributes(result: MixtureResult, traces: list[Draws]) -> dict[str, Any]:
     fits = result.fits
     found: dict[str, Any] = _gather([estimates_of(fit) for fit in fits])
     found.setdefault("outlier_fraction", by_column([0.0] * len(fits)))
-    names = [*NAMES, "outlier_fraction"] if any(fit.has_strays for fit in fits) else NAMES
+    names = [*NAMES, "outlier_fraction"] if any(fit.has_outliers for fit in fits) else NAMES
     found["n_components"] = by_column([len(fit.thresholds) + 1 for fit in fits])
     found["log_likelihood"] = float(sum(fit.log_likelihood for fit in fits))
     found["converged"] = all(fit.failure is None for fit in fits)
@@ -96,12 +96,12 @@ def fitted_attributes(result: Result, traces: list[Draws]) -> dict[str, Any]:
     return {f"{name}_": value for name, value in found.items()}
 
 
-def named_draws(result: Result, index: int) -> Draws:
+def named_draws(result: MixtureResult, index: int) -> Draws:
     draws, fit = result.draws(index), result.fits[index]
     named = _named(fit, draws, group_values(draws, fit.grouping))
     named["thresholds"] = find_thresholds(draws, fit.grouping)
     return named if fit.sizes is None else {**named, "n_components": fit.sizes.draws}
 
 
-def gather_posterior(result: Result) -> Draws:
+def gather_posterior(result: MixtureResult) -> Draws:
     return _gather([named_draws(result, index) for index in range(len(result.fits))], axis=2)

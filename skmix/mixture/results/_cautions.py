@@ -3,26 +3,26 @@
 import numpy as np
 
 from ..._numerics._blocks import thinned
-from ..._numerics._matrices import covariance_root
+from ..._numerics._linear_algebra import covariance_root
 from ..._numerics._robust import overstatement
 from ..._typing import Array
-from ...inference._laplace import Peaks
+from ...inference._laplace import NormalModes
 from ...inference._summary import describe_overstatement, describe_rival_modes
 from ..backends._choice import Run
 from ..data._column import Cells, Column
 from ..data._options import Options
 from ..data._scaling import MEAN, PROPORTION, STD
-from ..model._labels import order_components
-from ..model._layout import to_positions
+from ..model._layout import order_components, to_positions
 from ..starts._optimum import Optimum
-from ._predictor import Predictor
+from ._predictor import MixtureDensity
 from ._result import ColumnFit
 
-_COINCIDENT, _EMPTY = 1e-3, 1e-3  # In widths, and in rows: nothing but the optimiser's tolerance.
-# Sorting by width is clearly better if it leaves this share of the blur, over this many draws, in
-# which a mean counts up to so many widths off.
-_LESS_BLUR, _BLURRED_DRAWS, _FURTHEST_BLUR = 0.4, 300, 3.0
-_MANY_STRAYS = 0.2  # Beyond this share they are hardly strays.
+_COINCIDENT = 1e-3  # In widths: components that differ by the optimiser's tolerance alone.
+_EMPTY = 1e-3  # In rows.
+_LESS_BLUR = 0.4  # Sorting by width is clearly better if it leaves this share of the blur.
+_BLURRED_DRAWS = 300  # Enough to measure that.
+_FURTHEST_BLUR = 3.0  # In widths: a mean that is further off counts as this.
+_MANY_OUTLIERS = 0.2  # Beyond this share they are hardly outliers.
 LEAST_MEASURED = 0.1  # Of a component's rows: a smaller tail does not tell where its middle is.
 
 
@@ -35,17 +35,17 @@ def about_errors(column: Column) -> dict[str, str]:
 
 
 def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
-    """Notice too many strays, and a component of which hardly anything was measured."""
+    """Notice too many outliers, and a component of which hardly anything was measured."""
     recording, tally = fit.recording, fit.tally
     found: dict[str, str] = {}
     is_cut = is_censored or recording.window.is_cut
-    if not (is_cut or fit.has_strays):
+    if not (is_cut or fit.has_outliers):
         return found
-    predictor = Predictor(fit.values[None], recording)
+    predictor = MixtureDensity(fit.values[None], recording)
     recorded = float(predictor.recorded_shares()[0, 0])
-    if (strays := float(predictor.strays[0, 0]) / recorded) > _MANY_STRAYS:
+    if (outliers := float(predictor.outliers[0, 0]) / recorded) > _MANY_OUTLIERS:
         found["strays"] = (
-            f"{strays:.0%} of the rows belong to no component, so a group may be missing. Raise "
+            f"{outliers:.0%} of the rows belong to no component, so a group may be missing. Raise "
             'n_components, or use "auto".'
         )
     if not is_cut or fit.grouping is not None:
@@ -88,7 +88,7 @@ def about_optimum(optimum: Optimum, total_weight: float, options: Options) -> di
         fits = np.array([climb.components for climb in optimum.climbs])
         centers = to_positions(model, order_components(fits, model.groups, MEAN))
         roots = [covariance_root(objective.derivatives(center).information) for center in centers]
-        peaks = Peaks(centers, np.array([climb.value for climb in optimum.climbs]), roots)
+        peaks = NormalModes(centers, np.array([climb.value for climb in optimum.climbs]), roots)
         found |= _about_modes(peaks.weights(), sampled=False)
     return found
 

@@ -5,15 +5,17 @@ import numpy as np
 from ..._typing import Array
 from ..data._column import Cells
 from ..data._scaling import MEAN
-from ._predictor import Predictor
+from ._predictor import MixtureDensity
 from ._result import ColumnFit, Stretch
 from ._tabulated import for_groups
 
-_PROBES, _ROUNDS = 33, 4  # A crossing is narrowed down to a millionth of the gap that it lies in.
+# A crossing is narrowed down to a millionth of the gap that it lies in.
+_PROBES = 33
+_ROUNDS = 4
 
 
 def outer_stretches(fit: ColumnFit) -> list[Stretch]:
-    """Return those that hold fitted rows, strays aside."""
+    """Return those that hold fitted rows, outliers aside."""
     if fit.stretches is not None:
         return fit.stretches
     predictor, means = for_groups(fit), fit.groups[MEAN]
@@ -52,7 +54,7 @@ def describe_stretch(stretch: Stretch) -> str:
     )
 
 
-def _crossing(predictor: Predictor, low: float, high: float) -> float:
+def _crossing(predictor: MixtureDensity, low: float, high: float) -> float:
     for _ in range(_ROUNDS):
         probes = np.linspace(low, high, _PROBES)
         labels = predictor.labels(Cells(probes))

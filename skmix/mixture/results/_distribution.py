@@ -11,7 +11,7 @@ from ..._numerics._quantiles import Components, mixture_quantiles, mixture_tails
 from ..._typing import Array, Generator
 from ..data._column import Cells
 from ..data._limits import ABOVE, BELOW
-from ._predictor import Predictor
+from ._predictor import MixtureDensity
 
 _HALVINGS = 64  # Of the floats between the window's ends, counted in order, one is then left.
 _MOST_WIDTH = 2048  # Blocks are no shorter than for this many terms, so that their loops vectorise.
@@ -20,11 +20,11 @@ _SIGN_BIT = np.int64(-(2**63))
 OUTLIER_LABEL = -1
 
 
-def _is_plain(predictor: Predictor) -> bool:
-    return predictor.recording.strays is None and not predictor.window.is_cut
+def _is_plain(predictor: MixtureDensity) -> bool:
+    return predictor.recording.outliers is None and not predictor.window.is_cut
 
 
-def _pooled(predictor: Predictor) -> Components:
+def _pooled(predictor: MixtureDensity) -> Components:
     """Return all draws' components as one mixture."""
     used = predictor.weights[..., 0] > 0
     weights, shapes = predictor.weights[used] / len(used), np.empty((used.sum(), 0))
@@ -35,17 +35,17 @@ def _by_level(length: int, pooled: Components) -> Iterator[slice]:
     return blocks(length, min(len(pooled.weights), _MOST_WIDTH))
 
 
-def tails(predictor: Predictor, x: Array, sides: Array) -> Array:
+def tails(predictor: MixtureDensity, x: Array, sides: Array) -> Array:
     """Return the probability of lying on these sides of x."""
     if not _is_plain(predictor):  # Over its own draws, where a subclass would take fewer.
-        return np.minimum(np.exp(Predictor.log_density(predictor, Cells(x, None, sides))), 1.0)
+        return np.minimum(np.exp(MixtureDensity.log_density(predictor, Cells(x, None, sides))), 1.0)
     pooled, result = _pooled(predictor), np.empty(len(x))
     for block in _by_level(len(x), pooled):
         result[block] = mixture_tails(NORMAL_SHAPE, pooled, x[block], sides[block])
     return np.minimum(result, 1.0)
 
 
-def cdf(predictor: Predictor, x: Array) -> Array:
+def cdf(predictor: MixtureDensity, x: Array) -> Array:
     result = tails(predictor, x, np.full(len(x), BELOW))
     upper = np.flatnonzero(result >= 0.5)  # From the other end, so that it reaches 1 exactly.
     if len(upper):
@@ -53,7 +53,7 @@ def cdf(predictor: Predictor, x: Array) -> Array:
     return result
 
 
-def ppf(predictor: Predictor, levels: Array) -> Array:
+def ppf(predictor: MixtureDensity, levels: Array) -> Array:
     window = predictor.recording.window
     result = np.where(levels > 0, window.high, window.low)
     inside = np.flatnonzero((levels > 0) & (levels < 1))
@@ -73,7 +73,7 @@ def _ranks(bits: Array) -> Array:
     return np.where(bits < 0, _SIGN_BIT - bits, bits)
 
 
-def _search_quantiles(predictor: Predictor, levels: Array) -> Array:
+def _search_quantiles(predictor: MixtureDensity, levels: Array) -> Array:
     sides, wanted = np.where(levels > 0.5, ABOVE, BELOW), np.minimum(levels, 1 - levels)
     low, high = (np.full(len(levels), end, float) for end in predictor.recording.window)
     return bisect(lambda x: sides * (tails(predictor, x, sides) - wanted) > 0, low, high)
@@ -89,12 +89,14 @@ def bisect(is_under: Callable[[Array], Array], low: Array, high: Array) -> Array
     return _ranks(high).view(float)
 
 
-def fill_sample(predictor: Predictor, values: Array, labels: Array, generator: Generator) -> None:
+def fill_sample(
+    predictor: MixtureDensity, values: Array, labels: Array, generator: Generator
+) -> None:
     """Draw values and their components, a block at a time."""
     weights, means, stds = (
         each.ravel() for each in (predictor.weights, predictor.means, predictor.stds)
     )
-    window, strays = predictor.recording.window, predictor.recording.strays
+    window, outliers = predictor.recording.window, predictor.recording.outliers
     recorded, parts = predictor.recorded_shares(), list(blocks(len(values), _TEMPORARIES))
     if window.is_cut:
         weights = (predictor.weights[..., 0] / recorded).ravel() * window.masses(means, stds)
@@ -111,16 +113,18 @@ def fill_sample(predictor: Predictor, values: Array, labels: Array, generator: G
             values[block] = np.clip(drawn, *window)
         else:
             values[block] = generator.normal(*place)
-    if strays:
-        share = np.mean(predictor.strays / recorded)
+    if outliers:
+        share = np.mean(predictor.outliers / recorded)
         for block in parts:
             labels[block][generator.random(len(labels[block])) < share] = OUTLIER_LABEL
         for block in parts:
-            is_stray = labels[block] == OUTLIER_LABEL
-            values[block][is_stray] = strays.quantiles(generator.random(is_stray.sum()))
+            is_outlier = labels[block] == OUTLIER_LABEL
+            values[block][is_outlier] = outliers.quantiles(generator.random(is_outlier.sum()))
 
 
-def draw_labels(predictor: Predictor, values: Array, labels: Array, generator: Generator) -> None:
+def draw_labels(
+    predictor: MixtureDensity, values: Array, labels: Array, generator: Generator
+) -> None:
     """Label the values that are no outliers anew, by their memberships of these components."""
     for block in blocks(len(values), _TEMPORARIES):
         chances = predictor.memberships(Cells(values[block]))

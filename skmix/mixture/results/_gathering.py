@@ -10,15 +10,14 @@ from ..backends._choice import Run
 from ..data._column import SPREAD, VALUE, WEIGHT, Cells
 from ..data._grid import UNIFORM_VARIANCE
 from ..data._grouping import group_values
-from ..data._limits import NO_RANGES, Pile
+from ..data._limits import NO_RANGES, EndPile
 from ..data._options import ORDER_KEYS, Options, Specification
-from ..data._preparation import Data
+from ..data._preparation import ColumnData
 from ..data._scaling import by_name, with_fixed
-from ..model._labels import find_order
-from ..model._layout import NO_STRAYS, to_positions
+from ..model._layout import NO_OUTLIERS, find_order, to_positions
 from ..starts._optimum import Optimum
 from ._cautions import about_errors, about_optimum, about_sample
-from ._predictor import Predictor
+from ._predictor import MixtureDensity
 from ._result import ColumnFit, Laplace, Recording, Sampled, Sizes, Tally
 from ._thresholds import find_thresholds, median_thresholds
 
@@ -29,20 +28,21 @@ def _with_fixed(values: Array, specification: Specification) -> Array:
     return with_fixed(values, specification.fixed, specification.allow_outliers)
 
 
-def _recording(data: Data, optimum: Optimum, options: Options) -> Recording:
-    window, strays = options.specification.window, optimum.objective.strays
+def _recording(data: ColumnData, optimum: Optimum, options: Options) -> Recording:
+    window, outliers = options.specification.window, optimum.objective.outliers
     center, scale = data.scaling
     piles = [
-        Pile(side, center + scale * limit, center + scale * end) for side, limit, end in data.piles
+        EndPile(side, center + scale * limit, center + scale * end)
+        for side, limit, end in data.piles
     ]
-    if strays is None:
+    if outliers is None:
         return Recording(window, piles=piles)
     n_fills = data.fills.total_weight
     fills = np.unique(data.fills.values), n_fills / (n_fills + data.total_weight)
-    return Recording(window, strays.in_user_units(data.scaling), *fills, piles)
+    return Recording(window, outliers.in_user_units(data.scaling), *fills, piles)
 
 
-def _tally(data: Data) -> Tally:
+def _tally(data: ColumnData) -> Tally:
     points, (center, scale) = data.search.points, data.scaling
     values, widths = center + scale * points[VALUE], None
     if data.column.errors is None:
@@ -50,18 +50,20 @@ def _tally(data: Data) -> Tally:
     return Tally(values, points[WEIGHT].copy(), data.total_weight, widths, bool(data.off_grid))
 
 
-def _log_likelihood(data: Data, optimum: Optimum, values: Array, recording: Recording) -> float:
+def _log_likelihood(
+    data: ColumnData, optimum: Optimum, values: Array, recording: Recording
+) -> float:
     """Return that of the rows as they came: on their grid points, and with any fill values."""
     position = to_positions(optimum.objective.model, data.scaling.standardise(values))
     total, _ = optimum.objective.exact(data._replace(column=data.off_grid or data.column), position)
     return data.in_user_likelihood(total) + _of_fills(data, values, recording)
 
 
-def _of_fills(data: Data, values: Array, recording: Recording) -> float:
+def _of_fills(data: ColumnData, values: Array, recording: Recording) -> float:
     fills = data.fills
     if not len(fills.values):
         return 0.0
-    logs = Predictor(values[None], recording).log_density(Cells(fills.values, fills.errors))
+    logs = MixtureDensity(values[None], recording).log_density(Cells(fills.values, fills.errors))
     return float(logs.sum() if fills.weights is None else logs @ fills.weights)
 
 
@@ -71,7 +73,7 @@ def _order(optimum: Optimum, options: Options) -> Array:
     )
 
 
-def gather_trace(data: Data, optimum: Optimum, options: Options) -> Draws:
+def gather_trace(data: ColumnData, optimum: Optimum, options: Options) -> Draws:
     climb = optimum.climbs[0]
     path = data.scaling.in_user_units(climb.path[..., _order(optimum, options)])
     named = by_name(group_values(path, options.grouping), options.specification.allow_outliers)
@@ -79,10 +81,10 @@ def gather_trace(data: Data, optimum: Optimum, options: Options) -> Draws:
     return {**named, "log_posterior": data.in_user_likelihood(climb.values)}
 
 
-def gather_mode(data: Data, optimum: Optimum, options: Options) -> ColumnFit:
+def gather_mode(data: ColumnData, optimum: Optimum, options: Options) -> ColumnFit:
     best, order = optimum.climbs[0], np.array(_order(optimum, options))
     model = optimum.objective.model._replace(
-        points=NO_RANGES, ranges=NO_RANGES, stray_logs=NO_STRAYS
+        points=NO_RANGES, ranges=NO_RANGES, outlier_logs=NO_OUTLIERS
     )
     values = _with_fixed(
         data.scaling.in_user_units(best.components[:, order]), options.specification
@@ -111,7 +113,7 @@ def gather_mode(data: Data, optimum: Optimum, options: Options) -> ColumnFit:
     )
 
 
-def gather_sample(data: Data, optimum: Optimum, run: Run, options: Options) -> ColumnFit:
+def gather_sample(data: ColumnData, optimum: Optimum, run: Run, options: Options) -> ColumnFit:
     sample, model = run.sample, optimum.objective.model
     draws = _with_fixed(sample.draws["values"], options.specification)
     (rhat, ess, failure) = sample.diagnosis
@@ -139,7 +141,7 @@ def gather_sample(data: Data, optimum: Optimum, run: Run, options: Options) -> C
     )
 
 
-def gather_sizes(data: Data, sample: Sample, most: int) -> Sizes:
+def gather_sizes(data: ColumnData, sample: Sample, most: int) -> Sizes:
     draws, name = sample.draws["n_components"], "n_components"
     some = thinned(sample.draws["components"], _AVERAGED.count(len(data.column.values)))
     proba = np.bincount(draws.ravel() - 1, minlength=most) / draws.size

@@ -1,6 +1,6 @@
 """The peaks of a fitted density, and the valleys between them.
 
-A sum of normals that follows a skewed or long-tailed group has ripples, and a stray row or two can
+A sum of normals that follows a skewed or long-tailed group has ripples, and a lone row or two can
 raise a bump. Neither is a peak.
 """
 
@@ -16,24 +16,28 @@ from ..._typing import Array
 from ..data._reading import Cells
 from ..data._scaling import MEAN, PROPORTION, STD
 from ..model._defaults import STEPS_PER_STD
-from ._predictor import Predictor
+from ._predictor import MixtureDensity
 from ._result import ColumnFit, Landscape, Tally
 from ._tabulated import for_density
 
 # Each component's part of the grid, in standard deviations. At the last two its density is nothing,
 # so a wide gap after it adds no rows.
 _NEAR = np.r_[np.linspace(-4, 4, 49), -5, 5, -7, 7, -12, 12, -40, 40]
-_GRID_DRAWS, _COUNTED_DRAWS = 8, 1_000  # Draws that place an average's grid; draws in P(k peaks).
+_GRID_DRAWS = 8  # That place the grid of an average density.
+_COUNTED_DRAWS = 1_000  # That P(k peaks) is counted in.
 # Towards any higher ground a peak dips to this share of its height. Two equal normal groups do so
 # from 2.7 sd apart.
 _DIP = 0.8
 # The rows themselves are also more crowded there than in the valley, by so many standard errors. A
 # fit's ripples do not fade with more rows.
 _LEAST_SCORE = 1.85
-_CREST, _TROUGH = 0.5, 0.35  # Their extents, as shares of the way up from the valley to the peak.
-_LEAST_SHARE, _MANY_ROWS = 0.03, 25  # It holds this share of the rows, or else so many.
-_FEWEST_ROWS, _EMPTY_VALLEY = 4.5, 1e-3  # Five will do if the valley has this share of its height.
-_LEAST_RECORDED = 1e-100  # Strays can fill a window that no component reaches.
+_CREST = 0.5  # A peak's top is above this share of the way up from its valley,
+_TROUGH = 0.35  # and the valley's bottom is under this share.
+_LEAST_SHARE = 0.03  # A peak holds this share of the rows,
+_MANY_ROWS = 25  # or else so many.
+_FEWEST_ROWS = 4.5  # Five rows will do,
+_EMPTY_VALLEY = 1e-3  # if the valley has under this share of the peak's height.
+_LEAST_RECORDED = 1e-100  # Outliers can fill a window that no component reaches.
 
 
 def find_landscape(fit: ColumnFit) -> Landscape:
@@ -41,7 +45,7 @@ def find_landscape(fit: ColumnFit) -> Landscape:
     if fit.landscape is not None:
         return fit.landscape
     draws = _resolved(for_density(fit).draws, fit)
-    predictor, grid = Predictor(draws), grid_near(thinned(draws, _GRID_DRAWS))
+    predictor, grid = MixtureDensity(draws), grid_near(thinned(draws, _GRID_DRAWS))
     logs = predictor.log_density(Cells(grid))
 
     def refined(index: int, sign: int) -> float:
@@ -76,7 +80,7 @@ def count_maxima(fit: ColumnFit) -> int:
 
 def _count_peaks(components: Array, fit: ColumnFit, is_apart: "_IsApart") -> int:
     grid = grid_near(components[None])
-    logs = Predictor(components[None]).log_density(Cells(grid))
+    logs = MixtureDensity(components[None]).log_density(Cells(grid))
     return len(_find_peaks(grid, logs, fit, is_apart))
 
 

@@ -14,7 +14,7 @@ from ..data._column import POINT_ROWS, Cells, Column
 from ..data._limits import HIGH, LOW, NO_RANGES, Window
 from ..data._scaling import PROPORTION, VARIANCE
 from ..model._density import fill_terms, new_terms, point_log_density
-from ..model._layout import FEWEST_STRAYS, NO_STRAYS
+from ..model._layout import FEWEST_OUTLIERS, NO_OUTLIERS
 from ._result import ColumnFit, Recording
 
 _FURTHEST = 1e140  # In widths: a further value's square would overflow.
@@ -25,10 +25,10 @@ class _Block(NamedTuple):
     rows: slice
     logs: Array  # (n_draws, n_rows): each value's log-density, or a limit's log-probability.
     shares: Array  # (K, n_rows): the mean memberships.
-    outlier_logs: Array | None  # As ``logs``, of the strays' part.
+    outlier_logs: Array | None  # As ``logs``, of the outliers' part.
 
 
-class Predictor:
+class MixtureDensity:
     """A mixture averaged over draws of shape (n_draws, 3, K). A point estimate is one draw."""
 
     def __init__(self, draws: Array, recording: Recording | None = None) -> None:
@@ -40,9 +40,9 @@ class Predictor:
         self.components[:, PROPORTION] = draws[:, PROPORTION]
         self.components[:, VARIANCE] **= 2
         self.window = Window(*(end / self.scale for end in self.recording.window))
-        self.strays = np.zeros((len(draws), 1))  # Their fraction before any cut.
-        if self.recording.strays:
-            self.strays = np.maximum(1 - self.weights.sum(axis=1), FEWEST_STRAYS)
+        self.outliers = np.zeros((len(draws), 1))  # Their fraction before any cut.
+        if self.recording.outliers:
+            self.outliers = np.maximum(1 - self.weights.sum(axis=1), FEWEST_OUTLIERS)
 
     @classmethod
     def of_components(cls, fit: ColumnFit) -> Self:
@@ -63,16 +63,16 @@ class Predictor:
         n_draws, _, n_components = self.components.shape
         length = points.shape[1] + ranges.shape[1]
         logs, shares = np.empty((n_draws, length)), np.zeros((n_components, length))
-        _evaluate_draws(points, ranges, NO_STRAYS, has_errors, self.components, logs, shares)
+        _evaluate_draws(points, ranges, NO_OUTLIERS, has_errors, self.components, logs, shares)
         logs[:, : points.shape[1]] -= math.log(self.scale)
         return logs, shares / n_draws
 
     def recorded_shares(self, points: Array | None = None) -> Array:
         """Return the share of the population in the window, by draw and by each point's error."""
         if not self.window.is_cut:
-            return np.ones_like(self.strays)
+            return np.ones_like(self.outliers)
         ranges = self.window.whole(np.zeros((len(POINT_ROWS), 1)) if points is None else points)
-        return np.exp(self._evaluate(NO_RANGES, ranges, False)[0]) + self.strays
+        return np.exp(self._evaluate(NO_RANGES, ranges, False)[0]) + self.outliers
 
     def _blocks(self, cells: Cells) -> Iterator[_Block]:
         n_draws, _, n_components = self.components.shape
@@ -93,11 +93,11 @@ class Predictor:
             order = np.argsort(sides != 0, kind="stable").argsort()
         logs, shares = self._evaluate(points, ranges, errors is not None)
         logs, shares, outlier_logs = logs[:, order], shares[:, order], None
-        if strays := self.recording.strays:
+        if outliers := self.recording.outliers:
             measured = Column(values if sides is None else values[sides == 0]).points()
             ranges = ranges.copy()
             ranges[[LOW, HIGH]] *= self.scale
-            outlier_logs = np.log(self.strays) + strays.log_densities(measured, ranges)[order]
+            outlier_logs = np.log(self.outliers) + outliers.log_densities(measured, ranges)[order]
             logs = np.logaddexp(logs, outlier_logs)
         if self.window.is_cut:
             recorded = self.recorded_shares(None if errors is None else every)
@@ -120,20 +120,20 @@ class Predictor:
         parts = self._population()._blocks(cells)
         return np.concatenate([block.shares.argmax(axis=0) for block in parts])
 
-    def _population(self) -> "Predictor":
-        """Leave out the strays, which memberships do not depend on."""
-        if self.recording.strays is None:
+    def _population(self) -> "MixtureDensity":
+        """Leave out the outliers, which memberships do not depend on."""
+        if self.recording.outliers is None:
             return self
-        return Predictor(self.draws, Recording(self.recording.window))
+        return MixtureDensity(self.draws, Recording(self.recording.window))
 
     def outlier_proba(self, cells: Cells) -> Array:
-        if self.recording.strays is None:
+        if self.recording.outliers is None:
             return np.zeros(len(cells.values))
         is_fill = np.isin(cells.values, self.recording.fills)
         is_fill &= True if cells.sides is None else cells.sides == 0
-        return np.where(is_fill, 1.0, self.stray_shares(cells))
+        return np.where(is_fill, 1.0, self.outlier_shares(cells))
 
-    def stray_shares(self, cells: Cells) -> Array:
+    def outlier_shares(self, cells: Cells) -> Array:
         parts = [
             np.exp(np.minimum(block.outlier_logs - block.logs, 0)).mean(axis=0)
             for block in self._blocks(cells)
@@ -143,7 +143,7 @@ class Predictor:
     def outlier_fractions(self) -> Array:
         """Return each draw's share of outliers among the recorded rows, with the fill values."""
         fills = self.recording.fill_share
-        return fills + (1 - fills) * (self.strays / self.recorded_shares())[:, 0]
+        return fills + (1 - fills) * (self.outliers / self.recorded_shares())[:, 0]
 
     def log_density(self, cells: Cells) -> Array:
         parts = [log_mean_exp(block.logs) for block in self._blocks(cells)]
@@ -158,7 +158,7 @@ class Predictor:
         draws = self.draws.copy()
         draws[:, PROPORTION] /= self.recorded_shares()
         each = draws.transpose(2, 0, 1)[..., None]
-        densities = np.exp([Predictor(own).log_density(Cells(x)) for own in each])
+        densities = np.exp([MixtureDensity(own).log_density(Cells(x)) for own in each])
         return densities * ~self.recording.window.excludes(x)
 
 
@@ -166,7 +166,7 @@ class Predictor:
 def _evaluate_draws(
     points: Array,
     ranges: Array,
-    stray_logs: Array,
+    outlier_logs: Array,
     has_errors: bool,
     draws: Array,
     log_densities: Array,
@@ -174,7 +174,7 @@ def _evaluate_draws(
 ) -> None:
     terms = new_terms(points, ranges, len(shares))
     for draw in range(len(draws)):
-        fill_terms(points, ranges, stray_logs, 0.0, has_errors, draws[draw], len(shares), terms)
+        fill_terms(points, ranges, outlier_logs, 0.0, has_errors, draws[draw], len(shares), terms)
         for i in range(len(terms.top)):
             log_densities[draw, i] = point_log_density(terms, i)
         for k in range(len(shares)):

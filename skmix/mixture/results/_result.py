@@ -9,23 +9,23 @@ from ..._typing import Array
 from ...inference._laplace import laplace_draws
 from ...inference._parallel import Stream, task_generator
 from ..data._grouping import Grouping, group_values
-from ..data._limits import Pile, Window
-from ..data._reading import Table
-from ..data._scaling import PROPORTION, Scaling, with_fixed
+from ..data._limits import EndPile, Window
+from ..data._reading import MixtureInputs
+from ..data._scaling import PROPORTION, ColumnScaling, with_fixed
 from ..data._stream import Sketch
-from ..model._layout import Model, position_bounds, to_components
-from ..model._strays import Strays
+from ..model._layout import MixtureModel, position_bounds, to_components
+from ..model._outliers import OutlierDensity
 from ._bending import bend_draws
 
 
 class Laplace(NamedTuple):
     """The normal approximation at a standardised mode."""
 
-    model: Model
+    model: MixtureModel
     position: Array
     information: Array
     order: Array
-    scaling: Scaling
+    scaling: ColumnScaling
 
 
 class Sampled(NamedTuple):
@@ -50,10 +50,10 @@ class Recording(NamedTuple):
     """What stands between the population and the rows."""
 
     window: Window = Window()
-    strays: Strays | None = None
+    outliers: OutlierDensity | None = None
     fills: Array = np.empty(0)  # The fill values that were set aside,
     fill_share: float = 0.0  # and their share of the rows.
-    piles: list[Pile] | None = None  # The end values that the fit read as limits.
+    piles: list[EndPile] | None = None  # The end values that the fit read as limits.
 
 
 class Tally(NamedTuple):
@@ -112,8 +112,8 @@ class ColumnFit(NamedTuple):
         return self.grouping.groups(self.sampled.draws).mean(axis=(0, 1))
 
     @property
-    def has_strays(self) -> bool:
-        return self.recording.strays is not None
+    def has_outliers(self) -> bool:
+        return self.recording.outliers is not None
 
 
 class KeptRows(NamedTuple):
@@ -123,13 +123,13 @@ class KeptRows(NamedTuple):
     sides: Array | None = None
 
     @classmethod
-    def of(cls, table: Table) -> Self:
+    def of(cls, table: MixtureInputs) -> Self:
         weights = np.ones(len(table.X)) if table.weights is None else table.weights.copy()
         errors, sides = copy.copy(table.errors), copy.copy(table.sides)
         return cls(table.blank(table.X.copy()), weights, errors, sides)
 
 
-class Result(NamedTuple):
+class MixtureResult(NamedTuple):
     fits: list[ColumnFit]
     backend: str
     units: list[str | None]
@@ -137,7 +137,7 @@ class Result(NamedTuple):
     n_chains: int
     n_draws: int
     rows: KeptRows | None = None  # If they are few enough to keep for ArviZ.
-    x_err: Any = None  # As ``Table.remembered_errors``.
+    x_err: Any = None  # As ``MixtureInputs.remembered_errors``.
     is_censored: bool = False
 
     def density_draws(self, index: int) -> Array:
@@ -162,7 +162,7 @@ class Result(NamedTuple):
             values = bend_draws(
                 values, fit.values, window, is_free[PROPORTION], model.shared_variance
             )
-        return with_fixed(values, np.where(is_free, np.nan, fit.values), model.has_strays)
+        return with_fixed(values, np.where(is_free, np.nan, fit.values), model.has_outliers)
 
 
 class Streamed(NamedTuple):

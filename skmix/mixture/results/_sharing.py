@@ -4,10 +4,10 @@ import numpy as np
 
 from ._crossings import outer_stretches
 from ._peaks import find_landscape, grid_near
-from ._result import ColumnFit, Result, Streamed, Tally
+from ._result import ColumnFit, MixtureResult, Streamed, Tally
 
 
-def without_rows(result: Result) -> Result:
+def without_rows(result: MixtureResult) -> MixtureResult:
     return result._replace(fits=[_without_values(fit) for fit in result.fits], rows=None)
 
 

@@ -15,13 +15,13 @@ from ..data._options import SAMPLERS, Options
 from ..data._scaling import NAMES
 from ._attributes import estimates_of, gather_posterior, named_draws
 from ._crossings import describe_stretch, outer_stretches
-from ._predictor import Predictor
-from ._result import ColumnFit, Result
+from ._predictor import MixtureDensity
+from ._result import ColumnFit, MixtureResult
 
 _MOST_NAMED = 5  # Columns or values in one message.
 
 
-def warn_of(result: Result, names: list[str], options: Options) -> None:
+def warn_of(result: MixtureResult, names: list[str], options: Options) -> None:
     """Warn once of each kind of thing, naming the columns that it concerns."""
     by_kind: dict[str, dict[str, str]] = {"failure": {}}
     for name, fit in zip(names, result.fits, strict=True):
@@ -48,7 +48,7 @@ def warn_of(result: Result, names: list[str], options: Options) -> None:
             warn_unconverged_optimiser(options.run.max_iter, prefix)
 
 
-def summarise(result: Result, names: list[str]) -> Summary:
+def summarise(result: MixtureResult, names: list[str]) -> Summary:
     rows, notes = [], []
     for index, (column, fit) in enumerate(zip(names, result.fits, strict=True)):
         prefix, draws = f"{column}: " if len(names) > 1 else "", named_draws(result, index)
@@ -101,7 +101,7 @@ def _describe_shapes(fit: ColumnFit) -> list[str]:
     return notes
 
 
-def export(result: Result, names: list[str]) -> Any:
+def export(result: MixtureResult, names: list[str]) -> Any:
     posterior = {name: draws for name, draws in gather_posterior(result).items() if draws.size}
     column = ["column"] * (len(names) > 1)
     dims = {name: [*column, "component"] for name in NAMES}
@@ -120,7 +120,7 @@ def export(result: Result, names: list[str]) -> Any:
     for index, fit in enumerate(result.fits):
         cells = Cells(X, errors, sides).take(np.s_[counted, index])
         draws = result.draws(index).reshape(-1, *fit.values.shape)
-        densities = Predictor(draws, fit.recording).log_density_by_draw(cells)
+        densities = MixtureDensity(draws, fit.recording).log_density_by_draw(cells)
         total += np.where(np.isnan(cells.values), 0.0, densities * weights[counted])
     observed = {"X": X[counted] if column else X[counted, 0]}
     pointwise = {

@@ -15,23 +15,24 @@ from ..data._grouping import Grouping
 from ..data._limits import ABOVE, BELOW
 from ..data._scaling import MEAN
 from ._distribution import bisect, cdf, ppf, tails
-from ._predictor import Predictor
+from ._predictor import MixtureDensity
 from ._result import ColumnFit
 
 _MOST_DRAWS = 4_000
 _REACHES = 2.0 ** np.arange(1, 24, 2)  # In each component's widths, to the panels' edges.
 _CLOSEST = 0.5  # An edge is left out if the last is within this share of its reach.
-_TOLERANCE, _CDF_TOLERANCE = 5e-7, 1e-5  # Tails cost thrice as much, and overstate their error.
+_TOLERANCE = 5e-7  # Of a probability.
+_CDF_TOLERANCE = 1e-5  # Tails cost thrice as much, and overstate their error.
 _FLOOR = 1e-200  # Added to a probability, so that its logarithm is finite.
 
 
-class Tabulated(Predictor):
+class Tabulated(MixtureDensity):
     """Values with errors, and limits, are left to ``each``, which may have fewer draws."""
 
-    def __init__(self, draws: Array, each: Predictor, values: Array) -> None:
+    def __init__(self, draws: Array, each: MixtureDensity, values: Array) -> None:
         super().__init__(draws, each.recording)
-        self.each, self.point = each, Predictor(values[None], each.recording)
-        self.whole = Predictor(draws, each.recording)
+        self.each, self.point = each, MixtureDensity(values[None], each.recording)
+        self.whole = MixtureDensity(draws, each.recording)
         _, means, stds = values
         with np.errstate(over="ignore"):
             reaches = np.outer(stds, np.append(-_REACHES, _REACHES))
@@ -40,8 +41,10 @@ class Tabulated(Predictor):
         for place, reach in sorted(zip(places, np.abs(reaches).ravel(), strict=True)):
             if math.isfinite(place) and place > edges[-1] + _CLOSEST * min(reach, stds.max()):
                 edges.append(place)
-        window, strays = self.recording.window, self.recording.strays
-        steps = [end for end in window if math.isfinite(end)] + list(strays.edges if strays else [])
+        window, outliers = self.recording.window, self.recording.outliers
+        steps = [end for end in window if math.isfinite(end)] + list(
+            outliers.edges if outliers else []
+        )
         self.edges = np.unique(np.clip(edges[1:] + steps, *window))
 
     def _by_kind(
@@ -81,13 +84,13 @@ class Tabulated(Predictor):
         return self.memberships(cells).argmax(axis=1)
 
     def outlier_proba(self, cells: Cells) -> Array:
-        logs = self._panels(lambda x: np.log(self.stray_shares(Cells(x)) + _FLOOR)[:, None])
+        logs = self._panels(lambda x: np.log(self.outlier_shares(Cells(x)) + _FLOOR)[:, None])
 
         def of_exact(x: Array) -> Array:
             shares = np.minimum(np.exp(logs(x)[:, 0]), 1.0)
             return np.where(np.isin(x, self.recording.fills), 1.0, shares)
 
-        if self.recording.strays is None:
+        if self.recording.outliers is None:
             return super().outlier_proba(cells)
         return self._by_kind(cells, of_exact, self.each.outlier_proba, np.empty(len(cells.values)))
 
@@ -120,7 +123,7 @@ class Tabulated(Predictor):
         return result
 
 
-class Grouped(Predictor):
+class Grouped(MixtureDensity):
     """The memberships of groups that are not single components."""
 
     def __init__(self, fit: ColumnFit, grouping: Grouping) -> None:
@@ -141,18 +144,20 @@ class Grouped(Predictor):
 
 
 @singledispatch
-def average_draws(fit: ColumnFit, draws: Array, each: Predictor, typical: Array) -> Predictor:
+def average_draws(
+    fit: ColumnFit, draws: Array, each: MixtureDensity, typical: Array
+) -> MixtureDensity:
     """Return what averages a sampled fit's answers. The arguments are those of ``Tabulated``."""
     return Tabulated(draws, each, typical)
 
 
-def for_groups(fit: ColumnFit) -> Predictor:
+def for_groups(fit: ColumnFit) -> MixtureDensity:
     """Return what gives the memberships."""
     return _for_components(fit) if fit.grouping is None else Grouped(fit, fit.grouping)
 
 
-def _for_components(fit: ColumnFit) -> Predictor:
-    each = Predictor.of_components(fit)
+def _for_components(fit: ColumnFit) -> MixtureDensity:
+    each = MixtureDensity.of_components(fit)
     if fit.sampled is None:
         return each
     draws = thinned(fit.sampled.draws.reshape(-1, *fit.values.shape), _MOST_DRAWS)
@@ -161,11 +166,11 @@ def _for_components(fit: ColumnFit) -> Predictor:
     return average_draws(fit, draws, each, typical)
 
 
-def for_density(fit: ColumnFit) -> Predictor:
+def for_density(fit: ColumnFit) -> MixtureDensity:
     """Return what gives the density, averaged over the number of components if that was sampled."""
     if fit.sizes is None:
         return _for_components(fit)
-    each = Predictor.of_density(fit)
+    each = MixtureDensity.of_density(fit)
     return average_draws(fit, each.draws, each, fit.values)
 
 

@@ -8,7 +8,7 @@ from ..._pickling import tagged
 from ..._typing import Array
 from ...inference._priors import RECORD
 from ._attributes import by_column
-from ._predictor import Predictor
+from ._predictor import MixtureDensity
 from ._result import ColumnFit
 from ._tabulated import average_draws
 
@@ -20,7 +20,9 @@ class UntabulatedFit(ColumnFit):
 
 
 @average_draws.register
-def _plain_average(fit: UntabulatedFit, draws: Array, each: Predictor, typical: Array) -> Predictor:
+def _plain_average(
+    fit: UntabulatedFit, draws: Array, each: MixtureDensity, typical: Array
+) -> MixtureDensity:
     return each
 
 

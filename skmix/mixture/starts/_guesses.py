@@ -1,4 +1,4 @@
-"""Starting values: the user's, a split by quantiles, a greedy build-up, and random ones."""
+"""Starting values: the user's, quantiles, a greedy build-up, random ones, and a smaller fit's."""
 
 import math
 from collections.abc import Callable
@@ -10,27 +10,32 @@ from ..._numerics._compile import helper, kernel
 from ..._numerics._normal import log_normal
 from ..._typing import Array, Generator
 from ..data._column import SPREAD, VALUE, WEIGHT
-from ..data._preparation import Data
+from ..data._preparation import ColumnData
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ..model._density import log_likelihood, new_terms, point_log_density
-from ..model._layout import Model
+from ..model._layout import MixtureModel
 from ..model._objective import Objective
-from ..model._strays import bulk_span
+from ..model._outliers import bulk_span
 
 # How a start's centers are chosen. After the first, the last three take turns.
 _QUANTILES, _DISTANT, _RANDOM, _OVERLAPPING = range(4)
 _OVERLAP = 2.0  # The variance that makes one component span all the others.
-_LEAST_EXCESS, _MOST_ADDED = 0.2, 0.9  # An added component's weight: of its run's, and of all.
+_LEAST_EXCESS = 0.2  # An added component takes at least this share of its run's rows,
+_MOST_ADDED = 0.9  # and at most this share of all.
 _RUN_OVERLAP = 4  # Runs of one length start every quarter of it, and lengths grow by half.
-# An evenly filled run scores minus the first. The second is small, and ranks the runs by that
-# score only if none is a real excess.
-_EVEN_RUN, _TIE_BREAK = 0.18, 1e-4
+_EVEN_RUN = 0.18  # An evenly filled run has a log-ratio of minus this.
+_TIE_BREAK = 1e-4  # Ranks the runs by their log-ratio if none is a real excess.
 _LIMIT_VARIANCE = 0.1  # Censored values lie somewhat beyond their limit, and are no spike.
-_FIRST_STRAYS = 0.02  # Few enough to leave a poorly placed component its group.
+_FIRST_OUTLIERS = 0.02  # Few enough to leave a poorly placed component its group.
+
+_MOST_SPLIT = 6  # The heaviest components; each costs a restart for every way to split it.
+# The new part's share of the weight, its offset in widths, and its share of the variance: two
+# halves side by side, a core inside the rest, and a shoulder on either side.
+_WAYS = ((0.5, 0.7, 0.5), (0.3, 0.0, 0.15), (0.15, -1.0, 0.15), (0.15, 1.0, 0.15))
 
 
 def make_starts(
-    data: Data,
+    data: ColumnData,
     objective: Objective,
     given: Array,
     count: int,
@@ -62,22 +67,22 @@ def make_starts(
     return constrain(model, starts)
 
 
-def _seed_points(data: Data, model: Model) -> Array:
-    """Return the points that place a start: with censored values at their limits, and no strays."""
+def _seed_points(data: ColumnData, model: MixtureModel) -> Array:
+    """Return the points (4, n) that place a start: with any limits, and without outliers."""
     points = model.points
     if data.limits:
         limits = np.hstack([each.search_points() for each in data.limits])
         limits[SPREAD] += _LIMIT_VARIANCE
         points = np.hstack([points, limits])
         points = points.take(points[VALUE].argsort(kind="stable"), axis=1)
-    if model.has_strays:
+    if model.has_outliers:
         low, high = bulk_span(data)
         is_inside = (points[VALUE] >= low) & (points[VALUE] <= high)
         points = points.compress(is_inside, axis=1) if is_inside.any() else points
     return points
 
 
-def constrain(model: Model, starts: Array) -> Array:
+def constrain(model: MixtureModel, starts: Array) -> Array:
     """Impose the fixed values, the floor and a shared variance on (..., 3, K)."""
     fixed = model.fixed[:, : starts.shape[-1]]
     free = np.isnan(fixed)
@@ -88,7 +93,7 @@ def constrain(model: Model, starts: Array) -> Array:
         variances[:] = variances.mean(axis=-1, keepdims=True)
     np.maximum(variances, 2 * model.floor, out=variances)
     starts = np.ascontiguousarray(np.where(free, starts, fixed))
-    starts[..., PROPORTION, :] *= 1 - _FIRST_STRAYS * model.has_strays
+    starts[..., PROPORTION, :] *= 1 - _FIRST_OUTLIERS * model.has_outliers
     return starts
 
 
@@ -106,7 +111,7 @@ def _build_up(objective: Objective, template: Array, settle: Callable[..., Any])
     return components
 
 
-def with_one_more(model: Model, components: Array) -> Array:
+def with_one_more(model: MixtureModel, components: Array) -> Array:
     added, others = np.empty((3, 1)), components.copy()
     _find_excess(model, others, added)
     others[PROPORTION] *= 1 - added[PROPORTION]
@@ -176,7 +181,7 @@ def _fill_starts(
 
 
 @kernel
-def _find_excess(model: Model, components: Array, added: Array) -> None:
+def _find_excess(model: MixtureModel, components: Array, added: Array) -> None:
     """Describe the run of points that a Poisson test finds furthest above the fitted density."""
     points, n_components = model.points, components.shape[1]
     n_points, terms = points.shape[1], new_terms(points, model.ranges, n_components)
@@ -210,3 +215,24 @@ def _find_excess(model: Model, components: Array, added: Array) -> None:
                 added[PROPORTION, 0] = min(max(excess, _LEAST_EXCESS) * count / total, _MOST_ADDED)
                 added[MEAN, 0], added[VARIANCE, 0] = points[VALUE, start] + first / count, variance
         length += max(length // 2, 1)
+
+
+def split_starts(smaller: Array) -> Array:
+    """Return (n_starts, 3, K) from (3, K - 1). Every split keeps the mean and the variance."""
+    heaviest = np.argsort(-smaller[PROPORTION])[:_MOST_SPLIT]
+    return np.array([_split(smaller, k, *way) for k in heaviest for way in _WAYS])
+
+
+def doubled(smaller: Array) -> Array:
+    """Return the same density, with its heaviest component as two equal ones."""
+    return _split(smaller, int(smaller[PROPORTION].argmax()), 0.5, 0.0, 1.0)
+
+
+def _split(smaller: Array, k: int, share: float, offset: float, narrowing: float) -> Array:
+    components, parts = np.column_stack([smaller, smaller[:, k]]), [k, -1]
+    other_offset = -offset * share / (1 - share)
+    rest = (1 - share * (narrowing + offset**2)) / (1 - share) - other_offset**2
+    components[PROPORTION, parts] *= 1 - share, share
+    components[MEAN, parts] += np.sqrt(smaller[VARIANCE, k]) * np.array([other_offset, offset])
+    components[VARIANCE, parts] *= rest, narrowing
+    return components

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..._typing import Array, Generator
 from ..data._column import count_distinct
-from ..data._limits import BELOW, Pile
+from ..data._limits import BELOW, EndPile
 from ..data._options import Specification
-from ..data._piles import find_piles, with_piles_as_limits
-from ..data._preparation import Data
+from ..data._piles import find_end_piles, with_piles_as_limits
+from ..data._preparation import ColumnData
 from ..model._defaults import STEPS_PER_STD, build_objective
 from ..model._layout import to_positions
 from ..model._objective import Objective
@@ -23,13 +23,13 @@ from ._optimum import Optimum
 
 _MOST_PER_GROUP = 3  # Components: a core and two tails.
 _SPIKE_STDS = 3  # A component of the least width has all its rows within so many.
-_STRAY_SHAPE = 2  # Parameters that the strays' cells are worth: about one for each tail.
+_OUTLIER_SHAPE = 2  # Parameters that the outliers' cells are worth: about one for each tail.
 
 
 class Neighbour(NamedTuple):
     change: str  # In words.
     specification: Specification
-    piles: list[Pile]  # That it reads as limits.
+    piles: list[EndPile]  # That it reads as limits.
     components: Array
     gain: float  # In log-likelihood, over the user's model.
     n_added: int = 0  # Parameters.
@@ -43,7 +43,7 @@ class Neighbour(NamedTuple):
 
 
 def better_neighbours(
-    data: Data,
+    data: ColumnData,
     optimum: Optimum,
     specification: Specification,
     optimiser: Optimiser,
@@ -58,11 +58,13 @@ def better_neighbours(
     best = optimum.climbs[0].components
     size, reach = best.shape[1], _SPIKE_STDS * STEPS_PER_STD * data.resolution.step
     fitted, scored = data.stand_ins(optimum.rows, best)
-    piles = find_piles(data.column, fitted.column, reach, size)
+    piles = find_end_piles(data.column, fitted.column, reach, size)
     scored = _censored(scored, piles)
     own_likelihood, own_size = _score(scored, optimum.objective, best)
 
-    def neighbour(change: str, changed: Specification, cut: list[Pile], start: Array) -> Neighbour:
+    def neighbour(
+        change: str, changed: Specification, cut: list[EndPile], start: Array
+    ) -> Neighbour:
         objective, climbs = _search(_censored(fitted, cut), changed, start, optimiser, generator)
         if not climbs:
             return Neighbour(change, changed, cut, start, -math.inf)
@@ -90,22 +92,22 @@ def better_neighbours(
     return sorted(better, key=attrgetter("aic_gain"), reverse=True)
 
 
-def _censored(data: Data, piles: list[Pile]) -> Data:
+def _censored(data: ColumnData, piles: list[EndPile]) -> ColumnData:
     if not piles:
         return data
     censored = with_piles_as_limits(data, piles)
     return censored.on(censored.column, censored.limits)
 
 
-def _score(data: Data, objective: Objective, components: Array) -> tuple[float, int]:
+def _score(data: ColumnData, objective: Objective, components: Array) -> tuple[float, int]:
     """Return the log-likelihood, and the number of parameters."""
     model = objective.model
     likelihood = objective.on(data.search).parts(to_positions(model, components)).likelihood
-    return likelihood, model.size + _STRAY_SHAPE * model.has_strays
+    return likelihood, model.size + _OUTLIER_SHAPE * model.has_outliers
 
 
 def _search(
-    data: Data,
+    data: ColumnData,
     specification: Specification,
     known: Array,
     optimiser: Optimiser,

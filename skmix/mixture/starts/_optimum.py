@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._typing import Array
 from ...inference._modes import distinct_modes, require_modes
-from ..data._preparation import EXACT_EFFORT, Data, Rows
+from ..data._preparation import EXACT_EFFORT, ColumnData, Points
 from ..data._scaling import VARIANCE
-from ..model._layout import Model, to_positions
+from ..model._layout import MixtureModel, to_positions
 from ..model._objective import Objective
 from ._climbs import (
     ALSO_CHECK,
@@ -23,14 +23,14 @@ from ._climbs import (
 from ._modes import Search
 
 _MOST_MODES = 6  # Lower ones are seldom of any weight.
-# Bins will do if their log-likelihood is this close and they miss this little of the maximum; so
-# many times more after each refinement, which costs more.
-_BIN_ERROR, _MISSED, _LENIENCE = 0.05, 1e-5, 30
+_BIN_ERROR = 0.05  # Bins will do if their log-likelihood is this close,
+_MISSED = 1e-5  # and they miss this little of the maximum.
+_LENIENCE = 30  # They may miss so many times more after each refinement, which costs more.
 
 
 class Optimum(NamedTuple):
     objective: Objective  # On these rows.
-    rows: Rows
+    rows: Points
     climbs: list[Climb]  # To distinct modes, the best first.
     information: Array
     log_likelihood: float  # Of every row, at the best mode.
@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
         return has_collapsed(self.objective.model, self.climbs[0])
 
 
-def find_optimum(data: Data, found: Search, optimiser: Optimiser) -> Optimum:
+def find_optimum(data: ColumnData, found: Search, optimiser: Optimiser) -> Optimum:
     """Return the best mode and its rivals, to full precision."""
     objective, climbs = found
     model, sieve = objective.model, make_sieve(data, objective.model, optimiser)
@@ -83,7 +83,7 @@ def _promise(gradient: Array, information: Array) -> float:
     return float(abs(gradient @ np.linalg.solve(information, gradient))) / 2
 
 
-def _pressure(model: Model, components: Array, gradient: Array) -> Array:
+def _pressure(model: MixtureModel, components: Array, gradient: Array) -> Array:
     """Return the information of variances that lean on their floor: they fall off exponentially."""
     slots = model.slots[VARIANCE, components[VARIANCE] < NEAR_FLOOR * model.floor]
     squares, slots = np.zeros(len(gradient)), slots[slots >= 0]

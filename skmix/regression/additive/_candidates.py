@@ -8,20 +8,21 @@ from ..._numerics._robust import robust_spread
 from ..._typing import Array
 from ...inference._parallel import Runner
 from ..data._options import ModelOptions
-from ..data._priorities import draw_priorities, lowest
 from ..data._rows import Rows
+from ..data._sampling import draw_priorities, lowest
 from ..families._choice import list_candidates
-from ..families._noise import SHAPE, Noise
+from ..families._noise import SHAPE, NoiseModel
 from ..families._repeats import distinct_rows, find_piles, on_piles
 from ..families._scale import LINEAR
 from ..families._student import Student
 from ..table._basis import Basis, Known
-from ..table._terms import Request, main_terms
+from ..table._terms import TermRequest, main_terms
 from ._loop import Loop
 from ._solver import Solver
 
-# A sample's fewest and most rows, and between those its rows times coefficients squared.
-_FEWEST_ROWS, _MOST_ROWS, _SAMPLE_PRODUCTS = 3_000, 20_000, 1e8
+_FEWEST_ROWS = 3_000  # Of a sample.
+_MOST_ROWS = 20_000
+_SAMPLE_PRODUCTS = 1e8  # Between those, its rows times its coefficients squared.
 _ROWS_PER_GROUP = 30  # A sample that would have fewer takes groups whole.
 # A sum in y predicts its mean more safely. Whoever names a line most likely means one in y too.
 _LINEAR_LOG_ODDS = 3.0
@@ -35,7 +36,7 @@ class Learned(NamedTuple):
     spread: float  # Of y.
 
 
-class Table:
+class TrainingRows:
     """Some rows, with the blocks that have been built for them."""
 
     def __init__(self, rows: Rows, are_copies: bool, basis: Basis) -> None:
@@ -52,7 +53,7 @@ class Table:
         alone = rows.weight if self.are_copies else np.minimum(rows.weight, 1.0)
         return Solver(rows, alone, self.basis, self._known.setdefault(len(skipped), {}))
 
-    def sample(self) -> "Table":
+    def sample(self) -> "TrainingRows":
         """Return the rows on which the noise and the terms are chosen."""
         rows, basis = self.rows, self.basis
         affordable = _SAMPLE_PRODUCTS / sum(map(len, basis.owners())) ** 2
@@ -64,23 +65,25 @@ class Table:
             _, first, groups = np.unique(levels, return_index=True, return_inverse=True)
             places = first[groups]
         priorities = draw_priorities(places, np.ones(len(places)))
-        return Table(rows.take(priorities <= lowest(priorities, size).bar), self.are_copies, basis)
+        return TrainingRows(
+            rows.take(priorities <= lowest(priorities, size).bar), self.are_copies, basis
+        )
 
 
 def learn(
-    given: Rows, request: Request, options: ModelOptions, max_iter: int, runner: Runner
+    given: Rows, request: TermRequest, options: ModelOptions, max_iter: int, runner: Runner
 ) -> Learned:
     rows, are_copies = distinct_rows(given.weighted())
     spread = robust_spread(rows.y, rows.weight)
     rows = rows._replace(y=on_piles(rows.y, find_piles(rows.y, rows.weight), spread))
     basis, X = main_terms(rows.X, request)
-    whole = Table(rows._replace(X=X), are_copies, basis)
+    whole = TrainingRows(rows._replace(X=X), are_copies, basis)
     sample = whole.sample()
     candidates = list_candidates(rows, options, request.scale, request.bounds, request.may_scatter)
     piles, plain = max((each.piles for each in candidates), key=len), options._replace(priors={})
     loops = [Loop(sample.solver(each.piles), each.noise, each.options) for each in candidates]
     of_piles = [
-        Loop(sample.solver(piles[: index + 1], True), Noise.of_labels(), plain)
+        Loop(sample.solver(piles[: index + 1], True), NoiseModel.of_labels(), plain)
         for index in range(len(piles))
     ]
     runner.expect(len(tasks := [(each, request) for each in loops + of_piles]))

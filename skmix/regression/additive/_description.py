@@ -6,12 +6,12 @@ from ..._typing import Array
 from ..data._rows import Rows
 from ..families._scale import LOG, LOGIT, Scale
 from ..table._basis import BENDS, SURFACE
-from ..table._terms import Request
-from ._model import Model
-from ._relation import Relation
+from ..table._terms import TermRequest
+from ._model import AdditiveModel
+from ._relation import AdditiveRelation
 
 
-def describe_terms(relation: Relation, names: list[str], piles: Array) -> list[str]:
+def describe_terms(relation: AdditiveRelation, names: list[str], piles: Array) -> list[str]:
     """Return a heading, and a line for each term, the largest first."""
     scale = _describe_scale(relation.scale)
     terms, width = relation.terms(), max(map(len, names), default=0)
@@ -36,7 +36,7 @@ def _describe_scale(scale: Scale) -> str:
     return "log y, so they multiply" if scale.name == LOG else "y"
 
 
-def _kind(relation: Relation, term: tuple[int, ...]) -> str:
+def _kind(relation: AdditiveRelation, term: tuple[int, ...]) -> str:
     features = [relation.basis.features[each] for each in term]
     counts = [f"{each.n_levels - 1:,}" for each in features if each.n_levels]
     if counts:
@@ -50,7 +50,7 @@ def _kind(relation: Relation, term: tuple[int, ...]) -> str:
     return "curve" if is_bent else "line"
 
 
-def describe_columns(model: Model, request: Request, rows: Rows) -> tuple[str, ...]:
+def describe_columns(model: AdditiveModel, request: TermRequest, rows: Rows) -> tuple[str, ...]:
     """Return a line for each way in which some columns were read, or why they were left out."""
     used, found = model.used_columns(), dict[str, list[str]]()
     for index, (name, coding) in enumerate(zip(request.names, request.codings, strict=True)):

@@ -26,12 +26,12 @@ from ..families._scale import LINEAR, LOG, LOGIT
 from ..results._gathering import Fit
 from ..results._predictor import Predictor
 from ..results._result import Result
-from ..table._terms import Request
+from ..table._terms import TermRequest
 from ._description import describe_columns, describe_terms
 from ._fit import fit_additive
 from ._format_3 import Model3, upgrade_terms
-from ._model import Model
-from ._relation import Relation
+from ._model import AdditiveModel
+from ._relation import AdditiveRelation
 from ._schema import SCHEMA
 
 MAX_COLUMNS = 250
@@ -116,7 +116,11 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
 
     _backends = ("auto", "em", "hmc", "gibbs", "emcee")
     _relation_names = ("coef", "intercept")
-    _typed_state: ClassVar = {"_result": Result, "_codings": list[Coding], "_model": Model | Model3}
+    _typed_state: ClassVar = {
+        "_result": Result,
+        "_codings": list[Coding],
+        "_model": AdditiveModel | Model3,
+    }
     _schema: ClassVar = SCHEMA
     _stored_relation = "marginal"
     _skips_missing: ClassVar = True
@@ -183,7 +187,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         return upgrade_terms(super()._upgrade(state, version))
 
     @property
-    def _relation(self) -> Relation:
+    def _relation(self) -> AdditiveRelation:
         return self._model.relation
 
     def _read_table(self, X: Any, reset: bool, units: Any = None) -> Values:
@@ -232,7 +236,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
             result=fit.result._replace(parameter_names=[names[each] for each in request.linear])
         )
 
-    def _read_request(self, inputs: Inputs, may_group: bool) -> Request:
+    def _read_request(self, inputs: Inputs, may_group: bool) -> TermRequest:
         n_columns, y = self.n_features_in_, inputs.rows.weighted().y
         if n_columns > MAX_COLUMNS:
             raise ValueError(
@@ -252,7 +256,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         scale = _read_scale(self.target_scale, y)
         pairs = _read_pairs(self.interactions, find)
         may_guard, may_scatter = bool(self.guard_leverage), self.fit_scatter == "auto"
-        return Request(
+        return TermRequest(
             self._column_names(), codings, linear, pairs, *scale, may_group, may_guard, may_scatter
         )
 
@@ -287,7 +291,7 @@ class OutlierRobustAdditiveRegressor(RobustRegressor):
         return inputs.unmask(self._relation.term_means(self._relation.basis.read(inputs.rows.X)))
 
 
-def _read_piece(codings: list[Coding], model: Model | Model3, piece: Piece) -> Inputs:
+def _read_piece(codings: list[Coding], model: AdditiveModel | Model3, piece: Piece) -> Inputs:
     inputs = read_piece(piece, partial(encode, codings))
     return inputs._replace(rows=model.prepare(inputs.rows, True))
 

@@ -18,26 +18,25 @@ from ..backends._running import diagnose_reported
 from ..data._options import ModelOptions
 from ..data._reading import Inputs
 from ..data._rows import Rows
-from ..families._noise import Mixture
+from ..families._noise import RowNoise
 from ..families._posterior import approximate, report, summarise_draws
 from ..families._predictor import NoisePredictor
 from ..results._gathering import Fit
-from ..results._neighbours import Neighbours
 from ..results._predictor import Predictor, outlier_score
 from ..results._result import Result
-from ..results._series import review_series, shared_information
+from ..results._series import Neighbours, review_series, shared_information
 from ..results._training import RowResults, is_flagged
 from ..table._score_tests import MOST_PAIRS
-from ..table._terms import Request
+from ..table._terms import TermRequest
 from ._candidates import learn
-from ._model import Model
-from ._relation import Relation
+from ._model import AdditiveModel
+from ._relation import AdditiveRelation
 from ._sampler import sample_jointly
 
 
 def fit_additive(
-    inputs: Inputs, request: Request, options: ModelOptions, run: RunOptions, runner: Runner
-) -> tuple[Fit, Model]:
+    inputs: Inputs, request: TermRequest, options: ModelOptions, run: RunOptions, runner: Runner
+) -> tuple[Fit, AdditiveModel]:
     choose_backend(run, inputs.rows, options, (), 0)  # For its refusals.
     learned = learn(inputs.rows, request, options, run.max_iter, runner)
     loop, generator = learned.loop, task_generator(run.seed, Stream.LAPLACE)
@@ -49,10 +48,12 @@ def fit_additive(
     else:
         sample, coefficients, draws = sample_jointly(loop, run, runner)
         points = summarise_draws(draws)
-    model = Model.of(learned)
-    drivers = np.array(loop.scatter_terms.drivers(loop.solver.basis))
-    drivers = drivers[loop.priors.is_free[loop.noise.coefficients]]
-    predictor = NoisePredictor(loop.noise, points, {"noise": draws}, model.piles, drivers.tolist())
+    model = AdditiveModel.of(learned)
+    covariates = np.array(loop.scatter_terms.covariates(loop.solver.basis))
+    covariates = covariates[loop.priors.is_free[loop.noise.coefficients]]
+    predictor = NoisePredictor(
+        loop.noise, points, {"noise": draws}, model.piles, covariates.tolist()
+    )
 
     rows = model.prepare(inputs.rows, is_judged=True)
     proba, z = predictor.outlier_proba(rows), predictor.standardised_residuals(rows)
@@ -101,7 +102,11 @@ def fit_additive(
 
 
 def _draw_lines(
-    relation: Relation, linear: list[int], sampled: Array | None, count: int, generator: Generator
+    relation: AdditiveRelation,
+    linear: list[int],
+    sampled: Array | None,
+    count: int,
+    generator: Generator,
 ) -> Draws:
     """Return the intercept and the named slopes: their estimates, and then ``count`` draws."""
     (matrix, origin), gaussian = relation.to_lines(linear), relation.gaussian
@@ -116,11 +121,15 @@ def _draw_lines(
 
 
 def _shared_information(
-    relation: Relation, predictor: NoisePredictor, rows: Rows, is_inlier: Array, correlation: float
+    relation: AdditiveRelation,
+    predictor: NoisePredictor,
+    rows: Rows,
+    is_inlier: Array,
+    correlation: float,
 ) -> Array:
     """Return that of the shared coefficients. A group's own keep their width in a series."""
     _, slopes = relation.scale.mean(rows.total)
-    factors = is_inlier * slopes / Mixture(predictor.noise, rows).inliers.std
+    factors = is_inlier * slopes / RowNoise(predictor.noise, rows).inliers.std
     total = np.zeros(relation.gaussian.root.shape)
     for part, design in relation.basis.designs(relation.basis.read(rows.X), len(total)):
         scores = relation.gaussian.scores(design) * factors[part, None]
@@ -128,7 +137,9 @@ def _shared_information(
     return total
 
 
-def _cautions(relation: Relation, predictor: NoisePredictor, inliers: Rows) -> Iterator[str]:
+def _cautions(
+    relation: AdditiveRelation, predictor: NoisePredictor, inliers: Rows
+) -> Iterator[str]:
     n_found = sum(len(each.columns) == 2 for each in relation.basis.blocks if each.is_optional)
     if n_found > MOST_PAIRS // 2:
         yield (

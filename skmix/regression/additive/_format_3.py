@@ -16,15 +16,17 @@ from ..._pickling import tagged
 from ..._typing import Array
 from ..data._leverage import Guard
 from ..data._preparation import Standardiser
-from ..data._priorities import scramble
 from ..data._rows import Rows
+from ..data._sampling import scramble
 from ..data._scaling import Scaling
 from ..families._scale import IDENTITY, LOG
 from ..model._likelihood import Likelihood
 from ..results._predictor import Predictor
-from ._relation import Relation
+from ._relation import AdditiveRelation
 
-_TREND, _MEAN, _STD = -3, -2, -1
+_TREND = -3
+_MEAN = -2
+_STD = -1
 _NODES = 64  # Of a normal distribution, for an average over it.
 _LARGEST_LOG = 300.0  # Its exponential's square is finite.
 _IMPOSSIBLE = 1e4  # How far under the others a negative y's logarithm is put: a gross error.
@@ -37,7 +39,7 @@ def upgrade_terms(state: dict[str, Any]) -> dict[str, Any]:
         return state
     state = dict(state)
     old = dict(state.pop("_relation"))
-    link, drivers, basis = old.pop("link"), old.pop("drivers"), old["basis"]
+    link, covariates, basis = old.pop("link"), old.pop("drivers"), old["basis"]
     scale = {name: link[name] for name in ("center", "unit", "smallest")}
     features = [
         each | {"levels": np.arange(each["n_levels"]), "least": 0.01} for each in basis["features"]
@@ -54,7 +56,7 @@ def upgrade_terms(state: dict[str, Any]) -> dict[str, Any]:
     result = state["_result"]
     return state | {
         "_result": result | {"predictor": _tagged_predictor(result["predictor"])},
-        "_model": tagged("model 3", {"relation": relation} | drivers),
+        "_model": tagged("model 3", {"relation": relation} | covariates),
         "_codings": [_with_whole_bands(each) for each in state["_codings"]],
     }
 
@@ -75,7 +77,7 @@ def _with_whole_bands(coding: dict[str, Any]) -> dict[str, Any]:
 
 
 class Model3(NamedTuple):
-    relation: Relation  # Its left-out rows have exact keys, and whole sums for shifts.
+    relation: AdditiveRelation  # Its left-out rows have exact keys, and whole sums for shifts.
     fills: Array
     by_level: list[Array | None]
     notes: tuple[str, ...] = ()
@@ -98,16 +100,16 @@ class Model3(NamedTuple):
         hidden = np.isnan(rows.X) @ relation.column_covariance.diagonal()
         mean, variance = scale.moments(total, variance + hidden)
         mean, std = scale.center + scale.unit * mean, scale.unit * np.sqrt(variance)
-        drivers = np.where(np.isnan(rows.X), self.fills, rows.X)
+        covariates = np.where(np.isnan(rows.X), self.fills, rows.X)
         for column, values in enumerate(self.by_level):
             if values is not None:
-                drivers[:, column] = values[rows.X[:, column].astype(int)]
+                covariates[:, column] = values[rows.X[:, column].astype(int)]
         y_err = rows.y_err
         if scale.smallest and y_err.any():
             y_err = y_err * np.exp(-mean.clip(-_LARGEST_LOG, _LARGEST_LOG))
         if is_judged:
             y_err, std = np.hypot(y_err, std), 0 * std
-        X = np.column_stack([drivers, scale.center + scale.unit * trend, mean, std])
+        X = np.column_stack([covariates, scale.center + scale.unit * trend, mean, std])
         return rows._replace(X=X, y_err=y_err)
 
 

@@ -9,10 +9,10 @@ from ..._typing import Array
 from ..data._options import NORMAL, ModelOptions
 from ..data._rows import Rows
 from ..families._estimation import first_point, needless, scoring_step
-from ..families._noise import Mixture, Noise
+from ..families._noise import NoiseModel, RowNoise
 from ..families._priors import Priors
 from ..table._score_tests import finer_bends, likeliest_groups, likeliest_surface
-from ..table._terms import Request
+from ..table._terms import TermRequest
 from ._scatter import ScatterTerms
 from ._solver import Solver
 from ._start import first_pass, robust_pass
@@ -27,7 +27,7 @@ _SETTLED = 0.1  # The root mean square change in a pass, in posterior sd.
 class Loop:
     """One candidate: a family of noise on one scale, with its terms."""
 
-    def __init__(self, solver: Solver, noise: Noise, options: ModelOptions) -> None:
+    def __init__(self, solver: Solver, noise: NoiseModel, options: ModelOptions) -> None:
         self.solver, self.noise, self.options = solver, noise, options
         self.scatter_terms, self.priors = ScatterTerms(), Priors.of(noise, options)
         self.n_passes, self.converged = 0, False
@@ -41,9 +41,9 @@ class Loop:
 
     def log_score(self) -> float:
         """Return the log-likelihood of the rows, each given the others."""
-        return Mixture(self.noise, self.rows).log_score()
+        return RowNoise(self.noise, self.rows).log_score()
 
-    def start(self, request: Request) -> "Loop":
+    def start(self, request: TermRequest) -> "Loop":
         """Go far enough to know the terms, and to compare the candidate with others."""
         solver = self.solver
         # Very many scales would each follow some noise, and together pass through the rows.
@@ -66,7 +66,7 @@ class Loop:
         self.step(prune=True)
         return self
 
-    def add_surface(self, request: Request) -> None:
+    def add_surface(self, request: TermRequest) -> None:
         """It is wide, so it is tried last: on the chosen candidate, after the plain products."""
         solver = self.solver
         if found := likeliest_surface(solver.basis, solver.rows.X, self._scores()):
@@ -89,7 +89,7 @@ class Loop:
         self.noise = self.noise._replace(point=first_point(self.noise, self.priors, self.rows, std))
         self._move_noise(1.0)
 
-    def _move_noise(self, share: float) -> list[Mixture]:
+    def _move_noise(self, share: float) -> list[RowNoise]:
         """Return the noise as it was before the move, on blocks of the rows."""
         self.scatter_terms = self.scatter_terms.following(
             self.solver.rows.total, self.solver.variance
@@ -97,7 +97,7 @@ class Loop:
         rows, noise = self.rows, self.noise
         self.priors = self.priors.above_shoulder(noise, rows, self.solver.leverage)
         parts = list(blocks(len(rows.y), len(noise.point)))
-        mixtures = [Mixture(noise, rows.take(each) if parts[1:] else rows) for each in parts]
+        mixtures = [RowNoise(noise, rows.take(each) if parts[1:] else rows) for each in parts]
         self.last = scoring_step(mixtures, self.priors)
         self.noise = noise._replace(point=noise.point + share * self.last.move)
         return mixtures
@@ -142,7 +142,7 @@ class Loop:
 
     def with_normal_noise(self) -> "Loop":
         """Return a rival that starts from the same terms."""
-        noise = Noise.of(self.noise.kind, self.noise.scale, self.noise.outlier_model)
+        noise = NoiseModel.of(self.noise.kind, self.noise.scale, self.noise.outlier_model)
         rival = Loop(copy.copy(self.solver), noise, self.options._replace(shape=NORMAL))
         rival._start_noise(robust_pass(rival.solver, noise, 1.0))
         rival.step()

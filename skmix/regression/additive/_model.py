@@ -15,18 +15,19 @@ from ..table._derived import GROUPS
 from ..table._features import AVERAGED_ROWS
 from ._candidates import Learned
 from ._loop import Loop
-from ._relation import LeftOut, Relation
+from ._relation import AdditiveRelation, LeftOut
 from ._scatter import ScatterTerms
 
 _BEYOND = 0.25  # Of a column's range: so far past the data goes a line that must level off.
 _NEGLIGIBLE = 1e-3  # A row's leverage, under which it need not be left out.
 
 
-class Model(NamedTuple):
-    relation: Relation
+class AdditiveModel(NamedTuple):
+    relation: AdditiveRelation
     scatter_terms: ScatterTerms
     piles: Array
-    of_piles: list[Relation]  # The log odds of being on each, for a row that is on no earlier one.
+    # The log odds of being on each, for a row that is on no earlier one.
+    of_piles: list[AdditiveRelation]
     spread: float  # Of y.
     notes: tuple[str, ...] = ()  # On how the columns were read, for the summary.
 
@@ -62,7 +63,7 @@ class Model(NamedTuple):
             if source:
                 derived[index - basis.n_given] = source._replace(keys=source.keys[is_kept[:-1]])
 
-        def recoded(relation: Relation) -> Relation:
+        def recoded(relation: AdditiveRelation) -> AdditiveRelation:
             pairs = zip(relation.basis.features, features, strict=True)
             own = [old._replace(levels=new.levels) for old, new in pairs]
             return relation._replace(basis=relation.basis._replace(features=own, derived=derived))
@@ -84,11 +85,11 @@ class Model(NamedTuple):
         )
 
 
-def _relation(loop: Loop) -> Relation:
+def _relation(loop: Loop) -> AdditiveRelation:
     solver, scale = loop.solver, loop.noise.scale
     basis, rows = _levelled(solver.basis, scale.name != LINEAR), solver.rows
     fitted = solver.prior_variances(), solver.gaussian, scale, solver.column_covariance()
-    relation = Relation(basis, *fitted, LeftOut(*np.empty((3, 0))))
+    relation = AdditiveRelation(basis, *fitted, LeftOut(*np.empty((3, 0))))
     moved = np.flatnonzero(solver.leverage > _NEGLIGIBLE)
     keys, first = np.unique(relation.row_keys(rows.X[moved], rows.y[moved]), return_index=True)
     shifts, variances = rows.total - solver.total, solver.variance_without

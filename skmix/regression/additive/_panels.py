@@ -11,9 +11,10 @@ from ..data._rows import Rows
 from ..families._scale import LOGIT
 from ..table._basis import SURFACE
 from ..table._derived import GROUPS, HOUR, PERIODS, TIME_OF_DAY, TIME_OF_YEAR, WEEKDAY
-from ._relation import Relation
+from ._relation import AdditiveRelation
 
-_GRID, _MOST_CURVES = 100, 5
+_GRID = 100
+_MOST_CURVES = 5
 _CYCLE_UNITS = {TIME_OF_DAY: 24.0, TIME_OF_YEAR: PERIODS[TIME_OF_YEAR]}  # Hours, and days.
 
 
@@ -36,7 +37,7 @@ class Map(NamedTuple):
 class Painter:
     """The terms at some rows, which have the coded X."""
 
-    def __init__(self, relation: Relation, codings: list[Coding], rows: Rows) -> None:
+    def __init__(self, relation: AdditiveRelation, codings: list[Coding], rows: Rows) -> None:
         self.relation, self.basis, self.codings = relation, relation.basis, codings
         self.X = relation.basis.read(rows.X)
         self.terms, scale = relation.term_means(self.X), relation.scale

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array
-from ..data._priorities import scramble
+from ..data._sampling import scramble
 from ..families._scale import Scale
 from ..table._basis import BENDS, LINE, PRODUCT, SURFACE, Basis, Design
 from ._gaussian import Gaussian, variance_of_sums
@@ -23,7 +23,7 @@ class LeftOut(NamedTuple):
     variance: Array
 
 
-class Relation(NamedTuple):
+class AdditiveRelation(NamedTuple):
     basis: Basis
     variances: Array  # Of each block's prior.
     gaussian: Gaussian

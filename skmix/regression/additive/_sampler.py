@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..._numerics._blocks import blocks
-from ..._numerics._matrices import lower_root
+from ..._numerics._linear_algebra import lower_root
 from ..._typing import Array, Draws, Generator
 from ...inference._chains import (
     ChainPlan,
@@ -24,7 +24,7 @@ from ...inference._diagnostics import Diagnosis, diagnose
 from ...inference._parallel import Runner, Stream, task_generator
 from ...inference.moves._jump import make_jumps
 from ..backends._running import count_walkers
-from ..families._noise import SCATTER, Mixture
+from ..families._noise import SCATTER, RowNoise
 from ..families._posterior import posterior_root
 from ._loop import Loop
 
@@ -39,7 +39,7 @@ class Joint:
         solver = loop.solver
         solver.ungroup()
         self.loop, self.size, rows = loop, len(solver.gaussian.mean), loop.rows
-        self.mixture = Mixture(loop.noise, rows)
+        self.mixture = RowNoise(loop.noise, rows)
         self.hidden = rows.total_variance - solver.variance_without
         self.slopes = np.vstack([solver.gaussian.scores(each) for _, each in solver.designs()]).T
         self.noise_root = posterior_root(loop.priors, loop.last.information)

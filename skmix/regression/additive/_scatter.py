@@ -11,7 +11,9 @@ from ..table._basis import Basis
 from ..table._derived import N_STEPS
 
 _MOST_COLUMNS = 4
-_NUMBER, _MISSING = -1, -2  # In place of a level.
+# In place of a level.
+_NUMBER = -1
+_MISSING = -2
 _QUANTILES = 17  # Of the fitted values, between which their ranks are interpolated.
 
 
@@ -26,7 +28,7 @@ class ScatterTerms(NamedTuple):
         ranks = special.erf((knots[:, None] - knots) / np.sqrt(variance.mean())).mean(axis=1)
         return self._replace(knots=knots, ranks=ranks)
 
-    def drivers(self, basis: Basis) -> list[int]:
+    def covariates(self, basis: Basis) -> list[int]:
         """Return the table's own column for each term."""
         return [FITTED, FITTED, *(min(basis.sources(column)) for column, _, _ in self.columns)]
 

@@ -4,22 +4,23 @@ from ..._inputs._categories import Coding
 from ..._pickling import Schema
 from .._schema import LIKELIHOOD_KEYS, PREDICTOR_KEYS
 from .._schema import SCHEMA as SHARED
-from ..table._basis import Basis, Block
+from ..table._basis import Basis, BasisBlock
 from ..table._derived import Derived
 from ..table._features import Feature
 from ..table._matrix import Matrix
 from ._format_3 import Format3Likelihood, LogPredictor, LogStandardiser, Marginal, Model3
 from ._gaussian import Gaussian
-from ._model import Model
-from ._relation import LeftOut, Relation
+from ._model import AdditiveModel
+from ._relation import AdditiveRelation, LeftOut
 from ._scatter import ScatterTerms
 
 SCHEMA: Schema = SHARED | {
     Coding: "coding: levels is_time spellings text_format zone",
-    Model: "model: relation scatter_terms piles of_piles spread notes",
-    Relation: "terms: basis variances gaussian scale column_covariance left_out sizes widening",
+    AdditiveModel: "model: relation scatter_terms piles of_piles spread notes",
+    AdditiveRelation: """terms: basis variances gaussian scale column_covariance left_out sizes
+        widening""",
     Basis: "basis: features blocks grouping derived",
-    Block: "block: kind columns is_optional pivot is_log size",
+    BasisBlock: "block: kind columns is_optional pivot is_log size",
     Derived: "derived: kind columns zone keys",
     Matrix: "matrix: dense levels is_level",
     Feature: """feature: n_levels center scale low high skew is_linear knots places bend_means

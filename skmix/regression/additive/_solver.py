@@ -12,7 +12,7 @@ from ..._numerics._robust import weighted_median
 from ..._typing import Array
 from ..data._rows import Rows
 from ..families._noise import MOST_LEVERAGE
-from ..table._basis import BENDS, BLOCK_CELLS, LINE, SURFACE, Basis, Block, Design, Known
+from ..table._basis import BENDS, BLOCK_CELLS, LINE, SURFACE, Basis, BasisBlock, Design, Known
 from ..table._score_tests import likeliest_pairs
 from ..table._terms import with_grouping
 from ._gaussian import Equations, Gaussian, variance_of_sums
@@ -78,7 +78,7 @@ class Solver:
         scores = residuals.clip(-limit, limit)
         return weight * (scores - np.average(scores, weights=weight))
 
-    def add(self, blocks: list[Block], variance: float = FIRST_VARIANCE) -> None:
+    def add(self, blocks: list[BasisBlock], variance: float = FIRST_VARIANCE) -> None:
         """Each takes the place of any of its kind in the same columns."""
         if not blocks:
             return

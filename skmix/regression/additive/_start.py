@@ -5,7 +5,7 @@ import numpy as np
 from ..._numerics._robust import MAD_TO_STD, shortest_half, weighted_median
 from ..._typing import Array
 from ..data._rows import Rows
-from ..families._noise import RESOLUTION, Noise
+from ..families._noise import RESOLUTION, NoiseModel
 from ._solver import Solver
 
 _FAR = 5.0  # In spreads. The first pass clips y there, and trusts rows less beyond it in X.
@@ -13,7 +13,7 @@ _DEGREES = 2.0  # With fewer, a fit that can pass through many rows collapses on
 _HUBER = 1.345  # In sd: Huber's usual constant.
 
 
-def first_pass(solver: Solver, noise: Noise, may_guard: bool) -> None:
+def first_pass(solver: Solver, noise: NoiseModel, may_guard: bool) -> None:
     rows, distance = solver.rows, np.ones(len(solver.alone))
     for feature, x in zip(solver.basis.features, rows.X.T, strict=True):
         if may_guard and feature.scale and not feature.n_levels:
@@ -24,7 +24,7 @@ def first_pass(solver: Solver, noise: Noise, may_guard: bool) -> None:
 
 
 def robust_pass(
-    solver: Solver, noise: Noise, std: float, prune: bool = False, is_huber: bool = False
+    solver: Solver, noise: NoiseModel, std: float, prune: bool = False, is_huber: bool = False
 ) -> float:
     """Weigh the rows and solve again. Return the noise's sd, of which ``std`` is the last value.
 

@@ -12,7 +12,7 @@ from ...inference._newton import Mode
 from ...inference._priors import COMPILED_FAMILIES, FOREIGN
 from ..data._options import ModelOptions
 from ..data._rows import Rows
-from ..model._approximation import approximate, has_rivals, holds_at
+from ..model._laplace import best_normal, has_rivals, holds_at
 from ..model._posterior import Posterior
 from ..model._straightened import Straightened
 from ._running import count_walkers
@@ -22,9 +22,9 @@ _NEAR_BOUND = 100.0  # In walls, which is three posterior sd: no normal approxim
 MAX_ENSEMBLE_NUMBERS = 10_000_000  # Chains times walkers times parameters; a run holds ten copies.
 _GIBBS_PRODUCTS = 20_000  # Rows times columns squared: beyond, "hmc" gives more for the time.
 _HMC_ROWS = 1.75  # A column. With fewer, the posterior is a funnel that its steps do not suit.
-# Where the approximation fails, "auto" samples unless that would take longer than this, at so many
-# evaluations a draw.
-_LONGEST_SAMPLING_SECONDS, _EVALUATIONS = 20, {"gibbs": 3, "hmc": 3, "metropolis": 18, "emcee": 15}
+_LONGEST_SAMPLING_SECONDS = 20  # Where the approximation fails, "auto" samples if that is quicker.
+# Of the density, for each draw.
+_EVALUATIONS = {"gibbs": 3, "hmc": 3, "metropolis": 18, "emcee": 15}
 # Jumps alone are enough if so many are accepted. With fewer, a part of the posterior may go unseen.
 _GOOD_ACCEPTANCE = 0.2
 
@@ -105,7 +105,7 @@ def check_approximation(
     if not is_split:
         if on_sample and holds_at(Straightened.about(*on_sample), on_sample[1], generator):
             return Settled("em", modes)
-        best, holds = approximate(Straightened.about(posterior, modes[0]), modes, generator)
+        best, holds = best_normal(Straightened.about(posterior, modes[0]), modes, generator)
         modes = [best, *modes[1:]]
         if holds:
             return Settled("em", modes)

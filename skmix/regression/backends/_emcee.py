@@ -8,22 +8,21 @@ import numpy as np
 
 from ..._typing import Array
 from ...inference._chains import ChainState, Sampler
-from ...inference.moves._jump import Jumps, draw_points, log_densities
-from ...inference.moves._jump_fit import refit_jumps
+from ...inference.moves._jump import Jumps, draw_points, log_densities, refit_jumps
 
 _JUMP_SHARE = 0.75  # An accepted jump is an independent draw; the rest explore where jumps miss.
 _STEP_SECONDS = 3e-4  # emcee's own cost.
-# Walkers need a few steps to forget their place, and a step costs fifty evaluations.
-_BASE_THIN, _MOST_STEPS = 8, 5_000
+_BASE_THIN = 8  # Walkers need a few steps to forget their place.
+_MOST_STEPS = 5_000  # A step costs fifty evaluations.
 
 
-class Target(Protocol):
+class EmceeTarget(Protocol):
     def log_density(self, positions: Array, /) -> Array: ...
 
     def seconds_per_point(self) -> float: ...
 
 
-def emcee_sampler(posterior: Target, jumps: Jumps, n_walkers: int) -> Sampler:
+def emcee_sampler(posterior: EmceeTarget, jumps: Jumps, n_walkers: int) -> Sampler:
     seconds = _STEP_SECONDS + n_walkers * posterior.seconds_per_point()
     return Sampler(
         partial(_advance, posterior),
@@ -40,7 +39,7 @@ def emcee_sampler(posterior: Target, jumps: Jumps, n_walkers: int) -> Sampler:
 class _JumpMove(emcee.moves.Move):
     """Offer every walker a point from the jump proposal."""
 
-    def __init__(self, posterior: Target, jumps: Jumps) -> None:
+    def __init__(self, posterior: EmceeTarget, jumps: Jumps) -> None:
         self.posterior, self.jumps = posterior, jumps
 
     def propose(self, model: Any, state: Any) -> tuple[Any, Array]:
@@ -56,7 +55,7 @@ class _JumpMove(emcee.moves.Move):
 
 
 def _advance(
-    posterior: Target, jumps: Jumps, state: ChainState, n_kept: int, thin: int
+    posterior: EmceeTarget, jumps: Jumps, state: ChainState, n_kept: int, thin: int
 ) -> tuple[ChainState, Array, float]:
     # DESnookerMove is left out on purpose: in emcee 3.1.6 it is biased.
     moves = [(_JumpMove(posterior, jumps), _JUMP_SHARE), (emcee.moves.DEMove(), 1 - _JUMP_SHARE)]

@@ -12,17 +12,14 @@ import numpy as np
 
 from ..._numerics._blocks import padded_indices
 from ..._numerics._compile import helper, kernel
+from ..._numerics._linear_algebra import add_product
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal
-from ..._numerics._normal_equations import add_product
 from ..._numerics._random import draw_beta, draw_binomial, draw_gamma
 from ..._typing import Array, Generator
 from ...inference._chains import Sampler, advance_compiled
 from ...inference._layout import Tables, log_position_prior, untransform
 from ...inference._priors import log_prior_density
-from ...inference.moves._decision import accepts
-from ...inference.moves._dilation import Dilation, dilate
-from ...inference.moves._jump import Jumps, propose_jump
-from ...inference.moves._jump_fit import refit_jumps
+from ...inference.moves._jump import Jumps, propose_jump, refit_jumps
 from ...inference.moves._linear import (
     LinearRoom,
     StandIn,
@@ -30,11 +27,11 @@ from ...inference.moves._linear import (
     find_stand_in,
     new_linear_room,
 )
-from ...inference.moves._walk import step_one
+from ...inference.moves._metropolis import Dilation, accepts, dilate, step_one
 from ..data._options import STUDENT
 from ..model._density import (
     Baseline,
-    Noise,
+    NoiseValues,
     Observed,
     Terms,
     fill_terms,
@@ -46,13 +43,15 @@ from ..model.parts._apart import compiled_log_apart
 from ..model.parts._outlier_shape import outlier_shape_at
 
 _STAY, _CONDITIONALS, _JUMP, _WALK, _DILATION = range(5)
-# The walk takes the rate up to the first of these chances, and the scatter beyond the second: the
-# flags already move the rate, and only the walk and the jump move the widths.
-_RATE_CHANCE, _SPREAD_CHANCE = 0.1, 0.4
+_RATE_CHANCE = 0.1  # The walk moves the rate with this chance, as the flags already do.
+_SPREAD_CHANCE = 0.4  # Up to this it moves the outliers' width, and otherwise the scatter.
 _FEW_ROWS = 50  # They make an awkward posterior, and sweeps that cost little beside the fit.
-# With fewer rows a term than this, a sweep ends in so many dilations, each of about 2 posterior sd.
-_FUNNEL_ROWS, _DILATIONS, _DILATION_STEP = 2.5, 4, 1.4
-_SWEEP_SECONDS, _ROW_SECONDS, _PRODUCT_SECONDS = 2e-6, 2e-8, 1e-10  # Rough costs.
+_FUNNEL_ROWS = 2.5  # With fewer rows for each term, the posterior is a funnel.
+_DILATIONS = 4  # A sweep then ends in so many of them,
+_DILATION_STEP = 1.4  # each of about 2 posterior sd.
+_SWEEP_SECONDS = 2e-6  # The rough cost of a sweep,
+_ROW_SECONDS = 2e-8  # of each row in it,
+_PRODUCT_SECONDS = 1e-10  # and of each row and pair of terms.
 
 
 class GibbsModel(NamedTuple):
@@ -66,7 +65,7 @@ class GibbsModel(NamedTuple):
     is_student: bool
     is_apart: bool
     typical_variance: float
-    places: Noise  # Where each value is in a position, or -1.
+    places: NoiseValues  # Where each value is in a position, or -1.
     tables: Tables
     stand_in: StandIn
     dilation: Dilation
@@ -108,8 +107,9 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
         likelihood.outlier_shape == STUDENT,
         likelihood.has_gross_errors,
         posterior.typical_error**2,
-        Noise._make(
-            layout.slices[name].start if name in layout.slices else -1 for name in Noise._fields
+        NoiseValues._make(
+            layout.slices[name].start if name in layout.slices else -1
+            for name in NoiseValues._fields
         ),
         layout.tables,
         find_stand_in(layout, best),
@@ -134,9 +134,9 @@ def _dilation(posterior: Posterior, best: Array) -> Dilation:
 
 
 @helper
-def _noise(model: GibbsModel, state: _State) -> Noise:
+def _noise(model: GibbsModel, state: _State) -> NoiseValues:
     places, values = model.places, state.values
-    return Noise(
+    return NoiseValues(
         values[places.scatter] if places.scatter >= 0 else 0.0,
         values[places.outlier_fraction],
         state.position[places.outlier_mean] * model.mean_unit,

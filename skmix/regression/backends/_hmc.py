@@ -17,26 +17,28 @@ from ...inference._chains import ChainState, Sampler, advance_chains
 from ...inference._layout import add_prior_gradient
 from ...inference._newton import Mode
 from ...inference._parallel import Runner
-from ...inference.moves._decision import accepts
 from ...inference.moves._hamiltonian import (
     QUARTER_TURN,
+    Guide,
     drift,
     kick,
     kinetic_energy,
     leapfrog_steps,
     start_trajectory,
+    turn,
+    whiten,
 )
-from ...inference.moves._jump import Jumps, pick_component, propose_jump
-from ...inference.moves._jump_fit import refit_jumps
-from ...inference.moves._rotation import Guide, turn, whiten
+from ...inference.moves._jump import Jumps, pick_component, propose_jump, refit_jumps
+from ...inference.moves._metropolis import accepts
 from ..model._gradient import log_likelihood_gradient
-from ..model._packing import LinearModel, linear_model
+from ..model._packing import LinearModel, linear_model, new_workspace
 from ..model._posterior import Posterior
-from ..model._workspace import new_workspace
 
 _STAY, _JUMP, _TRAJECTORY = range(3)
 _EVALUATIONS = 5  # In a usual sweep.
-_TRIED_STEPS, _TRIAL_SWEEPS, _GOOD_ACCEPTANCE = (1, 2, 3, 5, 8), 60, 0.75
+_TRIED_STEPS = (1, 2, 3, 5, 8)  # Of a rotation. The fewest that will do are taken.
+_TRIAL_SWEEPS = 60  # For each number of steps.
+_GOOD_ACCEPTANCE = 0.75  # The rate that will do.
 _JUMP_EVERY = 10  # Sweeps of rotation: a jump reaches tails that are heavier than the guide's.
 # Beside few outliers their mean has a narrow peak, but its mass is as wide as its prior. So steps
 # of that width are tried too: as often as jumps, or among rotations so many times as often.

@@ -9,8 +9,7 @@ import numpy as np
 
 from ..._typing import Array
 from ...inference._chains import ChainState, Sampler
-from ...inference.moves._jump import Jumps, draw_points, log_densities
-from ...inference.moves._jump_fit import refit_jumps
+from ...inference.moves._jump import Jumps, draw_points, log_densities, refit_jumps
 from ..model._straightened import Straightened
 
 _BASE_THIN = 3  # At the usual acceptance, draws this far apart are nearly independent.

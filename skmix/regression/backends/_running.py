@@ -2,18 +2,17 @@
 
 import numpy as np
 
-from ..._numerics._matrices import lower_root
+from ..._numerics._linear_algebra import lower_root
 from ..._typing import Array, Draws, Generator
 from ...inference._chains import ChainState, RunOptions, Sample, by_chain, run_chains
 from ...inference._diagnostics import Diagnosis, diagnose, independent
-from ...inference._laplace import Peaks
+from ...inference._laplace import NormalModes
 from ...inference._layout import Layout
 from ...inference._newton import Mode
 from ...inference._parallel import Runner, Stream, task_generator
-from ...inference.moves._jump import Jumps, make_jumps
-from ...inference.moves._jump_fit import adapt_jumps
+from ...inference.moves._jump import Jumps, adapt_jumps, make_jumps
 from ..data._options import Priors
-from ..model._approximation import at_center
+from ..model._laplace import at_center
 from ..model._posterior import Posterior
 from ..model._straightened import Straightened
 from ._em import sample_at_mode
@@ -21,7 +20,8 @@ from ._gibbs import gibbs_sampler
 from ._hmc import hmc_sampler
 from ._metropolis import metropolis_sampler
 
-_LEAST_WALKERS, _SPARE_WALKERS = 50, 10  # Fewer cost as much a step; emcee needs two a parameter.
+_LEAST_WALKERS = 50  # Fewer cost as much for each step.
+_SPARE_WALKERS = 10  # Beyond the two for each parameter that emcee needs.
 _TRIAL_SWEEPS = 10_000
 _VAGUE_ODDS = 0.25  # Beside many outliers, a larger share of the jumps would be wasted.
 _START_SPREAD = 1.5  # In posterior sd.
@@ -67,7 +67,7 @@ def run_backend(
     tuner = task_generator(run.seed, Stream.TUNING)
     if run.backend == "hmc":
         modes = [at_center(posterior, modes[0], tuner), *modes[1:]]
-    peaks, n_walkers = Peaks.of([target.straighten(mode) for mode in modes]), 1
+    peaks, n_walkers = NormalModes.of([target.straighten(mode) for mode in modes]), 1
     jumps = peaks.jumps()
     if run.backend in ("metropolis", "emcee"):
         jumps = adapt_jumps(target.log_density, _with_vague_outliers(layout, jumps), tuner)

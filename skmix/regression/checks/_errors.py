@@ -11,7 +11,8 @@ from ..starts._guesses import choose_starts
 from ..starts._modes import ROUGH_ITERATIONS, ROUGH_TOL, find_mode
 from ._finished import Finished
 
-_EXCESS_GAIN, _EXCESS_RATIO = 3.0, 1.3  # A log-likelihood beyond chance, and a size that matters.
+_EXCESS_GAIN = 3.0  # A log-likelihood beyond chance.
+_EXCESS_RATIO = 1.3  # A ratio of widths that matters.
 _LEAST_MOVED = 0.6  # Of the rows: with fewer off its commonest value, y lies flat there.
 
 

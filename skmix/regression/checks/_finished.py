@@ -13,8 +13,8 @@ from ..data._preparation import Data
 from ..data._rows import Rows
 from ..model._pilot import ROUNDING_MARGIN, Pilot, PilotNoise
 from ..model._posterior import Posterior
-from ..results._neighbours import Neighbours
 from ..results._predictor import Predictor
+from ..results._series import Neighbours
 from ..selection._search import Choice
 
 FALSE_ALARMS = 0.002  # Of each test, where the model is true.

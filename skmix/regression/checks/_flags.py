@@ -7,14 +7,15 @@ import numpy as np
 from scipy import stats
 
 from ..._typing import Array
-from ...inference._laplace import Peaks
+from ...inference._laplace import NormalModes
 from ...inference._summary import describe_rival_modes
 from ..data._scaling import ROUNDING
 from ..model._priors import MINORITY
 from ..model.parts._apart import APART
 from ._finished import FALSE_ALARMS, Finished
 
-_MANY, _FEWEST_FLAGGED = 0.1, 5  # The share and the number of flagged rows that deserve a word.
+_MANY = 0.1  # The share of flagged rows that deserves a warning,
+_FEWEST_FLAGGED = 5  # and their number.
 _ON_BOUND = 0.9  # Of the largest rate that the prior allows.
 
 
@@ -90,6 +91,8 @@ def gathered_flags(fit: Finished) -> Iterator[str]:
 
 
 def rival_modes(fit: Finished) -> Iterator[str]:
-    weights = Peaks.of(fit.modes).weights(fit.positions, fit.posterior.layout.slices["relation"])
+    weights = NormalModes.of(fit.modes).weights(
+        fit.positions, fit.posterior.layout.slices["relation"]
+    )
     if rivals := describe_rival_modes(weights, "relation", fit.positions is not None):
         yield f"{rivals} To choose one, mark trusted rows with outlier_prior."

@@ -15,12 +15,13 @@ from ..model.parts._scatter import FITTED
 from ._finished import FALSE_ALARMS, Finished
 from ._flags import rival_modes
 
-# On many rows any real table bends a little, so a bend must hold this share of the variance, or
-# take one of so many stretches of the rows this many sd away.
-_BEND_SHARE, _STRETCHES, _STRAYED = 0.1, 25, 0.7
-# Rows that leave at an end are at most this share. Unlike a cluster's, their sizes span at least
-# this power of their number, and have this correlation with their places.
-_LONGEST_END, _GROWTH, _STEADY = 0.25, 0.4, 0.5
+# On many rows any table bends a little, so a bend must hold this share of the variance,
+_BEND_SHARE = 0.1
+_STRETCHES = 25  # or take one of so many stretches of the rows
+_STRAYED = 0.7  # so many sd away.
+_LONGEST_END = 0.25  # Rows that leave the relation at an end are at most this share.
+_GROWTH = 0.4  # Unlike a cluster's, their sizes span at least this power of their number,
+_STEADY = 0.5  # and have this correlation with their places.
 _NOTICEABLE = 1.08  # A root mean square error, over that of least squares, that is worth mending.
 _WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
 _UNLIKELY = 0.01  # if an exact relation would give the difference this seldom.
@@ -43,12 +44,12 @@ def missing_term(fit: Finished) -> Iterator[str]:
     z = z - np.average(z, weights=weight)
     # Counts where none are expected have no residual, which is no sign of a small noise.
     variance = max(np.average(z**2, weights=weight), bool(fit.posterior.likelihood.counts.step))
-    drivers = [fit.fitted, *fit.rows.X.T]
-    chance = FALSE_ALARMS / len(drivers)
-    for index, driver in enumerate(drivers, FITTED):
-        order = np.argsort(driver, kind="stable")
+    covariates = [fit.fitted, *fit.rows.X.T]
+    chance = FALSE_ALARMS / len(covariates)
+    for index, covariate in enumerate(covariates, FITTED):
+        order = np.argsort(covariate, kind="stable")
         name = "the fitted value" if index == FITTED else COLUMN.format(index)
-        if not _bends(driver[order], z[order], weight[order], variance, chance):
+        if not _bends(covariate[order], z[order], weight[order], variance, chance):
             continue
         sign = f"The residuals bend with {name}."
         if fit.neighbours and fit.neighbours.is_series:
@@ -57,11 +58,11 @@ def missing_term(fit: Finished) -> Iterator[str]:
         return
 
 
-def _bends(driver: Array, z: Array, weight: Array, variance: float, chance: float) -> bool:
+def _bends(covariate: Array, z: Array, weight: Array, variance: float, chance: float) -> bool:
     """Whether some stretch of the ordered rows is clearly off, to one side of the others."""
-    # Rows come sorted by y, so a stretch must not cut through ties in the driver.
-    edges = np.searchsorted(driver, thinned(driver, _STRETCHES))
-    edges = np.append(edges[np.append(True, np.diff(edges) > 0)], len(driver))
+    # Rows come sorted by y, so a stretch must not cut through ties in the covariate.
+    edges = np.searchsorted(covariate, thinned(covariate, _STRETCHES))
+    edges = np.append(edges[np.append(True, np.diff(edges) > 0)], len(covariate))
     first, last = np.triu_indices(len(edges), 1)
     counts, sums = (np.append(0.0, np.cumsum(each))[edges] for each in (weight, weight * z))
     counts, sums, total = counts[last] - counts[first], sums[last] - sums[first], weight.sum()
@@ -80,14 +81,14 @@ def leaving_rows(X: Array, fitted: Array, z: Array, flagged: Array) -> Array:
     is_leaving, length = np.zeros(len(z), bool), int(_LONGEST_END * len(z)) + 1
     if flagged.sum() < 2:
         return is_leaving
-    for driver in (fitted, *X.T):
-        order = np.argsort(driver, kind="stable")
+    for covariate in (fitted, *X.T):
+        order = np.argsort(covariate, kind="stable")
         for end, side in itertools.product((order[:length], order[::-1][:length]), (1, -1)):
             is_off = flagged[end] & (side * z[end] > 0)
             # The stretch ends where the rows that are off lead the others by most.
             stop = np.argmax(np.cumsum(2 * is_off - 1)) + 1
             run = end[:stop][is_off[:stop]]
-            sizes, depths = np.abs(z[run]), np.abs(driver[run] - driver[end[0]])
+            sizes, depths = np.abs(z[run]), np.abs(covariate[run] - covariate[end[0]])
             is_most = 1 < len(run) <= stop < length and 2 * len(run) > max(stop, flagged.sum())
             if is_most and sizes.max() > len(run) ** _GROWTH * sizes.min():
                 is_leaving[run] |= (

@@ -8,20 +8,22 @@ import numpy as np
 
 from ..._typing import Array
 from ..checks._finished import Finished
-from ._descent import Target, descend
-from ._local_line import find_local_line
+from ._descent import CurveData, descend
 from ._quality import explains_little
 from ._ridge import Ridge
 from ._space import CurveSpace
+from ._x_errors import find_local_line
 
 _SPARE_ROWS = 5  # On fewer, even a good curve hardly beats a constant.
 _LEAST_WIDTH = 0.5  # Of the noise, or a constant would win by fitting equal rows exactly.
 _NO_EFFECT = 1e-2  # A chi-squared, from changing a parameter alone as far as its draws go.
-# At the ends of its 90% interval, a normal's is 2.7. A flat one matters if so wide for its size.
-_FLAT, _WIDE = 0.3, 0.5
-_BEYOND, _BEYOND_INNER = 1.25, 2.7  # So many times as far as the last draw, or that end, it is 20.
+_FLAT = 0.3  # A chi-squared at the ends of the 90% interval, where a normal's is 2.7.
+_WIDE = 0.5  # A flat parameter matters if its interval is this share of its size.
+_BEYOND = 1.25  # So many times as far out as the last draw, a normal's chi-squared is 20.
+_BEYOND_INNER = 2.7  # The same for an end of the 90% interval.
 _AS_WELL = 6.6  # Under this, a value is inside the likelihood's 99% interval.
-_BENT_SHARE, _BENT_ROWS = 0.2, 0.1  # Of a row's variance from the bend, in this share of the rows.
+_BENT_SHARE = 0.2  # A row is bent if this share of its variance is from the bend.
+_BENT_ROWS = 0.1  # The share of bent rows that deserves a warning.
 _EXTRAPOLATED = 2.0  # The curve's variance at a row that it was fitted without, over the row's own.
 _STEPS = 15  # Of a profile, which starts near its best.
 _ADVICE = "Try another p0: plot model(X, *p0) over the data to find one."
@@ -32,7 +34,7 @@ def lost_curve(fit: Finished) -> Iterator[str]:
     (params,) = fit.posterior.layout.values(fit.modes[0].position[None])["relation"]
     curve = cast(CurveSpace, fit.pilot.space).relation
     units = np.hypot(rows.y_err / noise, np.ones(len(rows.y)))
-    target = Target(curve, rows.X, rows.y, rows.weight, units, _LEAST_WIDTH * noise)
+    target = CurveData(curve, rows.X, rows.y, rows.weight, units, _LEAST_WIDTH * noise)
     has_enough = len(rows.y) >= len(params) + _SPARE_ROWS and np.ptp(rows.y) > 0
     if has_enough and explains_little(target, params):
         yield (
@@ -84,10 +86,10 @@ def _profile(fit: Finished, ridge: Ridge, starts: Array, is_held: Array) -> Arra
     refit = partial(descend, points=starts, most_steps=_STEPS, is_robust=False, is_held=is_held)
     if fit.data.sample is not fit.data.rows:  # The sample's own noise would hide the difference.
         precision = ridge.precision * fit.data.rows.weight.sum() / rows.weight.sum()
-        target = Target(ridge.curve, ridge.X, ridge.values, precision, ones, 1.0)
+        target = CurveData(ridge.curve, ridge.X, ridge.values, precision, ones, 1.0)
         return ridge._replace(precision=precision).misfit(refit(target))
     y = fit.fitted + fit.z * fit.std
-    target = Target(ridge.curve, rows.X, y, rows.weight * (1 - fit.proba), fit.std, 1.0)
+    target = CurveData(ridge.curve, rows.X, y, rows.weight * (1 - fit.proba), fit.std, 1.0)
     points = np.vstack([ridge.params, refit(target)])
     values = posterior.layout.values(np.tile(fit.modes[0].position, (len(points), 1)))
     with np.errstate(all="ignore"):

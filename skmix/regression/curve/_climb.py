@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._numerics._matrices import covariance_root
+from ..._numerics._linear_algebra import covariance_root
 from ..._typing import Array
 from ...inference._newton import Derivatives, numerical_derivatives
 from ..model._posterior import Posterior

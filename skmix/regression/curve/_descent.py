@@ -24,7 +24,7 @@ _SETTLED = 1e-3  # A gain in the loss, whose unit is a chi-squared.
 _LARGEST = 1e100
 
 
-class Target(NamedTuple):
+class CurveData(NamedTuple):
     """Values for a curve to pass through."""
 
     curve: Curve
@@ -60,7 +60,7 @@ def _loss(scaled: Array, is_robust: bool) -> Array:
 
 
 def descend(
-    target: Target,
+    target: CurveData,
     points: Array,
     most_steps: int,
     *,

@@ -12,14 +12,16 @@ import numpy as np
 
 from ..._numerics._blocks import thinned
 from ..._typing import Array, Generator
-from ._descent import Target
+from ._descent import CurveData
 from ._relation import Curve
 from ._structure import read_guess
 from ._tangent import find_slopes, first_scales
 from ._trials import solve_linear
 
 _ROWS_PER_PARAMETER = 8  # On which two curves are matched.
-_TRIED_PHASES, _NEWTON_STEPS, _PHASE_STEP = 6, 3, 1e-5  # The last is a share of a period.
+_TRIED_PHASES = 6  # Evenly spread over a period.
+_NEWTON_STEPS = 3  # For each phase.
+_PHASE_STEP = 1e-5  # For derivatives, as a share of a period.
 _SAME = 1e-4  # Of a curve's range.
 _PROBE_SPREAD = 0.05  # Of a log factor: a probe has no special value.
 _LARGEST = 1e150  # An amplitude's square must be finite.
@@ -77,7 +79,7 @@ class Moved(NamedTuple):
     p0: Array  # For that origin.
 
 
-def move_origin(target: Target, p0: Array, periods: Array, generator: Generator) -> Moved | None:
+def move_origin(target: CurveData, p0: Array, periods: Array, generator: Generator) -> Moved | None:
     """Return a nearer origin, if X is further from zero than its range and the formula allows."""
     low, high = target.X.min(axis=0), target.X.max(axis=0)
     start = low * (np.maximum(low, -high) > high - low) * (high > low)
@@ -88,7 +90,7 @@ def move_origin(target: Target, p0: Array, periods: Array, generator: Generator)
     return None
 
 
-def _try_origin(target: Target, p0: Array, periods: Array, generator: Generator) -> Moved | None:
+def _try_origin(target: CurveData, p0: Array, periods: Array, generator: Generator) -> Moved | None:
     curve, X = target.curve._replace(y_center=0.0), target.X
     is_linear = read_guess(curve, X, p0, generator).is_linear
     if is_linear.all():  # Its ridge is straight.

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from ..._typing import Array
-from ._descent import Target
+from ._descent import CurveData
 
 # An outlier's density is 1 / |r| over this, as if its size were log-uniform over a few decades.
 _OUTLIER_SPAN = 12.0
@@ -22,7 +22,7 @@ class Ranking(NamedTuple):
     kept: Array
 
 
-def rank_points(target: Target, residuals: Array, n_fitted: int) -> Ranking:
+def rank_points(target: CurveData, residuals: Array, n_fitted: int) -> Ranking:
     """Take the smallest residuals for normal noise, and as many of them as is most likely."""
     order = np.argsort(np.abs(residuals), axis=1)
     sizes = np.maximum(np.take_along_axis(np.abs(residuals), order, axis=1), target.least_width)
@@ -40,7 +40,7 @@ def rank_points(target: Target, residuals: Array, n_fitted: int) -> Ranking:
     return Ranking(costs[each, last], _TRIMMING_LOSS * np.sqrt(variances[each, last]), kept)
 
 
-def explains_little(target: Target, params: Array) -> bool:
+def explains_little(target: CurveData, params: Array) -> bool:
     """Whether a constant does about as well, once the curve has paid for its parameters."""
     level = np.full((1, len(target.y)), np.median(target.y))
     own, flat = (

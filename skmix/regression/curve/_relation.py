@@ -12,8 +12,7 @@ from ..._typing import Array, Draws
 from ..data._rows import Rows
 from ..data._scaling import ROUNDING, Scaling
 from ..model.parts._x_errors import Gains
-from ._local_line import find_local_line, local_gains
-from ._population import Population, locate_true_x
+from ._x_errors import Population, find_local_line, local_gains, locate_true_x
 
 _FEW_POINTS = 8  # Up to here, checking that the model broadcasts costs more than it saves.
 _AVERAGED_POINTS = 1_000  # They give the mean curve to 3% of its sd.

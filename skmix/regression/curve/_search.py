@@ -12,35 +12,40 @@ from ..._numerics._robust import small_sample_factor
 from ..._typing import Array, Generator
 from ..data._options import ModelOptions
 from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
-from ..data._rows import Rows, subsample
+from ..data._rows import Rows
+from ..data._sampling import subsample
 from ..data._scaling import ROUNDING
 from ..data._ties import find_ties
 from ..model._pilot import RESOLUTION, Pilot
-from ._descent import Target, descend
+from ._descent import CurveData, descend
 from ._origin import Origin, move_origin
-from ._population import fit_populations
 from ._quality import explains_little, rank_points
 from ._relation import Curve, wrap
 from ._space import CurveSpace
 from ._structure import find_periods, find_symmetries, put_in_order, read_guess
 from ._tangent import central_slopes, find_slopes, measure_scales
 from ._trials import SPREADS, Guess, draw_starts, solve_linear
+from ._x_errors import fit_populations
 
 _LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
 _ROUGH_STEPS = 40  # Of a descent from a start,
 _STEPS = 15  # from a point that is close already,
 _LAST_STEPS = 200  # and from the best point.
 _TRIMMINGS = 2
-_SAME_CURVE, _SAME_COST = 0.5, 1.0  # In noise widths, at every row; and in log-likelihood.
+# Two points draw the same curve if it is within so many noise widths at every row.
+_SAME_CURVE = 0.5
+_SAME_COST = 1.0  # They fit as well if their log-likelihoods are this close.
 _OTHER_SIGN = 10.0  # Added to the log of a distance from the guess: signs are guessed best.
 _LEAST_STEPS = 0.3  # Of y's grid: the sd of its rounding.
 _FEW_ROWS_PER_PARAMETER = 10  # On fewer, residuals cannot show that a fit is poor.
 _LEFT_OUT = 0.25  # The share of the rows that a start from the best point goes without.
 _UNFIXED = 1e-6  # A singular value of the Jacobian, with columns of length 1.
-# Least squares gets as many calls as in curve_fit, but on very many rows only this many values.
-_CALLS_PER_PARAMETER, _FEWEST_CALLS_PER_PARAMETER, _MOST_VALUES = 200, 15, 3e7
+_CALLS_PER_PARAMETER = 200  # Of the model, in least squares. It is curve_fit's limit.
+_FEWEST_CALLS_PER_PARAMETER = 15  # On very many rows it gets fewer, down to this,
+_MOST_VALUES = 3e7  # so as to compute no more values than this.
 _FILL_DISTANCE = 1e6  # In y's spread.
-_KEY_LEVERAGE, _KEYS_PER_PARAMETER = 0.005, 25  # A sample would hold too few rows of this leverage.
+_KEY_LEVERAGE = 0.005  # A sample would hold too few rows of this leverage.
+_KEYS_PER_PARAMETER = 25  # The most of them that it adds.
 
 
 def search_curve(
@@ -51,7 +56,7 @@ def search_curve(
     resolution = RESOLUTION + ROUNDING * abs(scaling.y_center) / scaling.y_scale
 
     rows = data.searched
-    target = Target(curve, rows.X, rows.y, rows.weight, np.ones(len(rows.y)), resolution)
+    target = CurveData(curve, rows.X, rows.y, rows.weight, np.ones(len(rows.y)), resolution)
     periods, moved = np.zeros(len(p0)), None
     if "params" not in (options.priors or {}):  # A user's prior is for the parameters as they are.
         periods = find_periods(curve, rows.X, p0)
@@ -93,9 +98,9 @@ def _search(
     scaling, guess = data.standardiser.scaling, read_guess(curve, data.searched.X, p0, generator)
     curve = curve._replace(least_scales=_LEAST_SCALE * guess.scales)
 
-    def target_of(rows: Rows) -> Target:
+    def target_of(rows: Rows) -> CurveData:
         units = noise_units(rows, options.fit_scatter)
-        return Target(curve, rows.X, rows.y, rows.weight, units, resolution)
+        return CurveData(curve, rows.X, rows.y, rows.weight, units, resolution)
 
     is_sampled, searched = data.sample is not data.rows, data.searched
     credible = credible_rows(data.rows, data.ties)
@@ -139,7 +144,7 @@ def _search(
     return data, Pilot(space, points, width, resolution, has_zero=True)
 
 
-def _least_squares(target: Target, p0: Array) -> Array:
+def _least_squares(target: CurveData, p0: Array) -> Array:
     """Solve as curve_fit does, so that whatever it finds is a candidate."""
     roots = np.sqrt(target.weight) * (np.abs(target.y) < _FILL_DISTANCE)
     affordable = max(int(_MOST_VALUES / len(roots)), _FEWEST_CALLS_PER_PARAMETER * (len(p0) + 1))
@@ -187,7 +192,7 @@ class _Found(NamedTuple):
 
 
 def _widening_search(
-    target: Target, guess: Guess, plain: Array, n_starts: int, generator: Generator
+    target: CurveData, guess: Guess, plain: Array, n_starts: int, generator: Generator
 ) -> _Found:
     X, p0 = target.X, guess.p0
     points = np.array([plain])
@@ -219,7 +224,7 @@ def _widening_search(
     return _sift(target, np.vstack([best, found.points[1:]]), guess)
 
 
-def _polish(target: Target, points: Array, guess: Guess) -> _Found:
+def _polish(target: CurveData, points: Array, guess: Guess) -> _Found:
     """Refit each distinct point by least squares on its own inliers."""
     points = _sift(target, points, guess).points
     for _ in range(_TRIMMINGS):
@@ -228,7 +233,7 @@ def _polish(target: Target, points: Array, guess: Guess) -> _Found:
     return _sift(target, points, guess)
 
 
-def _sift(target: Target, points: Array, guess: Guess) -> _Found:
+def _sift(target: CurveData, points: Array, guess: Guess) -> _Found:
     """Of parameters that draw the same curve, keep the ones nearest the guess."""
     residuals = target.residuals(points)
     costs, widths, inliers = rank_points(target, residuals, points.shape[1])
@@ -244,7 +249,7 @@ def _sift(target: Target, points: Array, guess: Guess) -> _Found:
     return _Found(points[chosen], float(widths[chosen[0]]), inliers[chosen[0]])
 
 
-def _is_poor(target: Target, found: _Found) -> bool:
+def _is_poor(target: CurveData, found: _Found) -> bool:
     """Whether the best point leaves a parameter without effect, or hardly beats a constant."""
     params = found.points[:1]
     singular = np.linalg.svd(target.scaled_jacobian(params) * found.kept, compute_uv=False)

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..._numerics._matrices import triangle
+from ..._numerics._linear_algebra import triangle
 from ..._typing import Array, Draws, Generator
 from ...inference._layout import Block
 from ...inference._newton import Mode
@@ -15,19 +15,21 @@ from ..data._options import Priors
 from ..data._rows import Rows
 from ..model._posterior import Posterior
 from ..model._relation import Climber, RelationPriors
-from ._chart import Chart, choose_chart
 from ._climb import CurveClimber
 from ._origin import Origin
-from ._population import N_BOOTSTRAPS
 from ._relation import Curve, wrap
-from ._ridge import Ridge
+from ._ridge import Ridge, RidgeChart, choose_chart
 from ._structure import Symmetry, put_in_order
 from ._tangent import central_slopes
+from ._x_errors import N_BOOTSTRAPS
 
 # The default prior is Student-t. A far wider one would put the posterior wherever the curve stops
 # depending on a parameter, by sheer volume.
-_FREEDOM, _PRIOR_WIDTH, _STANDARD_ERRORS = 3.0, 2.0, 3.0
-_RIDGE, _RANK_TOLERANCE = 1e-8, 1e-6  # For parameters that the data do not fix.
+_FREEDOM = 3.0
+_PRIOR_WIDTH = 2.0
+_STANDARD_ERRORS = 3.0
+_RIDGE = 1e-8  # Keeps the priors proper for parameters that the data do not fix.
+_RANK_TOLERANCE = 1e-6  # A smaller relative singular value is such a direction.
 _SETTLING_STEPS = 8  # From the nearest draw, which is close already.
 
 
@@ -92,7 +94,7 @@ class CurveSpace(NamedTuple):
         climber = CurveClimber(posterior, start)
         return Climber(climber.derivatives, climber.advance)
 
-    def chart(self, posterior: Posterior, mode: Mode) -> Chart | None:
+    def chart(self, posterior: Posterior, mode: Mode) -> RidgeChart | None:
         return choose_chart(posterior, mode, self.is_linear)
 
     def in_order(self, points: Array) -> Array:

@@ -17,7 +17,8 @@ _PERIODS = (1.0, np.pi, 2 * np.pi, 180.0, 360.0)  # Of a phase in turns, radians
 _PHASE_TOLERANCE = 1e-6  # Beside a far origin, a wave has lost many digits.
 _TOLERANCE = 1e-9  # Relative: smaller differences are rounding.
 _NUDGE = 0.01  # Of a scale: makes equal parameters differ, which would pass for a symmetry.
-_LONGEST_TERM, _MOST_PARAMETERS = 5, 24  # The swaps to try grow as the cube of the second.
+_LONGEST_TERM = 5  # The most parameters in a term that can swap places with another.
+_MOST_PARAMETERS = 24  # The swaps to try grow as the cube of their number.
 
 
 def read_guess(curve: Curve, X: Array, p0: Array, generator: Generator) -> Guess:

@@ -9,8 +9,8 @@ from ..._typing import Array
 from ..data._scaling import ROUNDING
 from ._relation import Curve
 
-# Steps for differences, as shares of a parameter's scale: forwards, and to both sides.
-_STEP, _CENTRAL_STEP = 1e-7, 1e-5
+_STEP = 1e-7  # For forward differences, as a share of a parameter's scale.
+_CENTRAL_STEP = 1e-5  # For central ones.
 _RESCALINGS = 3  # The steps depend on the scales, which settle by then.
 _LARGEST_SCALE = 10.0  # Times the parameter: a flat direction must not make its scale endless.
 

@@ -6,13 +6,15 @@ import numpy as np
 
 from ..._numerics._blocks import blocks
 from ..._typing import Array, Generator
-from ._descent import Target
+from ._descent import CurveData
 from ._tangent import find_slopes, first_scales
 
 _TRIALS_PER_START = 30
 # The sd of a log factor, in each round. A change by so many scales is the other way to move.
 SPREADS = (0.7, 1.5, 3.0, 6.0)
-_CHANGED, _TURNED, _FROM_X = 0.8, 0.1, 0.35  # Chances for each parameter; the last two when wide.
+_CHANGED = 0.8  # The chance that a trial changes a parameter.
+_TURNED = 0.1  # In a wide round, the chance that it turns the sign,
+_FROM_X = 0.35  # and that it takes the value from X.
 _SIZE_SPREAD = 1.5  # Of a log factor, round a tenth of a column's range or its inverse.
 _REWEIGHTINGS = 2  # Towards least absolute deviations.
 _RIDGE = 1e-12
@@ -44,7 +46,7 @@ def draw_trials(
     return np.where(generator.random(shape) < _CHANGED, trials, p0)
 
 
-def solve_linear(target: Target, points: Array, is_linear: Array) -> tuple[Array, Array]:
+def solve_linear(target: CurveData, points: Array, is_linear: Array) -> tuple[Array, Array]:
     """Fit the linear parameters robustly, given the others. Return points and residuals."""
     points, moved = target.curve.inside(points).copy(), np.flatnonzero(is_linear)
     residuals = np.empty((len(points), len(target.y)))
@@ -63,7 +65,7 @@ def solve_linear(target: Target, points: Array, is_linear: Array) -> tuple[Array
     return points, residuals
 
 
-def _least_absolute(target: Target, design: Array, y: Array) -> Array:
+def _least_absolute(target: CurveData, design: Array, y: Array) -> Array:
     lengths = np.abs(design).max(axis=2, keepdims=True) + np.finfo(float).tiny ** 0.5
     design, residuals = design / lengths, y - np.median(y, axis=1, keepdims=True)
     for _ in range(_REWEIGHTINGS + 1):
@@ -76,7 +78,7 @@ def _least_absolute(target: Target, design: Array, y: Array) -> Array:
 
 
 def draw_starts(
-    target: Target, guess: Guess, index: int, count: int, generator: Generator
+    target: CurveData, guess: Guess, index: int, count: int, generator: Generator
 ) -> Array:
     """Return the best of each of ``count`` batches of trials, in the round of this index."""
     n_trials = _TRIALS_PER_START * (1 + index)

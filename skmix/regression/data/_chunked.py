@@ -11,9 +11,9 @@ from ..._inputs._per_row import read_table, require_some_weight
 from ..._typing import Array
 from ._options import require_width
 from ._preparation import Standardiser
-from ._priorities import lowest, lowest_values
 from ._reading import Inputs, read_inputs
-from ._rows import RARE, Rows, stack_rows
+from ._rows import Rows, stack_rows
+from ._sampling import RARE, lowest, lowest_values
 
 
 class ChunkedRows(NamedTuple):

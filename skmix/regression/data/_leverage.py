@@ -10,15 +10,15 @@ from ..._numerics._robust import MAD_TO_STD, weighted_median
 from ..._typing import Array
 from ._scaling import LARGEST, attached_spread
 
-_COLUMN_LIMIT, _FALSE_ALARMS = 3.5, 5e-4  # Either rule takes one normal row in 2,000 for far.
+_COLUMN_LIMIT = 3.5  # In robust sd. One normal value in 2,000 lies beyond.
+_FALSE_ALARMS = 5e-4  # The share of normal rows outside the ellipsoid.
 _CONCENTRATED_SHARES = (0.5, 0.75, 0.75, 0.75)  # Half to escape a far group, then more to settle.
-# A column is concentrated if this share of the rows have one value, or if half lie within this
-# share of its spread, as under a bump or a high power.
-_TIED_SHARE, _NARROW = 0.25, 0.2
-# Unless the bulk ends at a gap of this ratio, with a far group beyond. A bump's tail has such gaps
-# too, but its bulk is under this share of the spread.
-_GAP, _VANISHING = 2.0, 0.01
-_ROWS_PER_COLUMN, _SPARE_ROWS = 5, 10  # With fewer, a trimmed covariance is mostly noise.
+_TIED_SHARE = 0.25  # A column is concentrated if this share of the rows have one value,
+_NARROW = 0.2  # or if half lie within this share of its spread, as under a bump.
+_GAP = 2.0  # The latter does not count if the bulk ends at a gap of this ratio,
+_VANISHING = 0.01  # unless the bulk is under this share of the spread, as a bump's is.
+_ROWS_PER_COLUMN = 5  # With fewer, a trimmed covariance is mostly noise.
+_SPARE_ROWS = 10  # Beyond those.
 _SMALL_SAMPLE_WIDENING = 8  # Per column over rows: allows for the noise that remains.
 
 

@@ -14,8 +14,12 @@ from ._rows import Rows
 
 NUISANCE_NAMES = ("scatter", "outlier_fraction", "outlier_mean", "outlier_std")
 
-FLEXIBLE, COUNTS = "flexible", "counts"
-STUDENT, NORMAL, TWO_NORMALS, THREE_NORMALS = "student", "normal", "two normals", "three normals"
+FLEXIBLE = "flexible"
+COUNTS = "counts"
+STUDENT = "student"
+NORMAL = "normal"
+TWO_NORMALS = "two normals"
+THREE_NORMALS = "three normals"
 
 _SERIES_CHOICES = ("auto", "correct", "warn", "ignore")
 

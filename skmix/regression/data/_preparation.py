@@ -10,14 +10,16 @@ from ..._numerics._robust import typical_deviation
 from ..._typing import Array
 from ._leverage import Guard, fit_guard
 from ._options import ModelOptions
-from ._rows import Rows, merge_equal_rows, subsample
+from ._rows import Rows, merge_equal_rows
+from ._sampling import subsample
 from ._scaling import Scaling, measure_scaling
 from ._ties import Ties, find_ties
 
 MANY_ROWS = 50_000  # Beyond this, sorting would be much of the cost of a fit.
 _SURVEY_CELLS = 2_000_000
 # At least this many rows, or so many a column, are enough to judge scales, leverage and restarts.
-_SAMPLE_ROWS, _SAMPLE_PER_COLUMN = 2_000, 30
+_SAMPLE_ROWS = 2_000
+_SAMPLE_PER_COLUMN = 30
 _ROWS_PER_PILED = 4  # Few enough not to capture a search, and enough to fix a baseline.
 JUDGED_ROWS = 6_000  # Models that these cannot tell apart flag hardly any row of more differently.
 _SPARE_ROWS = 3  # Beyond the columns: the fewest on which a search can see a residual.

@@ -18,8 +18,8 @@ from ..._inputs._per_row import (
 from ..._inputs._units import DIMENSIONLESS
 from ..._typing import Array
 from ..._warnings import warn
-from ._priorities import draw_priorities
 from ._rows import Rows
+from ._sampling import draw_priorities
 
 
 class Inputs(NamedTuple):

@@ -1,17 +1,10 @@
-"""The rows of a regression, and fewer that stand for them."""
+"""The rows of a regression."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._numerics._robust import weighted_median
 from ..._typing import Array
-from ._priorities import draw_priorities, lowest, lowest_values
-
-_PROBED_ROWS, _PROBED_PER_COLUMN = 2000, 30  # Enough of a sample to tell which values are usual.
-RARE = 10  # A category seen fewer times than this gets as many rows added.
-_VANISHING = 1e-6  # A column's typical size over its largest, under which it is a bump.
-_INDICATOR_SHARE = 0.9  # A column that leaves its usual value more often is no indicator.
 
 
 class Rows(NamedTuple):
@@ -86,55 +79,3 @@ def merge_equal_rows(rows: Rows) -> Rows:
     order = np.lexsort([*keys.T, rows.y])
     first = np.flatnonzero(np.append(True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)))
     return rows.take(order[first])._replace(weight=np.add.reduceat(rows.weight[order], first))
-
-
-def subsample(rows: Rows, size: int) -> Rows:
-    """Return about ``size`` rows that stand for all, with some of every rare category."""
-    if len(rows.y) <= size:
-        return rows
-    if (priorities := rows.priority) is None:
-        priorities = draw_priorities(np.arange(len(rows.y)), rows.weight)
-    drawn, bar = lowest(priorities, size)
-    groups = _rare_groups(rows._replace(priority=priorities), drawn[np.argsort(priorities[drawn])])
-    more = [group[lowest(priorities[group], RARE).chosen] for group in groups]
-    if rows.is_key is not None:
-        more.append(np.flatnonzero(rows.is_key))
-    index = np.unique(np.concatenate([drawn, *more]))
-    return rows.take(index)._replace(weight=np.maximum(rows.weight[index] * bar, 1), priority=None)
-
-
-def _rare_groups(rows: Rows, drawn: Array) -> list[Array]:
-    """Return the rows of each category or bump of which few were drawn."""
-    seen = rows.X[drawn[: max(_PROBED_ROWS, _PROBED_PER_COLUMN * rows.X.shape[1])]]
-    size = len(seen)
-    usual = weighted_median(seen)
-    counts = (seen != usual).sum(axis=0)
-    groups = [rows.X[:, column] != usual[column] for column in np.flatnonzero(counts < RARE)]
-    indicators = np.flatnonzero(counts < _INDICATOR_SHARE * size)
-    if len(indicators) > 1:
-        # A category with no column of its own shows as a relation that the sample obeys.
-        patterns = np.column_stack([np.ones(size), (seen != usual)[:, indicators]])
-        values, vectors = np.linalg.eigh(patterns.T @ patterns)
-        relations = vectors[:, values < 1e-8]
-        if relations.size:
-            relation = relations @ np.sqrt(np.arange(1.0, relations.shape[1] + 1))
-            total = np.full(len(rows.y), relation[0])
-            for column, factor in zip(indicators, relation[1:], strict=True):
-                total += factor * (rows.X[:, column] != usual[column])
-            groups.append(np.abs(total) > 1e-6)
-    return [*map(np.flatnonzero, groups), *_tops_of_bumps(rows, seen, usual)]
-
-
-def _tops_of_bumps(rows: Rows, seen: Array, usual: Array) -> list[Array]:
-    """Return the largest rows of each column that all but vanishes in the sample."""
-    sizes = np.abs(seen - usual)
-    tops = sizes.max(axis=0)
-    is_bump = (weighted_median(sizes) <= _VANISHING * tops) & (
-        (sizes > tops / 2).sum(axis=0) < RARE
-    )
-    chosen = []
-    for column in np.flatnonzero(is_bump):
-        own = np.abs(rows.X[:, column] - usual[column])
-        largest = lowest_values(-own, cast(Array, rows.priority), RARE)
-        chosen.append(largest[own[largest] > 0])
-    return chosen

@@ -14,9 +14,9 @@ _FILL_RATIO = 1e6  # A step this many times the size of y, or of its errors, is 
 _VANISHING = 1e-6  # Of the spread of its peaks: a smaller typical size is no unit for a column.
 _DISTINCT_TOP = 5  # A column seldom has this many different fill values.
 _LONG_TAIL = 10.0  # In robust sd. Further values may be what the column is about, as in a bump.
-# Sizes above a gap of this ratio are detached, as fill values are, if they span less than the
-# second ratio. A column with more such groups than the third simply falls off steeply.
-_GAP, _NARROW_GROUP, _MOST_GROUPS = 10.0, 100.0, 3
+_GAP = 10.0  # Sizes above a gap of this ratio are detached, as fill values are,
+_NARROW_GROUP = 100.0  # if they span less than this ratio.
+_MOST_GROUPS = 3  # A column with more such groups simply falls off steeply.
 
 
 class Scaling(NamedTuple):

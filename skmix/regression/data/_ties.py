@@ -9,11 +9,12 @@ from ..._typing import Array
 from ._rows import Rows
 from ._scaling import ROUNDING
 
-# A pile holds at least so many rows and this share, and so many times the rows at the next value,
-# which the zeros of a count seldom do; and as many times the errors that lie beyond it.
-_FEWEST_ROWS, _LEAST_SHARE, _TIMES_NEXT = 5, 0.04, 5
+_FEWEST_ROWS = 5  # On a pile.
+_LEAST_SHARE = 0.04  # Of all rows.
+_TIMES_NEXT = 5  # A pile has so many times the rows at the next value, and beyond it.
 _GRID_REPEATS = 2  # On a grid, a value occurs this often on average.
-_WHOLE, _WHOLE_SHARE = 1e-6, 0.7  # Or this share of the gaps are whole steps.
+_WHOLE = 1e-6  # How near a whole number of steps a value must be.
+_WHOLE_SHARE = 0.7  # The share of the gaps that must be whole.
 _MANY_ZEROS = 0.2  # A robust fit may rest on a third of the rows.
 
 

@@ -8,15 +8,15 @@ from ..._typing import Array
 from ..data._options import ModelOptions
 from ..data._rows import Rows
 from ._family import Target
-from ._noise import FAMILIES, Noise
+from ._noise import FAMILIES, NoiseModel
 from ._repeats import find_piles, grid_step
 
 _BEYOND_CHANCE = 3.0  # Honest error bars lose so much log-likelihood once in a hundred fits.
 _MATTERS = 0.02  # A row's loss where they are 15% too small.
 
 
-class Candidate(NamedTuple):
-    noise: Noise
+class NoiseCandidate(NamedTuple):
+    noise: NoiseModel
     options: ModelOptions
     piles: Array  # The values of y that it leaves to a model of their own.
     log_odds: float = 0.0  # Its prior's.
@@ -28,7 +28,7 @@ def list_candidates(
     scale: str | None,
     bounds: tuple[float, float] | None,
     may_scatter: bool,
-) -> list[Candidate]:
+) -> list[NoiseCandidate]:
     """``scale`` names what the terms are to add up to, and None leaves that open.
 
     With ``may_scatter``, a scatter beside the stated errors is tried too.
@@ -41,12 +41,12 @@ def list_candidates(
     for kind in FAMILIES.values():
         for offer in kind.offers(target):
             noise, own = (
-                Noise.of(kind, offer.scale, errors, offer.most_rate),
+                NoiseModel.of(kind, offer.scale, errors, offer.most_rate),
                 piles if kind.is_continuous else piles[:0],
             )
             if offer.log_odds == np.inf:
-                return [Candidate(noise, options, own)]
-            candidates.append(Candidate(noise, options, own, offer.log_odds))
+                return [NoiseCandidate(noise, options, own)]
+            candidates.append(NoiseCandidate(noise, options, own, offer.log_odds))
     if may_scatter and not options.fit_scatter:
         wider = options._replace(fit_scatter=True)
         log_odds = -_BEYOND_CHANCE - _MATTERS * rows.weight.sum()

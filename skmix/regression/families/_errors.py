@@ -11,8 +11,8 @@ from ._scale import Scale
 if TYPE_CHECKING:
     from ._family import Family
 
-# Median sizes, in sd. That of a large error adds y's spread in quadrature.
-_LARGE, _SMALL = 4.0, 10.0
+_LARGE = 4.0  # A large error's median size, in sd. It adds y's spread in quadrature.
+_SMALL = 10.0  # A small error's.
 _FACTORS = (0.1, 10.0)
 _WILD = (
     0.01  # Of offsets are Cauchy's. Far enough out, the others are rarer than a good row's tail.

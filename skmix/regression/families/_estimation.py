@@ -7,7 +7,16 @@ import numpy as np
 from ..._numerics._robust import MAD_TO_STD, weighted_median
 from ..._typing import Array
 from ..data._rows import Rows
-from ._noise import OUTLIER_MEAN, OUTLIER_STD, RATE, RESOLUTION, SCATTER, SHAPE, Mixture, Noise
+from ._noise import (
+    OUTLIER_MEAN,
+    OUTLIER_STD,
+    RATE,
+    RESOLUTION,
+    SCATTER,
+    SHAPE,
+    NoiseModel,
+    RowNoise,
+)
 from ._priors import DIFFERENCE, Priors
 from ._scale import IDENTITY
 
@@ -16,7 +25,7 @@ _LENGTHS = np.array([[0.1], [0.4], [1.0], [2.0]])  # That a step tries.
 _LOG_ODDS = 1.0  # Against an optional parameter, and for a heavy tail, which real data mostly have.
 
 
-def first_point(noise: Noise, priors: Priors, rows: Rows, std: float) -> Array:
+def first_point(noise: NoiseModel, priors: Priors, rows: Rows, std: float) -> Array:
     """Return where the parameters start. ``std`` is the first fit's, on the scale of its terms."""
     if not noise.kind.has_scatter:
         return priors.clip(noise.point)
@@ -38,7 +47,7 @@ class Step(NamedTuple):
     trust: Array  # (n_rows,): the probabilities of being an inlier, before the move.
 
 
-def scoring_step(mixtures: list[Mixture], priors: Priors) -> Step:
+def scoring_step(mixtures: list[RowNoise], priors: Priors) -> Step:
     """Take the information from the products of the rows' scores (Berndt et al. 1974)."""
     point, free = mixtures[0].noise.point, np.flatnonzero(priors.is_free)
     points = np.vstack([point, point + DIFFERENCE * np.eye(len(point))[free]])
@@ -66,7 +75,7 @@ def scoring_step(mixtures: list[Mixture], priors: Priors) -> Step:
     return Step(best - point, information, *np.hstack(per_row))
 
 
-def needless(noise: Noise, priors: Priors, information: Array) -> Array:
+def needless(noise: NoiseModel, priors: Priors, information: Array) -> Array:
     """Return which parameters the evidence would set to 0, by Dickey's (1971) ratio."""
     is_dropped = np.zeros(len(noise.point), bool)
     point, covariance = noise.point.copy(), np.linalg.inv(information)

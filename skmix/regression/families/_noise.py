@@ -34,7 +34,7 @@ _USUAL_SHARE = (
 _TINY = 1e-290  # A trusted row has a density however far it is.
 
 
-class Noise(NamedTuple):
+class NoiseModel(NamedTuple):
     family: str
     scale: Scale
     outlier_model: str  # "auto" for errors of known sizes, or else one normal.
@@ -76,10 +76,10 @@ class Noise(NamedTuple):
         return y, variance + RESOLUTION**2
 
 
-class Mixture:
+class RowNoise:
     """The noise at some rows. Arrays have shape (n_rows,), or (n_points, n_rows) given points."""
 
-    def __init__(self, noise: Noise, rows: Rows) -> None:
+    def __init__(self, noise: NoiseModel, rows: Rows) -> None:
         self.noise, self.rows, self.y = noise, rows, noise.scale.standardise(rows.y)
         self._place(rows.total, rows.total_variance)
         self.inliers = self.inliers_at(noise.point)

@@ -7,7 +7,7 @@ from ..._numerics._blocks import thinned
 from ..._numerics._robust import weighted_median
 from ..._typing import Array, Draws, Generator
 from ..data._rows import Rows
-from ._noise import OUTLIER_MEAN, OUTLIER_STD, RATE, SCATTER, SHAPE, Mixture, Noise
+from ._noise import OUTLIER_MEAN, OUTLIER_STD, RATE, SCATTER, SHAPE, NoiseModel, RowNoise
 from ._predictor import NoisePredictor
 from ._priors import Priors
 
@@ -15,7 +15,7 @@ _POINTS = 16  # More than there can be parameters, so that these have the poster
 
 
 def approximate(
-    noise: Noise, priors: Priors, information: Array, n_draws: int, generator: Generator
+    noise: NoiseModel, priors: Priors, information: Array, n_draws: int, generator: Generator
 ) -> tuple[Array, Array]:
     """Return a few points that stand for the normal about the mode, and draws from it."""
     root = posterior_root(priors, information)
@@ -54,7 +54,7 @@ def report(
     )
     values = {
         "scatter": unit
-        * Mixture(noise, typical).inliers_at(points).std[:, 0]
+        * RowNoise(noise, typical).inliers_at(points).std[:, 0]
         * (priors.is_free[SCATTER] or not noise.kind.has_scatter),
         "outlier_fraction": special.expit(points[:, RATE]),
     }
@@ -73,7 +73,7 @@ def report(
 
 
 def _describe_errors(
-    noise: Noise, rows: Rows, proba: Array, count: int, generator: Generator
+    noise: NoiseModel, rows: Rows, proba: Array, count: int, generator: Generator
 ) -> tuple[Array, Array]:
     """Return the mean and sd of the errors' offsets: their estimates, and then draws.
 

@@ -13,7 +13,7 @@ from ..data._options import COUNTS, FLEXIBLE, NORMAL
 from ..data._rows import Rows
 from ..data._scaling import LARGEST
 from ._family import Family, invert
-from ._noise import RESOLUTION, SCATTER, SHAPE, Mixture, Noise
+from ._noise import RESOLUTION, SCATTER, SHAPE, NoiseModel, RowNoise
 from ._scale import LARGEST_LOG_VARIANCE, LINEAR, LOG, LOGIT
 from ._student import Student
 
@@ -25,11 +25,11 @@ _HEADROOM = 1.5  # Where terms multiply, a mean is at most so many times the lar
 class NoisePredictor(NamedTuple):
     """It answers as the line's ``Predictor`` does, in the user's units."""
 
-    noise: Noise
+    noise: NoiseModel
     points: Array  # (n_points, n_parameters): a few that stand for the posterior.
     draws: Draws
     piles: Array
-    scatter_drivers: list[int]
+    scatter_covariates: list[int]
     highest: float = np.inf  # Of the means.
 
     @property
@@ -68,7 +68,7 @@ class NoisePredictor(NamedTuple):
     def _moments(self, rows: Rows) -> Array:
         """Return the mean of the inliers off the piles, its variance, and their own."""
         scale, exact = self.noise.scale, {"y_err": np.zeros(1), "total_variance": np.zeros(1)}
-        inliers = Mixture(self.noise, rows._replace(**exact)).inliers
+        inliers = RowNoise(self.noise, rows._replace(**exact)).inliers
         mean, std = scale.restore(inliers.mean), scale.unit * inliers.std + 0 * rows.total
         variance = scale.term_unit**2 * rows.total_variance
         if scale.name == LINEAR:
@@ -144,7 +144,7 @@ class NoisePredictor(NamedTuple):
         return self._by_block(rows, len(levels), partial(self._quantiles, levels, with_outliers)).T
 
     def _quantiles(self, levels: Array, with_outliers: bool, rows: Rows) -> Array:
-        mixture, point, scale = Mixture(self.noise, rows), self.noise.point, self.noise.scale
+        mixture, point, scale = RowNoise(self.noise, rows), self.noise.point, self.noise.scale
         inliers, rate = mixture.inliers, mixture.rates_at(point) * with_outliers
         shares, left = self._pile_shares(rows)
         shares, left = (1 - rate) * shares, (1 - rate) * left
@@ -172,8 +172,8 @@ class NoisePredictor(NamedTuple):
         return np.where(np.isnan(on_pile), scale.restore(inliers.nearest(ends)), on_pile)
 
     def parts(self, points: Array, rows: Rows) -> tuple[Array, Array, Array]:
-        """Return ``Mixture.parts`` with the piles, and the logarithm that gives them y's units."""
-        mixture = Mixture(self.noise, rows)
+        """Return ``RowNoise.parts`` with the piles, and the logarithm that gives them y's units."""
+        mixture = RowNoise(self.noise, rows)
         good, bad = mixture.parts(points)
         slopes = np.where(rows.is_measured(), self.noise.scale.slope(rows.y), 1.0)
         if len(self.piles):
@@ -211,11 +211,11 @@ class NoisePredictor(NamedTuple):
         return float(self.log_densities(rows, {"noise": self.noise.point[None]})[0] @ rows.weight)
 
     def prior_rates(self, rows: Rows) -> Array:
-        return np.broadcast_to(Mixture(self.noise, rows).rates_at(self.noise.point), len(rows.y))
+        return np.broadcast_to(RowNoise(self.noise, rows).rates_at(self.noise.point), len(rows.y))
 
     def standardised_residuals(self, rows: Rows) -> Array:
         """A row on a pile has none."""
-        mixture = Mixture(self.noise, rows)
+        mixture = RowNoise(self.noise, rows)
         z = (mixture.y - mixture.inliers.mean) / mixture.inliers.std
         return np.where(np.isin(rows.y, self.piles), 0.0, z)
 

@@ -20,7 +20,7 @@ from ._noise import (
     SHAPE,
     SMALL,
     USUAL_RATE,
-    Noise,
+    NoiseModel,
 )
 from ._scale import IDENTITY
 
@@ -35,8 +35,9 @@ _FIRST = (
     Parameter("moved decimal points", -1.5, 1.0, high=2.5),  # and one of these for every four.
 )
 _COEFFICIENT = Parameter("scatter_coef", 0.0, 0.5, -4.0, 4.0)
-# Of the residuals under this share of y's spread, this share lie within so many sd.
-_CLOSE, _SHOULDER, _SHOULDER_STDS = 0.3, 7 / 8, 3.0
+_CLOSE = 0.3  # Of the residuals under this share of y's spread,
+_SHOULDER = 7 / 8  # this share
+_SHOULDER_STDS = 3.0  # lie within so many sd.
 DIFFERENCE = 1e-5  # For derivatives, which need room inside a prior's bounds.
 
 
@@ -52,7 +53,7 @@ class Priors(NamedTuple):
     given: dict[int, PriorTable]
 
     @classmethod
-    def of(cls, noise: Noise, options: ModelOptions) -> Self:
+    def of(cls, noise: NoiseModel, options: ModelOptions) -> Self:
         kind, coefficients = noise.kind, [_COEFFICIENT] * len(noise.point[noise.coefficients])
         table = np.array([each[1:] for each in (*_FIRST, *kind.shape, *coefficients)])
         table[RATE, -1] = special.logit(noise.most_rate)
@@ -83,7 +84,7 @@ class Priors(NamedTuple):
         center, width, low, high = table.T
         return cls(center, width, low, high, is_free, is_optional & is_free, given)
 
-    def above_shoulder(self, noise: Noise, rows: Rows, leverage: Array) -> Self:
+    def above_shoulder(self, noise: NoiseModel, rows: Rows, leverage: Array) -> Self:
         """Bound the scatter, so that where most rows are exact the near misses are no errors."""
         if SCATTER in self.given or noise.scale.link != IDENTITY or not noise.kind.is_continuous:
             return self
@@ -107,7 +108,7 @@ class Priors(NamedTuple):
         return logs[:, self.is_free].sum(axis=1)
 
 
-def _standardised(prior: Prior, index: int, noise: Noise) -> Prior:
+def _standardised(prior: Prior, index: int, noise: NoiseModel) -> Prior:
     name, scale = _FIRST[index].name, noise.scale
     if index == RATE:
         return prior.truncated(name, 0.0, 1.0)

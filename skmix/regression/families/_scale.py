@@ -9,7 +9,9 @@ from ..._numerics._robust import robust_spread, weighted_median
 from ..._typing import Array
 from ..data._scaling import LARGEST
 
-IDENTITY, LOG, LOGIT = "identity", "log", "logit"
+IDENTITY = "identity"
+LOG = "log"
+LOGIT = "logit"
 LINEAR = "linear"
 _LARGEST_LOG = 30.0  # Of a link, so that a probability stays short of 1.
 LARGEST_LOG_VARIANCE = 4.0  # With more, a lognormal's mean would be all in its far tail.

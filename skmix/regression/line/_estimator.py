@@ -17,7 +17,9 @@ from ._unseen import with_unseen_rows
 
 MAX_COLUMNS = 2_000
 MAX_COLUMNS_WITH_ERRORS = 30
-_WIDE_WITH_ERRORS, _MOST_WIDE_ROWS = 20, 200  # The time grows as rows times columns**6.
+# With ``x_err``, the time grows as rows times columns**6. So beyond these columns,
+_WIDE_WITH_ERRORS = 20
+_MOST_WIDE_ROWS = 200  # there may be only so many rows.
 
 
 class OutlierRobustRegressor(InverseMixin, RobustRegressor):

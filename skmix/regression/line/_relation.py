@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics._matrices import triangle
+from ..._numerics._linear_algebra import triangle
 from ..._typing import Array, Draws
 from ..data._rows import Rows
 from ..model.parts._x_errors import SLOPES, Gains, condition_on_x

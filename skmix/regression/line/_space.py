@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._numerics._blocks import blocks
-from ..._numerics._matrices import triangle
+from ..._numerics._linear_algebra import triangle
 from ..._typing import Array, Draws, Generator
 from ...inference._layout import Block
+from ...inference._newton import Mode
 from ...inference._priors import normal
 from ..data._options import Priors
 from ..data._rows import Rows
 from ..data._scaling import Scaling
-from ..model._linear_space import LinearSpace
-from ..model._relation import Relation, RelationPriors
+from ..model._curvature import model_derivatives
+from ..model._posterior import Posterior
+from ..model._relation import Climber, Relation, RelationPriors
 from ..model.parts._x_errors import SLOPES, guess_population, population_blocks
 from ._relation import LEVEL, LINE
 
@@ -22,12 +24,15 @@ EPSILON = float(np.finfo(float).eps)
 _PRIOR_WIDTH = 10.0  # In robust standard deviations of y.
 _FAR_SQUARE = 100  # A row's mean square beyond which it is shrunk, lest a fill value set the rank.
 _BLOCK_TERMS = 8192  # Wide tables are factorised in blocks of four times as many rows as terms.
-# A direction is unseen under this share of the strongest, or if rounding in X could make it.
-_RANK_TOLERANCE, _ROUNDING_MARGIN, _NOTHING = 1e-11, 10, 1e-14
+_RANK_TOLERANCE = 1e-11  # A direction is unseen if it is under this share of the strongest,
+_ROUNDING_MARGIN = 10  # or under so many times what rounding in X could make,
+_NOTHING = 1e-14  # or under this.
 
 
 @dataclass
-class StraightSpace(LinearSpace):
+class StraightSpace:
+    """The ``Space`` of a line. A point is its level, and then its slopes, all standardised."""
+
     scaling: Scaling
     centered: bool
     x_mean: Array
@@ -62,6 +67,21 @@ class StraightSpace(LinearSpace):
             functions.append(np.append(1.0, self.x_mean)[None])
             priors.append(weak)
         return RelationPriors(basis, np.eye(n_seen, basis.shape[1]), np.vstack(functions), priors)
+
+    def finished(self) -> Relation:
+        return self.relation
+
+    def climber(self, posterior: Posterior, start: Array) -> Climber:
+        return Climber(model_derivatives(posterior))
+
+    def chart(self, posterior: Posterior, mode: Mode) -> None:
+        return None
+
+    def in_order(self, points: Array) -> Array:
+        return points
+
+    def estimate(self, posterior: Posterior, mode: Mode, points: Array) -> Array:
+        return points.mean(axis=0, keepdims=True)
 
     def x_blocks(self) -> list[Block]:
         return population_blocks(self.scaling)

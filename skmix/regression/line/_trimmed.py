@@ -10,19 +10,31 @@ from ..._numerics._robust import MAD_TO_STD, row_quantiles, small_sample_factor,
 from ..._typing import Array, Generator
 from ..data._options import ModelOptions
 from ..data._preparation import Data, noise_units
-from ..data._rows import Rows, subsample
+from ..data._rows import Rows
+from ..data._sampling import subsample
 from ..model._pilot import RESOLUTION, Pilot
 from ..model.parts._x_errors import SLOPES
 from ..starts._guesses import CORE, coverage
-from ._least_squares import LeastSquares
 from ._relation import LINE
 from ._space import EPSILON, find_directions, largest_offset
 
-_SEARCH_ROWS, _SEARCH_PER_COLUMN = 300, 15  # Enough to tell a good line from a bad one.
-# How many random subsets: five clean ones expected among 38% outliers, and a few for each start,
-# as far as these budgets of subsets, arithmetic and memory go.
-_CLEAN_SUBSETS, _CLEAN_SHARE, _SUBSETS_PER_START = 5, 0.62, 4
-_MOST_SUBSETS, _MOST_FLOPS, _MOST_CELLS = 250, 1e8, 2e6
+_MOST_LEVERAGE = 1e4  # Times a usual row's: more would swamp the normal equations.
+_MOST_PRODUCTS = 2e6  # Numbers in a table of each row's products, which makes a refit one product.
+_RIDGE = 1e-13  # Of the trace: keeps a singular subset solvable.
+_TRACE = 1e-7  # A rejected row's weight.
+_LEAST_REACH = 1e-3  # It falls off beyond the cutoff, or beyond this if that is less.
+_ABSOLUTE_STEPS = 10  # Of reweighting towards least absolute deviations.
+_SMOOTHING = 0.3  # Rows weigh alike under this share of the median residual.
+
+# Enough to tell a good line from a bad one.
+_SEARCH_ROWS = 300
+_SEARCH_PER_COLUMN = 15
+_CLEAN_SUBSETS = 5  # Random subsets are drawn until so many clean ones are expected,
+_CLEAN_SHARE = 0.62  # if this share of the rows is good.
+_SUBSETS_PER_START = 4  # And at least so many for each start.
+_MOST_SUBSETS = 250  # Budgets of subsets,
+_MOST_FLOPS = 1e8  # of arithmetic,
+_MOST_CELLS = 2e6  # and of memory.
 # Rows few enough to be fitted exactly must not weigh this much, and pass for half.
 _HEAVY_SHARE = 0.4
 _FAR_WEIGHT = 1e-3  # Of a row that is far out in X, in the start by least absolute deviations.
@@ -36,10 +48,64 @@ _KEPT_LEVEL = 0.996  # The same as a quantile, for a t-test.
 _MOST_REFITS = 8
 _MOST_HAT = 10.0  # Bounds a far row's cutoff.
 _EXACT = 1e-10  # A standardised residual under this is rounding.
-# A rival must be this many times tighter, hold nearly half the rows, leave out this share of those
-# that the pilot spans, and gain enough a row to pay for naming them, and a little for the search.
-_TIGHTER, _NEARLY_HALF, _LEFT_OUT, _NAMING_COST, _SEARCH_COST = 4, 0.47, 0.2, 0.7, 4
+_TIGHTER = 4  # A line replaces the first fit if it is so many times tighter,
+_NEARLY_HALF = 0.47  # holds this share of the rows,
+_LEFT_OUT = 0.2  # leaves out this share that the first fit spans,
+_NAMING_COST = 0.7  # and gains this log-likelihood for each row,
+_SEARCH_COST = 4  # and this much more for having been searched for.
 _SAMPLED_ENOUGH = 10  # With this many times the searched rows, their directions are tried first.
+
+
+class BatchedLeastSquares:
+    """Solves one design under many sets of row weights at once."""
+
+    def __init__(self, design: Array, y: Array, weight: Array) -> None:
+        self.design, self.y = design, y
+        n_rows, size = design.shape
+        norms = (design**2).sum(axis=1)
+        limit = _MOST_LEVERAGE * max(float(np.mean(np.sort(norms)[: n_rows * 3 // 4 + 1])), size, 1)
+        self.weight = weight * limit / np.maximum(norms, limit)
+        self.products = None
+        if n_rows * size**2 < _MOST_PRODUCTS:
+            self.products = (design[:, :, None] * design[:, None]).reshape(n_rows, -1)
+
+    def residuals(self, lines: Array) -> Array:
+        return self.y - lines @ self.design.T
+
+    def gram(self, weights: Array) -> Array:
+        size = self.design.shape[1]
+        if self.products is None:
+            gram = np.array([(self.design.T * each) @ self.design for each in weights])
+        else:
+            gram = (weights @ self.products).reshape(len(weights), size, size)
+        diagonal = np.arange(size)
+        gram[:, diagonal, diagonal] += _RIDGE * gram.trace(axis1=1, axis2=2)[:, None] + 1e-200
+        return gram
+
+    def solve(self, shares: Array, target: Array) -> Array:
+        weights = shares * self.weight
+        moments = (weights * target) @ self.design
+        return np.linalg.solve(self.gram(weights), moments[..., None])[..., 0]
+
+    def refit(self, lines: Array, residuals: Array, cutoffs: Array | float) -> Array:
+        """Refit to the rows within ``cutoffs``.
+
+        The others keep a trace of weight, which settles what the kept rows leave
+        open: a rare category's coefficient, say.
+        """
+        sizes = np.abs(residuals)
+        reach = np.maximum(cutoffs, _LEAST_REACH)
+        shares = np.where(sizes <= cutoffs, 1.0, _TRACE * reach / np.maximum(sizes, reach))
+        return lines + self.solve(shares, residuals)
+
+    def least_absolute(self, shares: Array) -> Array:
+        line = np.zeros((1, self.design.shape[1]))
+        for _ in range(_ABSOLUTE_STEPS):
+            residuals = self.residuals(line)
+            sizes = np.abs(residuals)
+            smallest = _SMOOTHING * np.sort(sizes, axis=None)[sizes.size // 2] + 1e-9
+            line = line + self.solve(shares * smallest / np.maximum(sizes, smallest), residuals)
+        return line
 
 
 def search_line(
@@ -73,7 +139,7 @@ def _trimmed_lines(
     (n_rows, size), weight, far = design.shape, rows.weight, cast(Array, rows.far)
     if np.sort(weight)[-size - 1 :].sum() > _HEAVY_SHARE * weight.sum():
         weight = np.ones(n_rows)
-    problem = LeastSquares(design, y, weight / weight.mean())
+    problem = BatchedLeastSquares(design, y, weight / weight.mean())
     plain = problem.solve(np.ones((1, n_rows)), y)
     if n_rows <= size + 1:
         return plain, math.nan
@@ -113,7 +179,7 @@ def _trimmed_lines(
     return np.concatenate([pilot, wide, plain]), scale
 
 
-def _reweight(problem: LeastSquares, line: Array, half_width: float) -> tuple[Array, float]:
+def _reweight(problem: BatchedLeastSquares, line: Array, half_width: float) -> tuple[Array, float]:
     """Take back each row that a t-test on its prediction error does not reject."""
     n_rows, size = problem.design.shape
     scale = MAD_TO_STD * half_width * small_sample_factor(n_rows, size)
@@ -138,7 +204,7 @@ def _reweight(problem: LeastSquares, line: Array, half_width: float) -> tuple[Ar
 
 
 def _prefer_tight_half(
-    problem: LeastSquares, lines: Array, sizes: Array, pilot: Array, scale: float
+    problem: BatchedLeastSquares, lines: Array, sizes: Array, pilot: Array, scale: float
 ) -> tuple[Array, float]:
     """Replace a pilot that spans two populations by a line that half the rows follow closely."""
     (n_rows, size), weight = problem.design.shape, problem.weight

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._typing import Array
 from ..data._chunked import ChunkedRows, ends_of, stack_then
-from ..data._priorities import lowest
-from ..data._rows import RARE, Rows, stack_rows
+from ..data._rows import Rows, stack_rows
+from ..data._sampling import RARE, lowest
 from ..data._scaling import measure_scaling
 from ._relation import LINE
 from ._space import find_directions, largest_offset

@@ -10,13 +10,14 @@ from ..checks._finished import Finished
 from ..checks._list import OF_ORDINARY_ROWS
 from ..checks._relation import absorbs_misfit, leaving_rows
 from ..data._preparation import JUDGED_ROWS
-from ..data._rows import Rows, merge_equal_rows, subsample
+from ..data._rows import Rows, merge_equal_rows
+from ..data._sampling import subsample
 from ..families._repeats import find_piles
 from ..model.parts._apart import APART
+from ..results._series import relation_steps
 from ..results._training import is_flagged
-from ..results._widening import relation_steps
-from ._least_squares import LeastSquares
-from ._loop import Loop
+from ._loop import ApproximationLoop
+from ._predictor import LeastSquares
 
 _ROWS_PER_TERM = 4  # With fewer, least squares follows the noise, and its residuals hide that.
 _MANY_FLAGGED = 0.02  # Fewer flags are not worth another model.
@@ -24,7 +25,7 @@ _GAP = 1.5  # The ratio of two neighbouring residuals. Within a tail they lie cl
 _FAR = 5.0  # In spreads of y.
 
 
-def fit_if_better(first: Finished, given: Rows) -> Loop | None:
+def fit_if_better(first: Finished, given: Rows) -> ApproximationLoop | None:
     """Return the approximation on a sample of the user's rows, or None to keep the ``first`` fit.
 
     It is better if the first has piles or a misfit, or if it halves flags that look ordinary.
@@ -40,7 +41,7 @@ def fit_if_better(first: Finished, given: Rows) -> Loop | None:
     return loop if np.average(~loop.is_good, weights=loop.rows.weight) <= before / 2 else None
 
 
-def describe_approximation(loop: Loop, missing_term: str) -> str:
+def describe_approximation(loop: ApproximationLoop, missing_term: str) -> str:
     if len(piles := loop.model.noise.piles):
         return (
             f"Many rows have a y of {' or '.join(f'{each:.6g}' for each in piles)}, which is taken "
@@ -63,7 +64,7 @@ def _flags_ordinary_rows(fit: Finished) -> bool:
     return has_piles or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
 
 
-def _fit_sample(first: Finished, given: Rows) -> Loop:
+def _fit_sample(first: Finished, given: Rows) -> ApproximationLoop:
     """Start from the mixture's ``first`` fit and its flags, on a sample of the user's rows."""
     rows = given.weighted() if given.priority is not None else merge_equal_rows(given.weighted())
     rows = subsample(rows, max(JUDGED_ROWS, len(first.rows.y)))
@@ -83,7 +84,9 @@ def _fit_sample(first: Finished, given: Rows) -> Loop:
         fitted = start.values(standard.X)
         is_leaving = leaving_rows(standard.X, fitted, z, ~(is_good | standard.far))
         is_good = is_leaving | (is_good & ~_beyond_gap(np.abs(standard.y - fitted)))
-    return Loop(rows, is_good | ~is_off, piles, standardiser, start, first.options).settle()
+    return ApproximationLoop(
+        rows, is_good | ~is_off, piles, standardiser, start, first.options
+    ).settle()
 
 
 def _beyond_gap(sizes: Array) -> Array:

@@ -19,14 +19,12 @@ from ..data._reading import Inputs
 from ..data._rows import Rows
 from ..families._posterior import approximate, report
 from ..results._gathering import Fit, x_knots
-from ..results._neighbours import Neighbours
 from ..results._predictor import Predictor
 from ..results._result import Result
-from ..results._series import review_series, shared_information
+from ..results._series import Neighbours, review_series, shared_information
 from ..results._training import Flagging, RowResults, Totals, is_flagged, row_columns
-from ._least_squares import Sums
-from ._loop import Loop, noise_variances, precisions
-from ._predictor import Approximation
+from ._loop import ApproximationLoop, noise_variances, precisions
+from ._predictor import Approximation, SandwichSums
 
 _PASSES_ON_ALL = 2  # The first corrects the sample's fit, and the second the flags that it moves.
 
@@ -39,15 +37,17 @@ class Passes(NamedTuple):
 
 
 def finish_approximation(
-    loop: Loop, first: Finished, inputs: Inputs, passes: Passes, run: RunOptions
+    loop: ApproximationLoop, first: Finished, inputs: Inputs, passes: Passes, run: RunOptions
 ) -> Fit:
     """Carry the sample's fit on to all rows, and gather its results."""
     generator, n_draws = task_generator(run.seed, Stream.LAPLACE), int(np.prod(run.plan.shape))
     model, noise = loop.model, loop.model.noise.noise
     points, draws = approximate(noise, loop.priors, loop.last.information, n_draws, generator)
-    drivers = np.array([term.driver for term in model.scatter_terms], int)
-    drivers = drivers[loop.priors.is_free[noise.coefficients]].tolist()
-    predictor = model.noise._replace(points=points, draws={"noise": draws}, scatter_drivers=drivers)
+    covariates = np.array([term.covariate for term in model.scatter_terms], int)
+    covariates = covariates[loop.priors.is_free[noise.coefficients]].tolist()
+    predictor = model.noise._replace(
+        points=points, draws={"noise": draws}, scatter_covariates=covariates
+    )
     model = model._replace(noise=predictor)
     for _ in range(_PASSES_ON_ALL):
         sums = passes.total(partial(_sum_rows, model))
@@ -99,9 +99,9 @@ def finish_approximation(
     )
 
 
-class _BothSums(NamedTuple):
-    of_all: Sums
-    off_piles: Sums
+class _FitSums(NamedTuple):
+    of_all: SandwichSums
+    off_piles: SandwichSums
 
 
 def _weigh(model: Approximation, rows: Rows) -> tuple[list[Array], Array]:
@@ -111,15 +111,15 @@ def _weigh(model: Approximation, rows: Rows) -> tuple[list[Array], Array]:
     return precisions(model, rows, is_good), noise_variances(model, prepared)
 
 
-def _sum_rows(model: Approximation, rows: Rows) -> _BothSums:
-    parts: list[_BothSums] = []
+def _sum_rows(model: Approximation, rows: Rows) -> _FitSums:
+    parts: list[_FitSums] = []
     for block in blocks(len(rows.y), len(model.fits[0].basis)):
         part = rows.take(block)
         (weights, noise), standard = _weigh(model, part), model.standardiser.apply(part)
         sums = [
             fit.sums(standard, own, noise) for fit, own in zip(model.fits, weights, strict=True)
         ]
-        parts = [add_up([*parts, _BothSums(sums[0], sums[-1])])]
+        parts = [add_up([*parts, _FitSums(sums[0], sums[-1])])]
     return parts[0]
 
 

@@ -11,18 +11,18 @@ from ..data._options import ModelOptions
 from ..data._preparation import Standardiser
 from ..data._rows import Rows
 from ..families._estimation import first_point, needless, scoring_step
-from ..families._noise import DECIMAL, RATE, RESOLUTION, SCATTER, Mixture, Noise
+from ..families._noise import DECIMAL, RATE, RESOLUTION, SCATTER, NoiseModel, RowNoise
 from ..families._predictor import NoisePredictor
 from ..families._priors import Priors
 from ..families._repeats import grid_step
 from ..families._scale import Scale
 from ..families._student import Student
 from ..model.parts._scatter import Term, list_terms, log_term_prior, select_terms
-from ._least_squares import LeastSquares
-from ._predictor import Approximation
+from ._predictor import Approximation, LeastSquares
 
 _FIRST_STEPS = 8  # Of least squares, which a curve needs before its residuals mean anything.
-_PASSES_TO_CHOOSE, _MOST_PASSES = 5, 40  # A row in two minds can keep the flags from settling.
+_PASSES_TO_CHOOSE = 5  # Before needless parts of the noise are dropped.
+_MOST_PASSES = 40  # A borderline row can keep the flags from settling.
 _SETTLED = 0.1  # The noise's move in a pass, in posterior sd.
 _NEVER = -30.0  # Log odds.
 _MOST_TERMS = 6  # Of the scatter.
@@ -42,10 +42,10 @@ def noise_variances(model: Approximation, prepared: Rows) -> Array:
     With the fit's own variance in it, the sandwich would feed on itself.
     """
     exact = prepared._replace(total_variance=np.zeros(len(prepared.y)))
-    return Mixture(model.noise.noise, exact).inliers.std ** 2
+    return RowNoise(model.noise.noise, exact).inliers.std ** 2
 
 
-class Loop:
+class ApproximationLoop:
     """The fit to some rows, which are in the user's units."""
 
     def __init__(
@@ -62,7 +62,7 @@ class Loop:
         y, weight = rows.y[self.is_off], rows.weight[self.is_off]
         center, unit = standardiser.scaling.y_center, standardiser.scaling.y_scale
         scale = Scale(center, unit, spread=robust_spread(y, weight) / unit, step=grid_step(y))
-        noise = Noise.of(Student, scale, "auto")
+        noise = NoiseModel.of(Student, scale, "auto")
         noise = noise._replace(point=np.zeros(noise.coefficients.start))
         predictor = NoisePredictor(noise, noise.point[None], {}, piles, [])
         fits = [start] * (2 if len(piles) else 1)
@@ -119,7 +119,7 @@ class Loop:
         noise, rows = self.model.noise.noise, self.model.prepare(self.rows)
         off = rows.take(self.is_off)
         self.priors = self.priors.above_shoulder(noise, off, np.zeros(1))
-        self.last = scoring_step([Mixture(noise, off)], self.priors)
+        self.last = scoring_step([RowNoise(noise, off)], self.priors)
         self._set_noise(noise.point + self.last.move)
         was_good, self.is_good = self.is_good, self.model.noise.outlier_proba(rows) < 0.5
         self._move_relation(noise_variances(self.model, rows))
@@ -127,7 +127,7 @@ class Loop:
         distance = math.sqrt(self.last.move @ self.last.information @ self.last.move)
         return distance < _SETTLED and bool((was_good == self.is_good).all())
 
-    def settle(self) -> "Loop":
+    def settle(self) -> "ApproximationLoop":
         for _ in range(_PASSES_TO_CHOOSE):
             self._step()
         noise = self.model.noise.noise

@@ -15,9 +15,8 @@ from ..._typing import Array
 from ...inference._newton import Derivatives
 from ..data._chunked import add_up
 from ._gradient import log_likelihood_gradient
-from ._packing import LinearModel, linear_model
+from ._packing import LinearModel, linear_model, new_workspace
 from ._posterior import Posterior
-from ._workspace import new_workspace
 
 _STEP = 1e-5  # In coordinates, whose sd is seldom under a hundred times this; and in noise widths.
 _ARRAYS_PER_ROW = 8  # Sizes the blocks of rows.

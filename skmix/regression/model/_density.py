@@ -45,7 +45,7 @@ class Baseline(NamedTuple):
     outlier_variance: Array
 
 
-class Noise(NamedTuple):
+class NoiseValues(NamedTuple):
     """The blocks of values that the density reads: numbers, or for many points arrays of them."""
 
     scatter: Any
@@ -97,7 +97,7 @@ def new_terms(n: int) -> Terms:
 
 
 @helper
-def row_rate(rows: Observed, row: int, noise: Noise) -> float:
+def row_rate(rows: Observed, row: int, noise: NoiseValues) -> float:
     fitted = noise.leverage_outlier_fraction if rows.far[row] else noise.outlier_fraction
     return fitted if np.isnan(rows.known_rate[row]) else rows.known_rate[row]
 
@@ -131,7 +131,7 @@ def fill_terms(
     other: OutlierShape,
     rows: Observed,
     baseline: Baseline,
-    noise: Noise,
+    noise: NoiseValues,
     terms: Terms,
 ) -> None:
     """Evaluate every row at one point. ``other`` is the outliers' shape."""
@@ -146,7 +146,7 @@ def fill_terms(
 
 
 @helper
-def fill_widths(baseline: Baseline, noise: Noise, terms: Terms) -> None:
+def fill_widths(baseline: Baseline, noise: NoiseValues, terms: Terms) -> None:
     own_variance = noise.scatter * noise.scatter
     outlier_variance = own_variance + noise.outlier_std * noise.outlier_std
     _fill_inverse_stds(baseline.variance, own_variance, terms.narrow)
@@ -166,7 +166,7 @@ def weigh_terms(
     other: OutlierShape,
     rows: Observed,
     baseline: Baseline,
-    noise: Noise,
+    noise: NoiseValues,
     terms: Terms,
 ) -> None:
     """Complete the terms, while ``terms.inlier`` holds the log-density of each inlier's score."""
@@ -178,7 +178,7 @@ def weigh_terms(
 
 
 @helper
-def _weigh_student(rows: Observed, baseline: Baseline, noise: Noise, terms: Terms) -> None:
+def _weigh_student(rows: Observed, baseline: Baseline, noise: NoiseValues, terms: Terms) -> None:
     """Its density needs no exponential, and cannot underflow.
 
     Loops are kept short, so that the processor overlaps their turns.
@@ -195,7 +195,7 @@ def _weigh_student(rows: Observed, baseline: Baseline, noise: Noise, terms: Term
 
 @helper
 def _weigh_normals(
-    other: OutlierShape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+    other: OutlierShape, rows: Observed, baseline: Baseline, noise: NoiseValues, terms: Terms
 ) -> None:
     if other.gap > 0.0:
         _fill_split(other, rows, baseline, noise, terms)
@@ -213,7 +213,7 @@ def _weigh_normals(
 
 @helper
 def _fill_split(
-    other: OutlierShape, rows: Observed, baseline: Baseline, noise: Noise, terms: Terms
+    other: OutlierShape, rows: Observed, baseline: Baseline, noise: NoiseValues, terms: Terms
 ) -> None:
     for row in range(len(rows.y)):
         _, z = row_scores(rows, row, baseline, noise, terms)
@@ -227,7 +227,7 @@ def _fill_limits(
     other: OutlierShape,
     rows: Observed,
     baseline: Baseline,
-    noise: Noise,
+    noise: NoiseValues,
     terms: Terms,
 ) -> None:
     """Replace the terms of the limits, which have been evaluated as measurements."""
@@ -244,7 +244,7 @@ def _fill_limits(
 
 @helper
 def row_scores(
-    rows: Observed, row: int, baseline: Baseline, noise: Noise, terms: Terms
+    rows: Observed, row: int, baseline: Baseline, noise: NoiseValues, terms: Terms
 ) -> tuple[float, float]:
     """Return a row's standardised residuals, as an inlier and as an outlier."""
     other = rows.y[row] - baseline.outlier_mean[row] - noise.outlier_mean
@@ -293,7 +293,7 @@ def _fill_point(
     is_student: bool,
     rows: Observed,
     baseline: Baseline,
-    noise: Noise,
+    noise: NoiseValues,
     point: int,
     terms: Terms,
 ) -> None:
@@ -303,7 +303,7 @@ def _fill_point(
         baseline.outlier_mean[min(point, len(baseline.outlier_mean) - 1)],
         baseline.outlier_variance[min(point, len(baseline.outlier_variance) - 1)],
     )
-    own = Noise(
+    own = NoiseValues(
         noise.scatter[point],
         noise.outlier_fraction[point],
         noise.outlier_mean[point],
@@ -323,7 +323,7 @@ def evaluate_rows(
     is_student: bool,
     rows: Observed,
     baseline: Baseline,
-    noise: Noise,
+    noise: NoiseValues,
     log_densities: Array,
     weights: Array,
     sums: Sums,

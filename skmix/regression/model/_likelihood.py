@@ -9,7 +9,7 @@ from ..._numerics._normal import NORMAL_SHAPE, Shape
 from ..._typing import Array, Draws
 from ..data._options import COUNTS, FLEXIBLE, NORMAL, STUDENT
 from ..data._rows import Rows
-from ._density import Baseline, Noise, Observed, Shares, Sums, evaluate_rows
+from ._density import Baseline, NoiseValues, Observed, Shares, Sums, evaluate_rows
 from ._relation import Relation
 from .parts._counts import Counts
 from .parts._flexible import Flexible
@@ -18,8 +18,8 @@ from .parts._scatter import VaryingScatter
 # Of the inliers' noise. Counts have a density of their own, and the normal's quantiles.
 SHAPES: dict[str, Shape] = {NORMAL: NORMAL_SHAPE, FLEXIBLE: Flexible(), COUNTS: NORMAL_SHAPE}
 
-# Gross errors have this share, and a density that is flat out to this many noise widths.
-GROSS_SHARE, GROSS_REACH = 1e-3, 25.0
+GROSS_SHARE = 1e-3  # Of the rows are gross errors.
+GROSS_REACH = 25.0  # Their density is flat out to so many noise widths.
 _FULL_GROSS_RATE = 10 * GROSS_SHARE  # Rows of a lower known rate have fewer gross errors too.
 _LIMIT_EDGE = 0.01  # In noise widths: a limit with no error bar has a sharp but finite edge.
 _EMPTY = np.empty(0)
@@ -115,10 +115,10 @@ class Likelihood(NamedTuple):
             variance = variance + self.counts.variance(mean)
         return Baseline(mean, variance, other_mean, other_variance), log_x_density
 
-    def constant_noise(self, values: Draws) -> Noise:
+    def constant_noise(self, values: Draws) -> NoiseValues:
         """Return what is still to be added to the baseline."""
         none = np.zeros(len(values["relation"]))
-        noise = Noise._make(np.array(values.get(name, none)) for name in Noise._fields)
+        noise = NoiseValues._make(np.array(values.get(name, none)) for name in NoiseValues._fields)
         return (
             noise
             if self.varying is None

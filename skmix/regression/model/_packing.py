@@ -1,19 +1,20 @@
-"""A model that is linear in the relation's parameters, packed as kernels take it."""
+"""A model that is linear in the relation, packed as kernels take it, and room to work in."""
 
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._numerics._blocks import padded_indices
+from ..._numerics._compile import allocator
 from ..._numerics._normal import Shape
 from ..._typing import Array
 from ...inference._layout import Tables
 from ..data._options import STUDENT
 from ..data._rows import Rows
-from ._density import Observed
+from ._density import Baseline, Observed, Terms, new_terms
 from ._likelihood import SHAPES
 from ._posterior import Posterior
-from .parts._x_errors import SLOPES, XErrors
+from .parts._x_errors import SLOPES, Gains, Solved, XErrors, new_solved
 
 
 class Places(NamedTuple):
@@ -86,4 +87,61 @@ def linear_model(posterior: Posterior, rows: Rows, with_apart: bool = True) -> L
         likelihood.outlier_shape == STUDENT,
         with_apart and likelihood.has_gross_errors,
         posterior.typical_error**2,
+    )
+
+
+class XWorkspace(NamedTuple):
+    """The part for errors in X."""
+
+    errors: XErrors
+    gains: Gains
+    solved: Solved
+    slopes: Array  # (n_columns,): the line's,
+    by_slopes: Array  # and the log-likelihood's derivatives by them.
+
+
+class Workspace(NamedTuple):
+    values: Array  # The transformed values, at their places,
+    slopes: Array  # and their derivatives.
+    relative: Array
+    moments: Baseline
+    by: Baseline  # The log-likelihood's derivatives by the moments.
+    terms: Terms
+    inliers: Array  # Each row's weight as a measured inlier,
+    outliers: Array  # and outlier.
+    x: XWorkspace | None
+    moved: Array
+    by_shape: Array  # (n_shape, n_rows)
+
+
+@allocator
+def _new_baseline(n: int) -> Baseline:
+    return Baseline(np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+
+
+@allocator
+def _new_x_workspace(errors: XErrors | None, n: int) -> XWorkspace | None:
+    if errors is None:
+        return None
+    gains = Gains(np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+    return XWorkspace(
+        errors, gains, new_solved(errors), np.empty(len(errors.X)), np.empty(len(errors.X))
+    )
+
+
+@allocator
+def new_workspace(model: LinearModel, size: int) -> Workspace:
+    n = len(model.pilot)
+    return Workspace(
+        np.empty(size),
+        np.empty(size),
+        np.empty(n),
+        _new_baseline(n),
+        _new_baseline(n),
+        new_terms(n),
+        np.empty(n),
+        np.empty(n),
+        _new_x_workspace(model.errors, n),
+        np.empty(model.places.n_shape),
+        np.empty((model.places.n_shape, n)),
     )

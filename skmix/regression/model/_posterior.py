@@ -22,9 +22,10 @@ from ._relation import Space
 from .parts._apart import log_apart
 
 _POINTS_TOGETHER = 16  # Blocks of rows are sized for this many points at a time.
-# Rough seconds for a point, for each of its rows, and for each pair of columns with errors or of
-# parameters. They size the segments of a run, so they must not be timed.
-_POINT_SECONDS, _ROW_SECONDS, _ERROR_SECONDS, _PARAMETER_SECONDS = 5e-6, 2e-8, 5e-9, 2e-10
+_POINT_SECONDS = 5e-6  # The rough cost of a point. Timing it would make runs irreproducible.
+_ROW_SECONDS = 2e-8  # For each of its rows.
+_ERROR_SECONDS = 5e-9  # For each row and pair of columns with errors.
+_PARAMETER_SECONDS = 2e-10  # For each pair of parameters.
 _TERM_SECONDS = 1e-9  # For each row and term of the relation.
 _LIMIT_SECONDS = 1e-7  # A limit's tails do not vectorise.
 

@@ -9,7 +9,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._numerics._matrices import triangle
+from ..._numerics._linear_algebra import triangle
 from ..._typing import Array, Draws
 from ...inference._layout import Block, Linear, rescaled
 from ...inference._priors import BETA, FLAT, STUDENT, Prior, normal, root_inverse_gamma, uniform
@@ -24,12 +24,14 @@ from .parts._scatter import LEAST_RELATIVE, VaryingScatter
 
 # In noise widths: further residuals are gross errors, and do not shape the outliers' prior.
 GROSS_DISTANCE = 300.0
-# The outliers reach this many times as far as the median suspect, and as the noise. Their width is
-# at most the latter times that.
-_REACH, _LEAST_REACH = 1.5, 10.0
-_BACKGROUND_MEAN, _BACKGROUND_STD, _BACKGROUND_NOISES = 3.0, 0.5, 3.0  # In y's spread, or noises.
-# Shapes and scales, in noise widths, of the scatter's square: weak, or where no residual is left.
-_WEAK_SCATTER, _ASSUMED_SCATTER = (0.5, 0.35), (4.0, 2.0)
+_REACH = 1.5  # The outliers reach so many times as far as the median suspect,
+_LEAST_REACH = 10.0  # and at least so many noise widths. Their sd is at most so many reaches.
+_BACKGROUND_MEAN = 3.0  # The prior sd of a background's mean, in y's spread.
+_BACKGROUND_STD = 0.5  # The scale of the prior of its sd, likewise,
+_BACKGROUND_NOISES = 3.0  # or so many noise widths if that is more.
+# The shape and scale of the prior of the scatter's square, in noise widths.
+_WEAK_SCATTER = (0.5, 0.35)
+_ASSUMED_SCATTER = (4.0, 2.0)  # The same where no residual is left.
 
 _ANY_RATE = uniform(0.0, 1.0)
 # Rows far out in X may all be outliers, but in most tables they are a skewed column's ordinary end.

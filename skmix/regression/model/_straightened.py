@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..._numerics._matrices import covariance_root
+from ..._numerics._linear_algebra import covariance_root
 from ..._typing import Array
 from ...inference._newton import Mode
 from ._posterior import Posterior

@@ -9,25 +9,28 @@ from scipy import special
 from ..._numerics._normal import NORMAL_SHAPE, Shape
 from ..._numerics._quantiles import Components, rough_quantiles
 from ..._typing import Array, Draws
-from ...inference._condensing import Condensed
+from ...inference._averaging import Condensed
 from ..data._options import STUDENT, THREE_NORMALS, TWO_NORMALS
 from ..data._rows import Rows
 from ..model._density import Sums
 from ..model._likelihood import SHAPES, Likelihood
-from ..model.parts._outlier_shape import Student
+from ..model.parts._outlier_shape import StudentOutliers
 
 _N_PARTS = {TWO_NORMALS: 2, THREE_NORMALS: 3}
 # The estimated errors that may pass. Each is about a tenth of what is promised, since the worst of
 # many rows is that many times its estimate.
-_PROBABILITY_ERROR, _LOG_DENSITY_ERROR, _WIDTH_ERROR = 1e-3, 2e-3, 1.6e-3
+_PROBABILITY_ERROR = 1e-3
+_LOG_DENSITY_ERROR = 2e-3
+_WIDTH_ERROR = 1.6e-3
 _CENTRAL_BEND = 2.5  # Near the median a tail hardly varies with the width, and yet bends with it.
 _SCATTER_ERROR = 1e-3
-# Few points could all miss the draws under which a row is an inlier, unless its standardised
-# residual is this many sd out, or else varies so little that this is its error.
-_OUT_OF_REACH, _RESIDUAL_ERROR = 5.5, 0.015
-# One point must not hold much more than this share of a term, unless it is this share of the whole.
-_TOP_SHARE, _UNSEEN_SHARE = 0.1, 1e-15
-_QUANTILE_TOLERANCE, _WHOLE_TOLERANCE = 0.02, 1e-4  # Of the tail's mass, before a last Newton step.
+# Few points could all miss the draws under which a row is an inlier, unless it is so many sd out,
+_OUT_OF_REACH = 5.5
+_RESIDUAL_ERROR = 0.015  # or its standardised residual has only this error.
+_TOP_SHARE = 0.1  # One point must not hold much more than this share of a term,
+_UNSEEN_SHARE = 1e-15  # unless the term is under this share of the whole.
+_QUANTILE_TOLERANCE = 0.02  # Of the tail's mass, before a last Newton step.
+_WHOLE_TOLERANCE = 1e-4  # The same where all the draws are used.
 _SMALLEST_DENSITY = 1e-100  # Under this, squares are cut off.
 
 
@@ -143,7 +146,7 @@ def predictive_groups(
     noise, n_parts = likelihood.constant_noise(draws), _N_PARTS.get(likelihood.outlier_shape, 1)
     split, middle = noise.outlier_split[:, None], noise.outlier_middle[:, None]
     gaps, own = stds * split / np.sqrt(1 - middle), stds * np.sqrt(1 - split**2)
-    other = cast(Shape, Student()) if likelihood.outlier_shape == STUDENT else NORMAL_SHAPE
+    other = cast(Shape, StudentOutliers()) if likelihood.outlier_shape == STUDENT else NORMAL_SHAPE
     for side in np.linspace(-1, 1, n_parts):
         share = (1 - middle) / min(n_parts, 2) if side else middle
         means = moments.outlier_mean + side * gaps

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array, Draws
+from ...inference._averaging import Condensed, condense
 from ...inference._chains import RunOptions, Sample, by_chain
-from ...inference._condensing import Condensed, condense
 from ...inference._diagnostics import Diagnosis
 from ...inference._export import keeps_rows
 from ...inference._layout import Layout
@@ -19,9 +19,9 @@ from ..data._preparation import Data
 from ..data._reading import Inputs
 from ..model._likelihood import take
 from ..model._posterior import Posterior
-from ._neighbours import Neighbours
 from ._predictor import Predictor, with_gross_errors
 from ._result import Result
+from ._series import Neighbours
 from ._training import Flagging, RowResults
 
 _KNOTS = 32

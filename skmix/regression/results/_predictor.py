@@ -10,8 +10,7 @@ from scipy import special
 from ..._numerics._blocks import blocks, thinned
 from ..._numerics._quantiles import Components, mixture_quantiles
 from ..._typing import Array, Draws
-from ...inference._averaging import log_mean_exp
-from ...inference._condensing import Condensed
+from ...inference._averaging import Condensed, log_mean_exp
 from ..data._preparation import Standardiser
 from ..data._rows import Rows
 from ..model._density import Shares
@@ -54,9 +53,9 @@ class Predictor(NamedTuple):
         return self.likelihood.has_scatter
 
     @property
-    def scatter_drivers(self) -> list[int]:
+    def scatter_covariates(self) -> list[int]:
         varying = self.likelihood.varying
-        return [term.driver for term in varying.terms] if varying else []
+        return [term.covariate for term in varying.terms] if varying else []
 
     @property
     def count_step(self) -> float:

@@ -26,7 +26,7 @@ class Result(NamedTuple):
 def describe_choice(result: Result) -> dict[str, Any]:
     """Return the attributes that say which model was used, and what is wrong with it."""
     predictor = result.predictor
-    is_constant = not (predictor.scatter_drivers or predictor.count_step)
+    is_constant = not (predictor.scatter_covariates or predictor.count_step)
     return {
         "scatter_model_": "constant" if is_constant else "varying",
         "noise_shape_": predictor.noise_shape,

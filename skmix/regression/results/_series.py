@@ -1,20 +1,104 @@
-"""How much wider the posterior is if neighbouring rows' noise is correlated.
+"""Serial correlation: how alike neighbouring residuals are, and how much that widens a fit.
 
-It is a sandwich, with a first-order autoregression for the noise. Slopes are each inlier's, over
-its sd, in coordinates whose posterior is a unit normal if the rows are independent.
+The widening is a sandwich, with a first-order autoregression for the noise. Slopes are each
+inlier's, over its sd, in coordinates whose posterior is a unit normal if the rows are independent.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..._typing import Array
-from ._neighbours import Neighbours
+from ..._numerics._blocks import blocks
+from ..._numerics._linear_algebra import covariance_root
+from ..._typing import Array, Draws
+from ...inference._chains import Sample
+from ...inference._newton import Mode
+from ..data._preparation import Standardiser
+from ..data._rows import Rows
+from ..model._likelihood import Likelihood
+from ..model._posterior import Posterior
+from ..model._straightened import Straightened
+from ..model.parts._apart import APART
+
+_LAGS = (1, 2)
+_CLEAR = 2.5  # In standard errors: independent rows get so far once in 160 fits.
+_MATTERS = 0.1  # Under a smaller correlation, a 90% interval still covers over 86%.
+_SORTED = 0.5  # Of y's steps: so many more go one way than the other.
 
 _HIGHEST = 0.98
-_DOUBT = 4.0  # Student's t, with half as many degrees of freedom as the rows are worth, adds this.
+# Student's t, with half as many degrees of freedom as the rows are worth, adds this.
+_T_INFLATION = 4.0
 _FEWEST_INDEPENDENT = 22  # A series that is worth fewer rows does not show its own correlation.
+
+_SLOPE_STEP = 1e-3  # In posterior sd.
+
+InOrder = Callable[[Callable[[Rows], Array]], Array]  # Sums over the user's rows, as they came.
+
+
+class Neighbours(NamedTuple):
+    """Sums over pairs of inliers. The first three are for each lag."""
+
+    n_pairs: Array
+    product: Array
+    square: Array
+    total: float
+    product_square: float
+    n_steps: int  # Of y,
+    y_rises: float  # and how many more of them go up than down.
+    fitted_rises: float
+
+    @classmethod
+    def of(cls, y: Array, fitted: Array, z: Array, is_inlier: Array) -> Self:
+        z = z.clip(-APART, APART) * is_inlier
+        sums = []
+        for lag in _LAGS:
+            first, second = z[:-lag], z[lag:]
+            is_pair = is_inlier[:-lag] & is_inlier[lag:] & (first != second)  # A repeat is none.
+            first, second = first * is_pair, second * is_pair
+            products, total = first * second, (first.sum() + second.sum()) / 2
+            square = (first @ first + second @ second) / 2
+            sums.append([is_pair.sum(), products.sum(), square, total, products @ products])
+        count, product, square, total, product_square = np.transpose(sums)
+        steps = np.sign(np.diff(y))
+        rises = float(steps.sum()), float(np.sign(np.diff(fitted)) @ np.abs(steps))
+        n_steps = int(np.count_nonzero(steps))
+        return cls(count, product, square, total[0], product_square[0], n_steps, *rises)
+
+    @property
+    def _covariance(self) -> float:
+        return self.product[0] - self.total**2 / max(self.n_pairs[0], 1)
+
+    @property
+    def correlation(self) -> float:
+        variance = self.square[0] - self.product[0] + self._covariance
+        return float(self._covariance / variance) if variance > 0 else 0.0
+
+    @property
+    def are_alike(self) -> bool:
+        is_clear = self._covariance > _CLEAR * math.sqrt(self.product_square)
+        return bool(is_clear and self.correlation > _MATTERS)
+
+    @property
+    def is_sorted_by_y(self) -> bool:
+        """In a series, noise can only make y less steady than the relation."""
+        return abs(self.y_rises) > max(_SORTED * self.n_steps, abs(self.fitted_rises))
+
+    @property
+    def is_series(self) -> bool:
+        return self.are_alike and not self.is_sorted_by_y
+
+    @property
+    def noise_correlation(self) -> float:
+        """Return the part that a slow bend would not explain: from the growth of differences.
+
+        Over two rows, first-order noise differs by less than twice what it does over one.
+        """
+        near, far = (self.square - self.product) / self.n_pairs.clip(1)
+        is_noise = self.is_series and near < far < 2 * near
+        return min(float(far / near) - 1, self.correlation) if is_noise else 0.0
 
 
 class Widening(NamedTuple):
@@ -53,8 +137,11 @@ def review_series(
     values, axes = np.linalg.eigh(shared_at(max(correlation, 0.0)))
     worth = count * (1 - correlation) / (1 + correlation)
     # The scatter is too small for the same reason; and the correlation is itself uncertain.
-    left, doubt = 1 - np.clip(values.sum() / count, 0, 0.5), 1 + _DOUBT / max(worth, _DOUBT)
-    factors = np.sqrt((1 + doubt * values.clip(0)) / left)
+    left, inflation = (
+        1 - np.clip(values.sum() / count, 0, 0.5),
+        1 + _T_INFLATION / max(worth, _T_INFLATION),
+    )
+    factors = np.sqrt((1 + inflation * values.clip(0)) / left)
     widest = factors.max(initial=1)
     found = f"Neighbouring rows' residuals have a correlation of {seen:.2f}"
     if wanted == "warn":
@@ -72,3 +159,75 @@ def review_series(
     )
     is_short = neighbours.are_alike and worth < _FEWEST_INDEPENDENT
     return Widening(axes * factors @ axes.T, [note], [caution] if is_short else [])
+
+
+def _root(posterior: Posterior, mode: Mode) -> Array:
+    place = posterior.layout.slices["relation"]
+    return covariance_root(mode.information[place, place])
+
+
+def relation_steps(posterior: Posterior, mode: Mode) -> Array:
+    """Return moves of the relation's parameters by one posterior sd, in shape (n_free, n_terms)."""
+    return (posterior.layout.linear("relation").basis @ _root(posterior, mode)).T
+
+
+def shared_at(
+    posterior: Posterior,
+    standardiser: Standardiser,
+    mode: Mode,
+    in_order: InOrder,
+    correlation: float,
+) -> Array:
+    point = posterior.layout.values(mode.position[None])
+    steps = _SLOPE_STEP * relation_steps(posterior, mode)
+    return in_order(
+        partial(_shared_of_rows, posterior.likelihood, standardiser, point, steps, correlation)
+    )
+
+
+def _shared_of_rows(
+    likelihood: Likelihood,
+    standardiser: Standardiser,
+    point: Draws,
+    steps: Array,
+    correlation: float,
+    rows: Rows,
+) -> Array:
+    total = np.zeros((len(steps), len(steps)))
+    for block in blocks(len(rows.y), 1):
+        part = standardiser.apply(rows.take(block))
+        up, down = (
+            likelihood.relation.evaluate(part.X, point["relation"] + each)
+            for each in (steps, -steps)
+        )
+        with np.errstate(all="ignore"):
+            inlier_weight = part.weight * (likelihood.shares(part, point).either() < 0.5)
+            slopes = (
+                (up - down)
+                / (2 * _SLOPE_STEP)
+                * np.sqrt(inlier_weight / likelihood.moments(part, point).variance)
+            )
+        total += shared_information(np.nan_to_num(slopes.T, posinf=0, neginf=0), correlation)
+    return total
+
+
+def widened(posterior: Posterior, mode: Mode, sample: Sample, matrix: Array) -> Sample:
+    """Stretch the draws where any ridge is straight. One that would leave the bounds stays."""
+    layout, target, root = (
+        posterior.layout,
+        Straightened.about(posterior, mode),
+        _root(posterior, mode),
+    )
+    place = layout.slices["relation"]
+    old, line = sample.positions.reshape(-1, layout.size).copy(), layout.linear("relation")
+    old[:, place] = (sample.draws["relation"] - line.origin) @ line.inverse.T  # As put in order.
+    new = target.convert(old, to_true=False)[0].copy()
+    center = new[:, place].mean(axis=0)
+    new[:, place] = center + (new[:, place] - center) @ (root @ matrix @ np.linalg.inv(root)).T
+    new = target.convert(new)[0]
+    new = np.where((layout.inside(new) & np.isfinite(new).all(axis=1))[:, None], new, old)
+    moves = (new - old)[:, place] @ line.basis.T
+    points = posterior.space.in_order(sample.draws["relation"] + moves)
+    return sample._replace(
+        positions=new.reshape(sample.positions.shape), draws=sample.draws | {"relation": points}
+    )

@@ -11,15 +11,17 @@ from ..data._options import COUNTS
 from ..data._rows import Rows
 from ..model.parts._scatter import FITTED
 
-_VISIBLE_SKEW, _VISIBLE_TAIL = 0.2, 0.75  # Nearer the normal, a histogram shows no difference.
+# Nearer the normal, a histogram shows no difference.
+_VISIBLE_SKEW = 0.2
+_VISIBLE_TAIL = 0.75
 
 
 def summarise(estimator: Any) -> Summary:
     labels = dict.fromkeys(("coef", "params"), estimator._relation_labels())
     labels["x_mean"] = estimator._column_names()
-    drivers, rows = estimator._result.predictor.scatter_drivers, []
+    covariates, rows = estimator._result.predictor.scatter_covariates, []
     labels["scatter_coef"] = [
-        "fitted" if each == FITTED else labels["x_mean"][each] for each in drivers
+        "fitted" if each == FITTED else labels["x_mean"][each] for each in covariates
     ]
     labels["scatter_coef"] = [
         f"{index}: {name}" for index, name in enumerate(labels["scatter_coef"])
@@ -36,7 +38,7 @@ def summarise(estimator: Any) -> Summary:
         f"{type(estimator).__name__} ({estimator.backend_}): "
         f"{estimator._result.n_flagged} of {estimator._result.n_rows} rows flagged as outliers"
     )
-    notes = [*estimator._describe_relation(), _describe_model(estimator, drivers)]
+    notes = [*estimator._describe_relation(), _describe_model(estimator, covariates)]
     notes += estimator._result.notes
     notes += [] if estimator.converged_ else ["The fit has not converged."]
     if count := getattr(estimator, "n_divergences_", 0):
@@ -45,14 +47,15 @@ def summarise(estimator: Any) -> Summary:
     return format_summary(title, rows, notes, sampled=estimator.backend_ != "em")
 
 
-def _describe_model(estimator: Any, drivers: list[int]) -> str:
+def _describe_model(estimator: Any, covariates: list[int]) -> str:
     if own := getattr(estimator._result.predictor, "description", None):
         return own
     estimates, names = estimator._result.estimates, estimator._column_names()
     width = "a constant scatter" if estimator.scatter_ else "the stated errors alone"
-    if drivers:
+    if covariates:
         listed = (
-            "the fitted value" if each == FITTED else names[each] for each in dict.fromkeys(drivers)
+            "the fitted value" if each == FITTED else names[each]
+            for each in dict.fromkeys(covariates)
         )
         width = f"a scatter that varies with {' and '.join(listed)}"
     shape = "normal"
@@ -66,7 +69,7 @@ def _describe_model(estimator: Any, drivers: list[int]) -> str:
     if estimator.noise_shape_ == COUNTS:
         step = estimator._result.predictor.count_step
         shape = f"like that of counts in steps of {step:.3g}"
-        width = f"{'more than ' * bool(drivers)}Poisson's scatter"
+        width = f"{'more than ' * bool(covariates)}Poisson's scatter"
     outliers = (
         "are a background, unrelated to X"
         if estimator.outlier_model_ == "background"

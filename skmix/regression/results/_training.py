@@ -14,8 +14,8 @@ from ..._typing import Array
 from ..data._chunked import Reader, add_up, read_piece
 from ..data._reading import Inputs
 from ..data._rows import Rows
-from ._neighbours import Neighbours
 from ._predictor import Predictor, outlier_score
+from ._series import Neighbours
 
 
 class Totals(NamedTuple):
@@ -52,7 +52,7 @@ class Flagging(NamedTuple):
     totals: Totals
 
 
-def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows) -> Flagging:
+def flag_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows) -> Flagging:
     """``judged`` are the user's rows one for one, and ``fitted`` those of the likelihood."""
     shares, weight = predictor.shares(judged), inputs.rows.weight
     gross = np.flatnonzero(is_flagged(shares.gross) & (weight > 0))
@@ -73,14 +73,12 @@ def judge_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows)
     return Flagging(inputs.unmask(row_columns(either, z)), totals)
 
 
-def judge_part(predictor: Predictor, inputs: Inputs) -> Flagging:
+def flag_part(predictor: Predictor, inputs: Inputs) -> Flagging:
     judged = predictor.standardiser.apply(inputs.rows)
-    return judge_rows(predictor, inputs, judged, judged.weighted())
+    return flag_rows(predictor, inputs, judged, judged.weighted())
 
 
-def judge_chunks(
-    chunks: Chunks, totals_only: bool, judge: Callable[[Inputs], Flagging]
-) -> Flagging:
+def flag_chunks(chunks: Chunks, totals_only: bool, judge: Callable[[Inputs], Flagging]) -> Flagging:
     work = partial(_judge_piece, judge)
     if totals_only:
         return Flagging(None, chunks.reduce(partial(_totals_of, work), add_up))

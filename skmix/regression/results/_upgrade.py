@@ -9,11 +9,10 @@ from typing import Any, Self
 import numpy as np
 
 from ..._numerics._blocks import thinned
-from ..._numerics._matrices import lower_root
+from ..._numerics._linear_algebra import lower_root
 from ..._pickling import tagged
 from ..._typing import Array, Draws
-from ...inference._averaging import Budget
-from ...inference._condensing import Condensed
+from ...inference._averaging import Budget, Condensed
 from ..data._options import NORMAL, THREE_NORMALS, TWO_NORMALS
 from ..data._rows import Rows
 from ..model._density import Shares

@@ -13,10 +13,11 @@ from ..model.parts._counts import Counts
 from ..model.parts._scatter import VaryingScatter, law_term
 from ._candidate import Candidate, Proposal, Setting, fit_candidate
 
-# Whole numbers are no counts if their variance is under or over so many times Poisson's.
-_LEAST_DISPERSION, _MOST_DISPERSION = 0.2, 30.0
-# So many counts, within so small a ratio, have the simplest model's noise. Any rounded y may match.
-_MANY, _EVEN = 20.0, 2.0
+# Whole numbers are no counts if their variance is under so many times Poisson's,
+_LEAST_DISPERSION = 0.2
+_MOST_DISPERSION = 30.0  # or over so many times.
+_MANY = 20.0  # Counts that are all over this,
+_EVEN = 2.0  # and within this ratio, have the simplest model's noise.
 _EXACT = 0.01  # In steps: a noise that whole numbers could only have about an exact relation.
 _FEWEST = 1e-4  # A smaller mean is as good as none.
 _POWER = 0.75  # Of the further scatter: between the two usual negative binomials.

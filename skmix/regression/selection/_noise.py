@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._numerics._matrices import triangle
+from ..._numerics._linear_algebra import triangle
 from ..._numerics._robust import MAD_TO_STD, weighted_median
 from ..._typing import Array
 from ..data._options import FLEXIBLE, NORMAL
@@ -14,7 +14,7 @@ from ..model._pilot import PilotNoise
 from ..model.parts._apart import APART
 from ..model.parts._scatter import (
     COEF_STD,
-    Terms,
+    TermTable,
     VaryingScatter,
     law_term,
     list_terms,
@@ -24,11 +24,12 @@ from ..model.parts._scatter import (
 from ._candidate import DEPARTURE_COST, Candidate, Proposal, Setting
 
 _MOST_TERMS = 8  # Beyond this, a further term changes a row's scatter by little.
-# Sizes are kept over this many sd, or their logarithm would have a long tail. For normal noise it
-# then has this mean, and rises by this much with the log-scatter.
-_SMALLEST_SIZE, _LOG_SIZE_MEAN, _LOG_SIZE_SLOPE = 0.3, -0.27, 0.7
+_SMALLEST_SIZE = 0.3  # In sd. The logarithm of smaller sizes would have a long tail.
+_LOG_SIZE_MEAN = -0.27  # The mean of that logarithm, for normal noise.
+_LOG_SIZE_SLOPE = 0.7  # Its slope in the log-scatter.
 _SCORING_STEPS = 3  # The terms seldom change after so many.
-_LEAST_SHARE, _WORTH_A_LAW = 1e-6, 1.5  # Of the largest fitted value, and its ratio to the least.
+_LEAST_SHARE = 1e-6  # A fitted value counts as at least this share of the largest.
+_WORTH_A_LAW = 1.5  # The least ratio of the largest fitted value to the smallest.
 _MANY_FLAGGED = 0.05  # So large a share of the rows may just be the noisy ones.
 
 
@@ -100,7 +101,7 @@ def proportional_scatter(setting: Setting, fit: Candidate) -> Iterator[Proposal]
 
 
 def _regress_sizes(
-    setting: Setting, fit: Candidate, listed: Terms, weight: Array, largest: float
+    setting: Setting, fit: Candidate, listed: TermTable, weight: Array, largest: float
 ) -> tuple[VaryingScatter | None, float]:
     """Regress the residuals' log-sizes on the terms (Harvey 1976), and return their typical size.
 

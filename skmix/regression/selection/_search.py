@@ -11,7 +11,7 @@ from ...inference._newton import Mode
 from ...inference._parallel import Runner
 from ..data._options import COUNTS, NORMAL, ModelOptions
 from ..data._preparation import JUDGED_ROWS, Data
-from ..data._rows import subsample
+from ..data._sampling import subsample
 from ..model._likelihood import Likelihood, take
 from ..model._pilot import Pilot, PilotNoise, measure_noise
 from ..model._posterior import Posterior

@@ -21,12 +21,15 @@ from ..model._likelihood import Likelihood
 from ..model._posterior import Posterior
 from ._modes import climb_from, find_mode, with_guessed_outliers
 
-# Cells of the histogram: of the inverse sinh of a residual in sd, and of the logarithm of its
-# variance. Each has a step, and so many to either side.
-_RESIDUAL_CELLS, _VARIANCE_CELLS = (0.01, 800), (0.2, 20)
-_MOST_PER_CELL, _SPARE = 32, 4  # Rows; and the factor by which more are looked at.
-_CORE_TOL, _PASS_TOL = 1e-6, 1e-3  # The second is a distance of 0.045 posterior sd.
-_LARGEST_SHIFT, _SHIFT_ERROR = 0.1, 1e-6  # In noise widths: for the fewest rows, and for the most.
+# The step and the cells to either side, in the inverse sinh of a residual in sd.
+_RESIDUAL_CELLS = (0.01, 800)
+_VARIANCE_CELLS = (0.2, 20)  # The same in the logarithm of its variance.
+_MOST_PER_CELL = 32  # Rows.
+_SPARE = 4  # So many times more are looked at.
+_CORE_TOL = 1e-6  # Of the climb on the core.
+_PASS_TOL = 1e-3  # Of that on all chunks: a distance of 0.045 posterior sd.
+_LARGEST_SHIFT = 0.1  # Of the level, in noise widths. The fewest rows need it.
+_SHIFT_ERROR = 1e-6  # The precision that the most rows need.
 _NOT_IN_HISTOGRAM = ("relation", "scatter_coef", "x_mean", "x_root", "x_shift")
 
 

@@ -15,20 +15,24 @@ from ..model._priors import GROSS_DISTANCE
 from ..model.parts._apart import APART
 
 CORE = 0.35  # This share of the rows are inliers even if the inliers are only half.
-# Relations to weigh up: so many for each start, or more while they have no more than these values.
-_RELATIONS_PER_START, _MOST_CELLS = 4, 20_000
-# In noise widths. Relations climb the same hill if they agree this well at every row; or this well
-# at worst and, on average, this well, or less well if they flag the same rows but for this share.
-_SAME_EVERYWHERE, _SAME_AT_WORST, _SAME_ON_AVERAGE, _SAME_IF_FLAGS_AGREE = 0.5, 6.0, 0.8, 2.0
+_RELATIONS_PER_START = 4  # So many relations are weighed up for each start,
+_MOST_CELLS = 20_000  # while they have no more than these values in all.
+# Two relations climb the same hill if they are within so many noise widths at every row.
+_SAME_EVERYWHERE = 0.5
+_SAME_AT_WORST = 6.0  # Or within so many at worst,
+_SAME_ON_AVERAGE = 0.8  # and so many on average,
+_SAME_IF_FLAGS_AGREE = 2.0  # or so many on average if they flag the same rows.
 _OTHER_FLAGS = 0.04
-# A start may trail the best by this log-density, and so much more for each row.
-_MARGIN, _MARGIN_PER_ROW = 12, 0.05
+_MARGIN = 12  # A start may trail the best by this log-density,
+_MARGIN_PER_ROW = 0.05  # and by so much more for each row.
 _FLAGGED = 3.0  # Noise widths.
 _CORE_TO_STD = 1 / 0.454  # For the CORE quantile of a normal's sizes.
-# In the first fit's widths: a relation that is wider fits another population; none is narrower.
-_OTHER_POPULATION, _NARROWEST = 5.0, 0.4
+# A relation so many times as wide as the first fit suits another population.
+_OTHER_POPULATION = 5.0
+_NARROWEST = 0.4  # None is narrower than this share of it.
 _LEAST_SCATTER = 0.1  # Of the variance: a start at no scatter has no slope to leave by.
-_PRIOR_ROWS, _PRIOR_WIDTHS = 0.1, 3.0  # The mean's prior counts as these rows, and reaches so far.
+_PRIOR_ROWS = 0.1  # The prior of the outliers' mean counts as so many rows in a guess.
+_PRIOR_WIDTHS = 3.0  # The guess stays within so many of its sd.
 _NARROW_VARIANT = 0.1  # Outliers may also be a tight group inside a broad one.
 
 

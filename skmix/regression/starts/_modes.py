@@ -11,16 +11,21 @@ from ...inference._chains import RunOptions
 from ...inference._modes import require_modes, search_modes
 from ...inference._newton import Derivatives, Mode, maximise
 from ...inference._parallel import Runner
-from ..data._rows import subsample
+from ..data._sampling import subsample
 from ..model._posterior import Posterior
 from ._guesses import choose_starts, guess_outliers
 
 _LONGEST_STEP = 2.0  # On a log or logit scale, where the curvature changes over such a length.
-_MIDDLE_ROWS, _WORTH_A_STAGE = 50_000, 4  # A stage on the way to this many times as many rows.
-_MOST_CARRIED, _CARRIED_MARGIN = 3, 20  # Modes that go on to more rows, and how far they may trail.
-ROUGH_ITERATIONS, ROUGH_TOL = 40, 0.05  # Enough to compare models, or to start a sampler.
+_MIDDLE_ROWS = 50_000  # A stage on the way to all rows,
+_WORTH_A_STAGE = 4  # if those are so many times as many.
+_MOST_CARRIED = 3  # Modes that go on to more rows.
+_CARRIED_MARGIN = 20  # How far they may trail the best, in log-density.
+# Enough to compare models, or to start a sampler.
+ROUGH_ITERATIONS = 40
+ROUGH_TOL = 0.05
 _SAME_MODE = 0.5  # A squared distance in posterior sd.
-_USUAL_ITERATIONS, _ITERATION_SECONDS = 10, 2e-4  # To judge whether workers would pay.
+_USUAL_ITERATIONS = 10  # Of a climb. These two tell whether workers would pay.
+_ITERATION_SECONDS = 2e-4
 
 
 def find_mode(

@@ -12,13 +12,17 @@ from ._derived import Derived
 from ._features import Feature
 from ._matrix import Matrix
 
-LEVEL, LINE, MISSING, BENDS, PRODUCT = "level", "line", "missing", "bends", "product"
+LEVEL = "level"
+LINE = "line"
+MISSING = "missing"
+BENDS = "bends"
+PRODUCT = "product"
 SURFACE = "surface"
 BLOCK_CELLS = 2_000_000  # Of a design that is worked on at once.
 _SPARSE_WIDTH = 50  # From so many levels on, sparse products are the quicker.
 
 
-class Block(NamedTuple):
+class BasisBlock(NamedTuple):
     """Coefficients from one normal distribution about zero."""
 
     kind: str  # A product of one column is its levels.
@@ -29,7 +33,7 @@ class Block(NamedTuple):
     size: int | None = None  # The most waves that it takes of a column, or None for all.
 
 
-Known = dict[tuple[Block, int], Any]  # Parts of a design, by the block and its grouping or -1.
+Known = dict[tuple[BasisBlock, int], Any]  # Parts of a design, by the block and its grouping or -1.
 
 
 class Design(NamedTuple):
@@ -42,7 +46,7 @@ class Design(NamedTuple):
 
 class Basis(NamedTuple):
     features: list[Feature]  # Of the table's columns, and then of the derived ones.
-    blocks: list[Block]
+    blocks: list[BasisBlock]
     grouping: int  # The column whose many levels are solved for one by one, or -1.
     derived: list[Derived] = []  # noqa: RUF012
 
@@ -74,7 +78,7 @@ class Basis(NamedTuple):
         bent = (each.columns for each in self.blocks if each.kind in (BENDS, SURFACE))
         return set[int]().union(*bent)
 
-    def width(self, block: Block) -> int:
+    def width(self, block: BasisBlock) -> int:
         """Return its columns in the design."""
         if block.kind in (BENDS, SURFACE):
             return len(self.frequencies(block))
@@ -83,13 +87,13 @@ class Basis(NamedTuple):
         others = [self.features[each] for each in block.columns if each != self.grouping]
         return math.prod(max(each.n_levels, 1) for each in others)
 
-    def frequencies(self, block: Block) -> Array:
+    def frequencies(self, block: BasisBlock) -> Array:
         """Return that of each wave in a bend or a surface, in units of the slowest."""
         if block.kind == BENDS:
             return self.features[block.columns[0]].frequencies(block.size)
         return self._waves_of_surface(block)[-1]
 
-    def _waves_of_surface(self, block: Block) -> tuple[Array, Array, Array]:
+    def _waves_of_surface(self, block: BasisBlock) -> tuple[Array, Array, Array]:
         """Return the pairs of waves whose joint frequency is within its size, and that."""
         first, second = (self.features[each].frequencies(block.size) for each in block.columns)
         joint = np.hypot(first[:, None], second)
@@ -117,7 +121,7 @@ class Basis(NamedTuple):
         """Return how many numbers a row's design holds."""
         return sum(1 if self._is_sparse(each) else self.width(each) for each in self.blocks)
 
-    def _is_sparse(self, block: Block) -> bool:
+    def _is_sparse(self, block: BasisBlock) -> bool:
         return block.kind == PRODUCT and self.width(block) >= _SPARSE_WIDTH
 
     def designs(self, X: Array, width: int = 0) -> Iterator[tuple[slice, Design]]:
@@ -138,7 +142,7 @@ class Basis(NamedTuple):
         groups = columns[self.grouping] if self.grouping >= 0 else np.zeros(len(X))
         return Design(Matrix.join(shared), groups.astype(int), np.hstack(own))
 
-    def _values(self, block: Block, columns: Array) -> Any:
+    def _values(self, block: BasisBlock, columns: Array) -> Any:
         """Return a block's part of the design, of shape (n_rows, width). It may be sparse."""
         if block.kind in (LEVEL, PRODUCT):
             return self._product(block, columns)
@@ -152,7 +156,7 @@ class Basis(NamedTuple):
             return feature.waves(x, block.size) / feature.frequencies(block.size) ** 2
         return (feature.line(x, block.is_log) if block.kind == LINE else 1.0 * np.isnan(x))[:, None]
 
-    def _product(self, block: Block, columns: Array) -> Any:
+    def _product(self, block: BasisBlock, columns: Array) -> Any:
         n_rows, width = columns.shape[1], self.width(block)
         places, values = np.zeros(n_rows, int), np.ones(n_rows)
         for column in block.columns:

@@ -7,9 +7,12 @@ import numpy as np
 
 from ..._inputs._times import local_days
 from ..._typing import Array
-from ..data._priorities import scramble
+from ..data._sampling import scramble
 
-WEEKDAY, HOUR, TIME_OF_DAY, TIME_OF_YEAR = "weekday", "hour", "time of day", "time of year"
+WEEKDAY = "weekday"
+HOUR = "hour"
+TIME_OF_DAY = "time of day"
+TIME_OF_YEAR = "time of year"
 GROUPS = "groups"
 PERIODS = {WEEKDAY: 7.0, HOUR: 1.0, TIME_OF_DAY: 1.0, TIME_OF_YEAR: 365.2425}  # In days.
 N_STEPS = {WEEKDAY: 7, HOUR: 24}  # These are categories. A missing date has the next code.

@@ -13,7 +13,8 @@ from ..._typing import Array
 
 _KNOTS = 7  # Quantiles that space the bends. More would follow the luck of the sample.
 _MARGIN = 0.1  # Of the cosines' span, left free at each end, where they all lie flat.
-_MOST_WAVES, _ROWS_PER_WAVE = 48, 5  # That a bend may grow to.
+_MOST_WAVES = 48  # That a bend may grow to.
+_ROWS_PER_WAVE = 5
 _FEWEST_WAVES = 6
 _CYCLE_WAVES = 24  # Enough for any pattern by the hour, or by the fortnight.
 _CURVES_KEPT = 256  # One for each column that a table may have.

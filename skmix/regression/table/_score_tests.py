@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._typing import Array
-from ._basis import BENDS, LINE, PRODUCT, Basis, Block
+from ._basis import BENDS, LINE, PRODUCT, Basis, BasisBlock
 from ._terms import MAX_SHARED, MOST_PAIRED, MOST_SLOPES, count_coefficients, surface, with_grouping
 
 MOST_PAIRS = 30
@@ -19,7 +19,7 @@ _CLEAR_AMONG_MANY = 5.0  # For the highest of a column's tests. Chance passes it
 
 def likeliest_pairs(
     basis: Basis, X: Array, precision: Array, scores: Array
-) -> tuple[list[Block], int]:
+) -> tuple[list[BasisBlock], int]:
     """Return the first few products of two columns, and how many there are."""
     own = [each for each in basis.blocks if each.kind in (LINE, PRODUCT) and not each.is_optional]
     used = [each.columns[0] for each in own if basis.width(each) <= MOST_PAIRED]
@@ -37,18 +37,18 @@ def likeliest_pairs(
         informations = np.vstack([informations, by_group @ weighted[1]])
         columns, rows = [*shared, basis.grouping], np.append(starts, factors.shape[1])
     ranked = _rank_pairs(columns, _excess(pulls, informations, rows, starts))
-    chosen, room = list[Block](), {False: min(MOST_PAIRED, len(X) // 2), True: MOST_SLOPES}
+    chosen, room = list[BasisBlock](), {False: min(MOST_PAIRED, len(X) // 2), True: MOST_SLOPES}
     for pair, _ in ranked:
         if len(chosen) == MOST_PAIRS:
             break
-        block = Block(PRODUCT, pair, True)
+        block = BasisBlock(PRODUCT, pair, True)
         if basis.width(block) <= room[is_own := basis.grouping in pair]:
             room[is_own] -= basis.width(block)
             chosen.append(block)
     return chosen, len(ranked)
 
 
-def likeliest_surface(basis: Basis, X: Array, scores: Array) -> list[Block]:
+def likeliest_surface(basis: Basis, X: Array, scores: Array) -> list[BasisBlock]:
     """Return that of the pair whose slow waves best follow the scores, if it is clear.
 
     Its waves average to zero along each column, so a hill needs the columns' own bends too.
@@ -64,10 +64,13 @@ def likeliest_surface(basis: Basis, X: Array, scores: Array) -> list[Block]:
     if not test > _CLEAR:
         return []
     block, bent = surface(pair, len(X)), basis.bent_columns()
-    return [*(Block(BENDS, (at,), True, size=block.size) for at in pair if at not in bent), block]
+    return [
+        *(BasisBlock(BENDS, (at,), True, size=block.size) for at in pair if at not in bent),
+        block,
+    ]
 
 
-def finer_bends(basis: Basis, X: Array, scores: Array) -> list[Block]:
+def finer_bends(basis: Basis, X: Array, scores: Array) -> list[BasisBlock]:
     """Return bends with more waves, for the columns that now have too few.
 
     What one column explains is taken from the scores, or all that go with it would seem to.
@@ -85,7 +88,9 @@ def finer_bends(basis: Basis, X: Array, scores: Array) -> list[Block]:
         if not tests[column].max() > _CLEAR_AMONG_MANY:
             break
         count = int(tests[column].argmax()) + 1
-        found.append(Block(BENDS, (column,), True, size=_MARGIN * (widths.get(column, 0) + count)))
+        found.append(
+            BasisBlock(BENDS, (column,), True, size=_MARGIN * (widths.get(column, 0) + count))
+        )
         waves = unused.pop(column)[:, :count]
         scores = scores - waves @ np.linalg.lstsq(waves, scores, None)[0]
     return found
@@ -97,7 +102,7 @@ def _running_tests(waves: Array, scores: Array) -> Array:
     return np.cumsum(squares - 1) / np.sqrt(2 * np.arange(1, len(squares) + 1))
 
 
-def likeliest_groups(basis: Basis, X: Array, scores: Array, may_group: bool) -> list[Block]:
+def likeliest_groups(basis: Basis, X: Array, scores: Array, may_group: bool) -> list[BasisBlock]:
     """Return the levels of the derived column in whose groups the scores agree best, if any do."""
     used, found, best = {each.columns for each in basis.blocks}, [], _CLEAR
     for column in range(basis.n_given, len(basis.features)):
@@ -110,7 +115,7 @@ def likeliest_groups(basis: Basis, X: Array, scores: Array, may_group: bool) -> 
         variance = 2 * np.sum(squares**2 - fourths)
         test = np.sum(sums**2 - squares) / np.sqrt(variance) if variance > 0 else 0.0
         if test > best:
-            wider = basis._replace(blocks=[*basis.blocks, Block(PRODUCT, (column,), True)])
+            wider = basis._replace(blocks=[*basis.blocks, BasisBlock(PRODUCT, (column,), True)])
             wider = with_grouping(wider) if may_group else wider._replace(grouping=-1)
             if count_coefficients(wider)[0] <= MAX_SHARED:
                 found, best = wider.blocks[-1:], test

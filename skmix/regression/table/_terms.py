@@ -8,7 +8,7 @@ import numpy as np
 from ..._inputs._categories import Coding
 from ..._numerics._blocks import thinned
 from ..._typing import Array
-from ._basis import BENDS, LEVEL, LINE, MISSING, PRODUCT, SURFACE, Basis, Block
+from ._basis import BENDS, LEVEL, LINE, MISSING, PRODUCT, SURFACE, Basis, BasisBlock
 from ._derived import HOUR, N_STEPS, PERIODS, Derived
 from ._features import AVERAGED_ROWS, Feature
 
@@ -17,15 +17,17 @@ MAX_OWN = 20  # For each level of that column.
 MOST_PAIRED = 200  # Shared coefficients in the pairs that are found,
 MOST_SLOPES = 4  # and those of a group. Two categories that need more are taken as groups.
 _SAME = 0.999  # A correlation.
-# A fit starts with so many waves in a column, and gains more where the residuals show them.
-_FEWEST_BENDS, _MOST_BENDS, _BENDS_IN_ALL, _ROWS_PER_BEND = 6, 12, 400, 10
+_FEWEST_BENDS = 6  # A fit starts with at least so many waves in a column,
+_MOST_BENDS = 12  # and at most so many. It gains more where the residuals show them.
+_BENDS_IN_ALL = 400  # Shared among the columns.
+_ROWS_PER_BEND = 10
 _FINEST_SURFACE = 13  # Its highest frequency, which resolves a hill a tenth as wide as the data.
 _MANY_LEVELS = 10  # From here on they are groups, enough to show how levels and slopes correlate.
 _LEAST_TURNS = 1.5  # With fewer, a cycle cannot be told from a bend.
 _MOST_GROUPINGS = 12  # That are looked for. Each is a column to hold for every row.
 
 
-class Request(NamedTuple):
+class TermRequest(NamedTuple):
     """The user's choices, by the columns' positions."""
 
     names: list[str]
@@ -57,7 +59,7 @@ class _Columns:
         return self.add(Feature.of_codes(codes, len(derived.keys) + 1), codes, derived)
 
 
-def main_terms(X: Array, request: Request) -> tuple[Basis, Array]:
+def main_terms(X: Array, request: TermRequest) -> tuple[Basis, Array]:
     """Return the first basis, and the rows as it reads them."""
     columns = _Columns()
     for index, (x, coding) in enumerate(zip(X.T, request.codings, strict=True)):
@@ -65,7 +67,7 @@ def main_terms(X: Array, request: Request) -> tuple[Basis, Array]:
             columns.add(Feature.of_codes(x, coding.n_codes), x)
         else:
             columns.add(Feature.of_numbers(x, index in request.linear, coding.is_time), x)
-    blocks = [Block(LEVEL, ()), *_own_blocks(columns, len(X))]
+    blocks = [BasisBlock(LEVEL, ()), *_own_blocks(columns, len(X))]
     for index, coding in enumerate(request.codings):
         if coding.is_time and index not in request.linear:
             blocks += _add_cycles(columns, index, coding)
@@ -84,26 +86,26 @@ def with_grouping(basis: Basis) -> Basis:
     return basis._replace(grouping=largest if sizes.get(largest, 0) >= _MANY_LEVELS else -1)
 
 
-def surface(columns: tuple[int, ...], n_rows: int) -> Block:
+def surface(columns: tuple[int, ...], n_rows: int) -> BasisBlock:
     """A quarter of a disc holds its waves, so they number about the square of its size."""
     size = np.clip(np.sqrt(n_rows / 3), 3, _FINEST_SURFACE)
-    return Block(SURFACE, columns, True, size=int(size))
+    return BasisBlock(SURFACE, columns, True, size=int(size))
 
 
-def _own_blocks(columns: _Columns, n_rows: int) -> list[Block]:
+def _own_blocks(columns: _Columns, n_rows: int) -> list[BasisBlock]:
     bent, blocks = _columns_to_bend(columns), []
     size = min(n_rows // _ROWS_PER_BEND, _BENDS_IN_ALL // max(len(bent), 1))
     size = min(max(size, _FEWEST_BENDS), _MOST_BENDS)
     for index, (feature, x) in enumerate(zip(columns.features, columns.read, strict=True)):
         if feature.n_levels:
             is_pooled = (x == feature.n_levels - 1).any()
-            offered = {Block(PRODUCT, (index,), bool(is_pooled)): feature.scale > 0}
+            offered = {BasisBlock(PRODUCT, (index,), bool(is_pooled)): feature.scale > 0}
         else:
             offered = {
-                Block(LINE, (index,)): feature.scale > 0,
-                Block(LINE, (index,), True, is_log=True): feature.skew > 0,
-                Block(BENDS, (index,), True, size=size): index in bent,
-                Block(MISSING, (index,)): 0 < np.isnan(x).sum() < len(x),
+                BasisBlock(LINE, (index,)): feature.scale > 0,
+                BasisBlock(LINE, (index,), True, is_log=True): feature.skew > 0,
+                BasisBlock(BENDS, (index,), True, size=size): index in bent,
+                BasisBlock(MISSING, (index,)): 0 < np.isnan(x).sum() < len(x),
             }
         blocks += [block for block, is_offered in offered.items() if is_offered]
     return blocks
@@ -127,7 +129,7 @@ def _columns_to_bend(columns: _Columns) -> list[int]:
     return [bent[place] for place in np.flatnonzero(~is_repeat)]
 
 
-def _add_cycles(columns: _Columns, index: int, coding: Coding) -> list[Block]:
+def _add_cycles(columns: _Columns, index: int, coding: Coding) -> list[BasisBlock]:
     """Add those of a date that the rows go round, and return their blocks."""
     date, blocks = columns.features[index], []
     for kind, period in PERIODS.items():
@@ -141,7 +143,7 @@ def _add_cycles(columns: _Columns, index: int, coding: Coding) -> list[Block]:
         if feature.scale:
             column = columns.add(feature, x, derived)
             if kind != HOUR:  # The time of day stands for the hour, except in pairs.
-                blocks.append(Block(PRODUCT if feature.n_levels else BENDS, (column,), True))
+                blocks.append(BasisBlock(PRODUCT if feature.n_levels else BENDS, (column,), True))
     return blocks
 
 
@@ -149,19 +151,19 @@ def _is_wide(basis: Basis, pair: tuple[int, ...]) -> bool:
     """Tell whether two categories have too many combinations for a product."""
     room = MOST_SLOPES if basis.grouping in pair else MOST_PAIRED
     are_categories = all(basis.features[each].n_levels for each in pair)
-    return are_categories and basis.width(Block(PRODUCT, pair)) > room
+    return are_categories and basis.width(BasisBlock(PRODUCT, pair)) > room
 
 
 def _add_named_pairs(columns: _Columns, basis: Basis, pairs: list[tuple[int, ...]]) -> Basis:
     pairs = [pair for pair in pairs if all(basis.features[each].scale for each in pair)]
-    required = [Block(PRODUCT, (column,), True) for pair in pairs for column in pair]
+    required = [BasisBlock(PRODUCT, (column,), True) for pair in pairs for column in pair]
     blocks = [
         each._replace(is_optional=False) if each in required else each for each in basis.blocks
     ]
     for pair in pairs:
         term = (columns.add_groups(pair),) if _is_wide(basis, pair) else pair
         if columns.features[term[0]].scale:  # Groups in which no rows repeat have none.
-            blocks.append(Block(PRODUCT, term))
+            blocks.append(BasisBlock(PRODUCT, term))
         if all(len(basis.features[each].knots) for each in pair):
             blocks.append(surface(pair, len(columns.read[0])))
     return with_grouping(basis._replace(blocks=blocks))
@@ -198,7 +200,7 @@ def count_coefficients(basis: Basis) -> tuple[int, int]:
     return sum(map(basis.width, basis.blocks)) - own, own
 
 
-def _require_room(basis: Basis, request: Request) -> None:
+def _require_room(basis: Basis, request: TermRequest) -> None:
     may_group, (n_shared, n_own) = request.may_group, count_coefficients(basis)
     if n_shared > MAX_SHARED:
         beside = (

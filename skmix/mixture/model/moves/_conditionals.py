@@ -8,11 +8,11 @@ from ...._numerics._compile import helper
 from ...._numerics._normal import log_normal
 from ...._numerics._random import draw_beta, draw_binomial, draw_gamma
 from ...._typing import Array, Generator
-from ....inference.moves._decision import accepts
+from ....inference.moves._metropolis import accepts
 from ...data._column import ERROR, SPREAD, VALUE, WEIGHT
 from ...data._scaling import MEAN, PROPORTION, VARIANCE
-from .._density import Terms
-from .._layout import Model, scale_weights
+from .._density import PointTerms
+from .._layout import MixtureModel, scale_weights
 from .._priors import beta_posterior, inverse_gamma_prior, is_hierarchical, owns_variance
 
 _ALMOST_ALL = 1.0 - 1e-14  # Rounding in a running sum must not leave a row with no component.
@@ -24,9 +24,9 @@ _VARIANCE_STEPS = (0.0, 8.0, 3.0)
 
 @helper
 def allocate(
-    model: Model, n_components: int, terms: Terms, generator: Generator, counts: Array
+    model: MixtureModel, n_components: int, terms: PointTerms, generator: Generator, counts: Array
 ) -> None:
-    """Replace each part by the number of the point's rows that it takes. Strays get the rest."""
+    """Replace each part by the number of the point's rows that it takes. Outliers get the rest."""
     points, taken, total, level = model.points, terms.parts, terms.total, terms.top
     for i in range(len(total)):
         level[i] = -1.0
@@ -53,26 +53,33 @@ def allocate(
 
 @helper
 def draw_weights(
-    model: Model, n_components: int, counts: Array, generator: Generator, components: Array
+    model: MixtureModel, n_components: int, counts: Array, generator: Generator, components: Array
 ) -> None:
-    members, strays = 0.0, 0.0
+    members, outliers = 0.0, 0.0
     for k in range(n_components):
         members += counts[k]
         if math.isnan(model.fixed[PROPORTION, k]):
             components[PROPORTION, k] = max(
                 draw_gamma(generator, model.concentrations[k] + counts[k]), 1e-100
             )
-    if model.stray_slot >= 0:
+    if model.outlier_slot >= 0:
         others = -members
         for weight in model.points[WEIGHT]:
             others += weight
-        strays = draw_beta(generator, model.prior_strays + others, model.prior_members + members)
-    scale_weights(model, components, n_components, strays)
+        outliers = draw_beta(
+            generator, model.prior_outliers + others, model.prior_members + members
+        )
+    scale_weights(model, components, n_components, outliers)
 
 
 @helper
 def draw_betas(
-    model: Model, components: Array, n_given: int, count: int, generator: Generator, betas: Array
+    model: MixtureModel,
+    components: Array,
+    n_given: int,
+    count: int,
+    generator: Generator,
+    betas: Array,
 ) -> None:
     """Draw the first ``count`` components' betas, given the first ``n_given`` variances."""
     for k in range(count):
@@ -101,7 +108,7 @@ def _draw_variance(
 
 @helper
 def _log_conditional(
-    model: Model, components: Array, taken: Array, first: int, last: int, variance: float
+    model: MixtureModel, components: Array, taken: Array, first: int, last: int, variance: float
 ) -> float:
     """Return the log-likelihood of the rows in components first to last, given their errors."""
     points, total = model.points, 0.0
@@ -115,7 +122,7 @@ def _log_conditional(
 
 @helper
 def draw_components(
-    model: Model,
+    model: MixtureModel,
     n_components: int,
     taken: Array,
     counts: Array,

@@ -11,10 +11,10 @@ import numpy as np
 from ...._numerics._compile import allocator, helper
 from ...._typing import Array, Generator
 from ....inference.moves._jump import Jumps, propose_jump
-from ....inference.moves._walk import step_all
+from ....inference.moves._metropolis import step_all
 from ...data._scaling import MEAN
-from .._density import Terms, log_likelihood
-from .._layout import Model, pack, unpack
+from .._density import PointTerms, log_likelihood
+from .._layout import MixtureModel, pack, unpack
 from .._priors import log_prior
 
 
@@ -25,7 +25,7 @@ class Room(NamedTuple):
 
 
 @helper
-def log_posterior(model: Model, components: Array, terms: Terms) -> float:
+def log_posterior(model: MixtureModel, components: Array, terms: PointTerms) -> float:
     prior = log_prior(model, components, True)
     if not prior > -math.inf:
         return -math.inf
@@ -34,7 +34,7 @@ def log_posterior(model: Model, components: Array, terms: Terms) -> float:
 
 @helper
 def propose_sorted(
-    model: Model,
+    model: MixtureModel,
     jumps: Jumps,
     is_jump: bool,
     components: Array,
@@ -73,7 +73,7 @@ def propose_sorted(
 
 
 @allocator
-def new_room(model: Model, n_free: int) -> Room:
+def new_room(model: MixtureModel, n_free: int) -> Room:
     n_components = len(model.groups)
     return Room(np.empty((3, n_components)), np.empty(n_free), np.empty(n_components, np.int64))
 

@@ -12,17 +12,19 @@ import numpy as np
 from ...._numerics._compile import helper
 from ...._typing import Array, Generator
 from ...data._scaling import MEAN, PROPORTION, VARIANCE
-from .._layout import Model, stray_fraction
+from .._layout import MixtureModel, outlier_fraction
 from .._priors import log_component_prior
 from ._conditionals import draw_betas
 
-_SEPARATION_STD, _RATIO_STD = 0.4, 0.45  # A split that the data allow looks much like the whole.
+# A split that the data allow looks much like the whole.
+_SEPARATION_STD = 0.4
+_RATIO_STD = 0.45
 _WIDEST_SEPARATION = 0.9  # At 1 the parts would have no width left.
 
 
 @helper
 def propose_split_or_merge(
-    model: Model,
+    model: MixtureModel,
     components: Array,
     n_components: int,
     generator: Generator,
@@ -75,7 +77,7 @@ def propose_split_or_merge(
     log_split += 0.5 * ((separation / _SEPARATION_STD) ** 2.0 + (ratio / _RATIO_STD) ** 2.0)
     jacobian = weight * (left / variance) * right * np.sqrt(variance / (share * (1.0 - share)))
     jacobian /= 1.0 - separation * separation
-    jacobian /= 1.0 - stray_fraction(model, components, n_components)
+    jacobian /= 1.0 - outlier_fraction(model, components, n_components)
     smaller = n_components if is_split else n_components - 1
     log_split += np.log(smaller * jacobian * 2 * math.pi * _SEPARATION_STD * _RATIO_STD)
     if not math.isfinite(log_split):

@@ -6,9 +6,8 @@ import numpy as np
 
 from ...._numerics._compile import helper
 
-# The outliers' typical distance is at least this many of the inliers' sd, and so many more times
-# their rate: a quarter of the rows that lie close beside the rest are a skew or a heavy tail.
-APART, _PER_RATE = 4.0, 12.0
+APART = 4.0  # The outliers' typical distance is at least so many of the inliers' sd.
+_PER_RATE = 12.0  # And this much more times their rate: many rows close by are a skew or a tail.
 _SOFTNESS = 0.1  # The prior falls off below that as a normal of this sd, in the logarithm.
 
 

@@ -22,13 +22,13 @@ _MIDDLE = {"outlier_middle": uniform(0.0, 0.5)}
 SPLIT_PRIORS = {STUDENT: {}, NORMAL: {}, TWO_NORMALS: _SPLIT, THREE_NORMALS: _SPLIT | _MIDDLE}
 
 
-class Student(NamedTuple):
+class StudentOutliers(NamedTuple):
     """With 2 degrees of freedom and a scale of 1."""
 
     freedom: float = 2.0  # Compiled code cannot take an empty tuple.
 
     @method
-    def given(self, parameters: Array) -> "Student":
+    def given(self, parameters: Array) -> "StudentOutliers":
         return self
 
     @method
@@ -64,7 +64,7 @@ class OutlierShape(NamedTuple):
             far, central = _over_near(self, z)
             sides = 0.5 * (1.0 - self.middle) * (1.0 + far)
             total += vector_log(self.inverse_std * (sides + self.middle * central))
-        return Student(2.0).log_density(z) if self.is_student else total
+        return StudentOutliers(2.0).log_density(z) if self.is_student else total
 
     @method
     def slopes(self, z: float) -> tuple[float, float, float]:
@@ -83,7 +83,7 @@ class OutlierShape(NamedTuple):
     @method
     def log_tail(self, z: float, side: float) -> float:
         if self.is_student:
-            return Student(2.0).log_tail(z, side)
+            return StudentOutliers(2.0).log_tail(z, side)
         normal, largest, total = Normal(-LOG_ROOT_TWO_PI), 0.0, 0.0
         for part in range(3 if self.gap > 0.0 else 1):  # The one furthest to that side comes first.
             own = normal.log_tail((z - side * self.gap * (1 - part)) * self.inverse_std, side)

@@ -1,8 +1,9 @@
 """Scatter that varies from row to row.
 
-Its logarithm is linear in a few terms. A term is a smooth function of one driver: the fitted
-value, or a column. It is tabled at the driver's quantiles, so it is the same in any units, and flat
-beyond the data. The fitted value is that of a first fit, and stays fixed while the rest is sampled.
+Its logarithm is linear in a few terms. A term is a smooth function of one covariate: the fitted
+value, or a column. It is tabled at the covariate's quantiles, so it is the same in any units, and
+flat beyond the data. The fitted value is that of a first fit, and stays fixed while the rest is
+sampled.
 """
 
 import math
@@ -16,8 +17,9 @@ from ....inference._priors import Prior, normal
 
 FITTED = -1  # In place of a column's index.
 COEF_STD = 1.0  # The sd of a term's coefficient: a factor of e for each unit of the term.
-# A term that is a known law has a coefficient of about 1, and prior log odds of -1.
-LAW, _LAW_STD, _LAW_COST = -1, 0.4, 1.0
+LAW = -1  # The form of a term that is a known law.
+_LAW_STD = 0.4  # The prior sd of its coefficient, about 1.
+_LAW_COST = 1.0  # Minus its prior log odds.
 _KNOTS = 65  # Quantiles at which a term is tabled, evenly spaced in normal scores.
 _FURTHEST_SCORE = 3.0  # The few rows beyond say nothing of their own scatter.
 # The fitted value's terms are its normal score, and cosines of so many half turns over its ranks.
@@ -33,10 +35,10 @@ _LARGEST_LOG = 100.0  # Keeps a wild point's variances finite.
 
 
 class Term(NamedTuple):
-    driver: int
+    covariate: int
     knots: Array
     values: Array
-    form: int = 0  # Its place among its driver's terms, or LAW.
+    form: int = 0  # Its place among its covariate's terms, or LAW.
 
     @property
     def prior(self) -> Prior:
@@ -48,8 +50,8 @@ def scatter_design(terms: list[Term], X: Array, fitted: Array) -> Array:
     """Return the terms' values, of shape (n_rows, n_terms)."""
     design = np.empty((len(X), len(terms)))
     for values, term in zip(design.T, terms, strict=True):
-        driver = fitted if term.driver == FITTED else X[:, term.driver]
-        values[:] = np.interp(driver, term.knots, term.values)
+        covariate = fitted if term.covariate == FITTED else X[:, term.covariate]
+        values[:] = np.interp(covariate, term.knots, term.values)
     return design
 
 
@@ -60,7 +62,7 @@ class VaryingScatter(NamedTuple):
     offset: float  # Makes the root mean square of the relative scatter 1 there.
 
     def forms(self) -> set[tuple[int, int]]:
-        return {(term.driver, term.form) for term in self.terms}
+        return {(term.covariate, term.form) for term in self.terms}
 
     def design(self, X: Array, fitted: Array) -> Array:
         return scatter_design(self.terms, X, fitted)
@@ -81,24 +83,24 @@ class VaryingScatter(NamedTuple):
         return self._replace(terms=terms, offset=float(offset))
 
 
-class Terms(NamedTuple):
+class TermTable(NamedTuple):
     """Every term that the scatter might follow."""
 
     terms: list[Term]
     design: Array  # (n_terms, n_rows)
     proportional: list[int]  # The power laws whose origins are nearest.
 
-    def take(self, indices: list[int]) -> "Terms":
-        return Terms([self.terms[index] for index in indices], self.design[indices], [])
+    def take(self, indices: list[int]) -> "TermTable":
+        return TermTable([self.terms[index] for index in indices], self.design[indices], [])
 
 
-def list_terms(X: Array, fitted: Array, weight: Array) -> Terms:
+def list_terms(X: Array, fitted: Array, weight: Array) -> TermTable:
     scores = np.linspace(-_FURTHEST_SCORE, _FURTHEST_SCORE, _KNOTS)
     levels, terms, design = special.ndtr(scores) * weight.sum(), [], []
     proportional = []
-    for index, driver in enumerate([fitted, *X.T], FITTED):
-        order = np.argsort(driver)
-        ordered, totals = driver[order], np.append(0.0, np.cumsum(weight[order]))
+    for index, covariate in enumerate([fitted, *X.T], FITTED):
+        order = np.argsort(covariate)
+        ordered, totals = covariate[order], np.append(0.0, np.cumsum(weight[order]))
         knots = ordered[np.searchsorted(totals, levels) - 1]
         knots = knots[np.append(True, knots[1:] > knots[:-1])]
         below, above = (totals[np.searchsorted(ordered, knots, side)] for side in ("left", "right"))
@@ -108,12 +110,12 @@ def list_terms(X: Array, fitted: Array, weight: Array) -> Terms:
         own = [Term(index, knots, values) for values in tables[: len(knots) - 1]]
         if index == FITTED and len(knots) > 2:
             proportional = [len(own), len(own) + 1]
-            own += _power_laws(driver[weight > 0].min(), driver[weight > 0].max())
+            own += _power_laws(covariate[weight > 0].min(), covariate[weight > 0].max())
         for form, term in enumerate(own):
             terms.append(term._replace(form=form))
-            design.append(np.empty(len(driver)))
+            design.append(np.empty(len(covariate)))
             design[-1][order] = np.interp(ordered, term.knots, term.values)  # Far quicker in order.
-    return Terms(terms, np.reshape(design, (len(terms), len(fitted))), proportional)
+    return TermTable(terms, np.reshape(design, (len(terms), len(fitted))), proportional)
 
 
 def _power_laws(low: float, high: float) -> list[Term]:
@@ -136,7 +138,7 @@ def law_term(zero: float, low: float, high: float, power: float) -> Term:
 def log_term_prior(terms: list[Term], n_columns: int) -> Array:
     """Return each term's log prior odds: 1 to the number of terms, or of the fitted value's."""
     of_fitted = 1 + _HALF_TURNS + 2  # Power laws from one end are much alike, and count as one.
-    odds = np.log([of_fitted + 2 * n_columns * (term.driver != FITTED) for term in terms])
+    odds = np.log([of_fitted + 2 * n_columns * (term.covariate != FITTED) for term in terms])
     return -np.where([term.form == LAW for term in terms], _LAW_COST, odds)
 
 

@@ -1,4 +1,4 @@
-"""Whether the thresholds can be trusted as gates between groups, and what would mend them."""
+"""Whether a more general model would move the thresholds, and whether the fit may adopt it."""
 
 from typing import NamedTuple
 
@@ -8,15 +8,15 @@ from scipy import special
 from ..._typing import Array
 from ..data._grouping import Grouping
 from ..data._options import ORDER_KEYS, Options
-from ..data._scaling import Scaling
-from ..model._labels import find_order
+from ..data._scaling import ColumnScaling
+from ..model._layout import find_order
 from ..starts._neighbours import Neighbour
 from ._cautions import LEAST_MEASURED
 from ._peaks import count_maxima, find_landscape
 from ._result import ColumnFit, Recording, Tally
 from ._thresholds import find_thresholds
 
-_MOVED_SHARE = 0.03  # Of the rows on a gate's lesser side, that must change sides.
+_MOVED_SHARE = 0.03  # Of the rows on a threshold's lesser side, that must change sides.
 _STRONG_GAIN = 6  # In BIC: strong evidence, by Kass & Raftery (1995).
 
 
@@ -24,15 +24,15 @@ class Finding(NamedTuple):
     """A better model that parts the rows elsewhere."""
 
     neighbour: Neighbour
-    gates: Array
+    thresholds: Array
     has_same_groups: bool  # Whether it finds as many as were asked for.
     grouping: Grouping | None = None  # If it has more components than that.
 
 
 def find_remedy(
-    fit: ColumnFit, better: list[Neighbour], scaling: Scaling, options: Options
+    fit: ColumnFit, better: list[Neighbour], scaling: ColumnScaling, options: Options
 ) -> Finding | None:
-    """Return the best neighbour that may stand in for the fit, if the very best moves a gate.
+    """Return the best neighbour that may stand in for the fit, if the very best moves a threshold.
 
     Only that one decides: true zeros beside a skewed group also pass, less well, for limits.
     """
@@ -49,8 +49,8 @@ def find_remedy(
     return None
 
 
-def about_moved_gates(
-    fit: ColumnFit, better: list[Neighbour], scaling: Scaling, options: Options
+def about_moved_thresholds(
+    fit: ColumnFit, better: list[Neighbour], scaling: ColumnScaling, options: Options
 ) -> dict[str, str]:
     """Report a neighbour that cannot stand in for the fit, if the evidence for it is strong."""
     gains = [each.bic_gain(fit.tally.n_rows) for each in better]
@@ -59,8 +59,8 @@ def about_moved_gates(
     finding = _examine(fit, better[int(np.argmax(gains))], scaling, options)
     if finding is None:
         return {}
-    gates = finding.gates[~np.isnan(finding.gates)]
-    where = f"parts them at {_listed(gates)}" if len(gates) else "does not part them"
+    thresholds = finding.thresholds[~np.isnan(finding.thresholds)]
+    where = f"parts them at {_listed(thresholds)}" if len(thresholds) else "does not part them"
     fix = "Check the number of groups, n_components."
     if finding.has_same_groups:
         fix = "With the default priors and equal_variance, the fit could use that model."
@@ -72,25 +72,27 @@ def about_moved_gates(
 
 
 def _examine(
-    fit: ColumnFit, neighbour: Neighbour, scaling: Scaling, options: Options
+    fit: ColumnFit, neighbour: Neighbour, scaling: ColumnScaling, options: Options
 ) -> Finding | None:
     """Return None if the neighbour parts the rows as the fit does."""
     values, n_groups = scaling.in_user_units(neighbour.components), len(fit.thresholds) + 1
     other = fit._replace(values=values, recording=Recording(fit.recording.window))
-    gates = cuts = find_thresholds(values)
+    thresholds = cuts = find_thresholds(values)
     if values.shape[1] > n_groups:
-        peaks, gates = find_landscape(other)
-    if _agree(fit.tally, gates, fit.thresholds) and _agree(
-        fit.tally, fit.thresholds, np.r_[gates, cuts]
+        peaks, thresholds = find_landscape(other)
+    if _agree(fit.tally, thresholds, fit.thresholds) and _agree(
+        fit.tally, fit.thresholds, np.r_[thresholds, cuts]
     ):
         return None
     if values.shape[1] == n_groups:
-        return Finding(neighbour, gates, count_maxima(other) == n_groups and _is_seen(neighbour))
+        return Finding(
+            neighbour, thresholds, count_maxima(other) == n_groups and _is_seen(neighbour)
+        )
     if len(peaks) != n_groups:
-        return Finding(neighbour, gates, False)
+        return Finding(neighbour, thresholds, False)
     grouping, key = Grouping.of(values, peaks), ORDER_KEYS[options.order_by]
     order = find_order(grouping.groups(values), np.zeros(n_groups, int), key)
-    return Finding(neighbour, gates, True, grouping._replace(order=np.array(order)))
+    return Finding(neighbour, thresholds, True, grouping._replace(order=np.array(order)))
 
 
 def _is_seen(neighbour: Neighbour) -> bool:
@@ -111,9 +113,9 @@ def about_one_peak(fit: ColumnFit) -> dict[str, str]:
     return {}
 
 
-def _agree(tally: Tally, gates: Array, others: Array) -> bool:
-    """Whether each gate has one of the others with hardly any rows between them."""
-    ours, theirs = (tally.rows_below(each[~np.isnan(each)]) for each in (gates, others))
+def _agree(tally: Tally, thresholds: Array, others: Array) -> bool:
+    """Whether each threshold has one of the others with hardly any rows between them."""
+    ours, theirs = (tally.rows_below(each[~np.isnan(each)]) for each in (thresholds, others))
     lesser = np.minimum(ours, tally.weights.sum() - ours)
     allowed = np.maximum(_MOVED_SHARE * lesser, 1)
     return bool((np.abs(ours - theirs[:, None]) <= allowed).any(axis=0).all())

@@ -4,25 +4,24 @@ import itertools
 
 import numpy as np
 
-from ..._numerics._matrices import covariance_root
+from ..._numerics._linear_algebra import covariance_root
 from ..._typing import Array
-from ...inference._laplace import Peaks
+from ...inference._laplace import NormalModes
 from ...inference._newton import maximise
 from ..data._column import WEIGHT
 from ..data._scaling import MEAN, PROPORTION
-from ..model._labels import order_components
-from ..model._layout import to_components, to_positions
+from ..model._layout import order_components, to_components, to_positions
 from ..model._objective import Objective
 from ._climbs import NEAR_FLOOR
 
 _LONGEST_STEP = 1.5  # In a logarithm, where the curvature changes over such a length.
 _ROUGHLY = 15, 1e-2  # Iterations and tolerance: the proposal is refitted after warm-up.
 _LEAST_ROWS = 0.5  # An empty component starts with this many.
-# Means this many sd apart do cross in the posterior, and that part of it is about this much lower.
-_CROSSING, _CROSSED_LOSS = 2.5, 2.0
+_CROSSING = 2.5  # Means that are so many sd apart do cross in the posterior.
+_CROSSED_LOSS = 2.0  # That part of it is about this much lower, in log-density.
 
 
-def find_peaks(density: Objective, fits: list[Array]) -> Peaks:
+def sampler_modes(density: Objective, fits: list[Array]) -> NormalModes:
     model, modes = density.model, []
     longest_step = np.full(model.size, _LONGEST_STEP)
     longest_step[model.mean_slots] = np.inf
@@ -33,7 +32,7 @@ def find_peaks(density: Objective, fits: list[Array]) -> Peaks:
         lifted = np.where(
             np.isnan(model.fixed), np.maximum(components, lowest[:, None]), components
         )
-        if model.has_strays:  # Their fraction stays as it is.
+        if model.has_outliers:  # Their fraction stays as it is.
             lifted[PROPORTION] *= components[PROPORTION].sum() / lifted[PROPORTION].sum()
         start = to_positions(model, lifted)
         with np.errstate(all="ignore"):
@@ -45,10 +44,10 @@ def find_peaks(density: Objective, fits: list[Array]) -> Peaks:
                 position=position, information=density.derivatives(position).information
             )
         modes.append(mode)
-    return Peaks.of(sorted(modes, key=lambda mode: -mode.value))
+    return NormalModes.of(sorted(modes, key=lambda mode: -mode.value))
 
 
-def with_crossings(density: Objective, peaks: Peaks) -> Peaks:
+def with_crossings(density: Objective, peaks: NormalModes) -> NormalModes:
     """Add the best mode with each pair of near means swapped: sorting cuts it in two there."""
     model, centers, values, roots = density.model, peaks.centers, peaks.values, peaks.roots
     best, slots = to_components(model, centers[0]), model.slots[MEAN]
@@ -63,4 +62,4 @@ def with_crossings(density: Objective, peaks: Peaks) -> Peaks:
                 centers = np.vstack([centers, position])
                 values = np.append(values, values[0] - _CROSSED_LOSS)
                 roots = [*roots, covariance_root(density.derivatives(position).information)]
-    return Peaks(centers, values, roots)
+    return NormalModes(centers, values, roots)

@@ -12,23 +12,24 @@ import numpy as np
 from ..._typing import Array
 from ..data._column import VALUE, WEIGHT, bulk_ends
 from ..data._limits import HIGH, LOW
-from ..data._preparation import Data
-from ..data._scaling import FURTHEST, MEAN, VARIANCE, Scaling
+from ..data._preparation import ColumnData
+from ..data._scaling import FURTHEST, MEAN, VARIANCE, ColumnScaling
 
 _LARGEST = 4e307  # The difference of two edges stays finite.
-_GROWTH = 4.0  # From edge to edge. Narrower cells would pass a small far group off as strays.
-_NARROWEST, _PAST_OUTERMOST = 1.5, 1.01  # A cell's least width in spans, for the same reason.
+_GROWTH = 4.0  # From edge to edge. Narrower cells would pass a small far group off as outliers.
+_NARROWEST = 1.5  # A cell's least width in spans, for the same reason.
+_PAST_OUTERMOST = 1.01  # An edge lies this factor beyond the outermost value.
 _SPAN_STDS = 3.5  # The components span this many standard deviations to either side.
 _BULK_STDS = 1.28  # A normal group's outer deciles.
 
 
-class Strays(NamedTuple):
+class OutlierDensity(NamedTuple):
     edges: Array
     masses: Array  # Of the cells. They sum to 1.
 
     @classmethod
-    def around(cls, low: float, high: float, data: Data) -> Self:
-        """Return what is assumed before any stray is seen: tails like a Cauchy distribution's."""
+    def around(cls, low: float, high: float, data: ColumnData) -> Self:
+        """Return what is assumed before any outlier is seen: tails like a Cauchy distribution's."""
         middle, span = (low + high) / 2, high - low
         count = max(math.ceil(math.log(FURTHEST / span, _GROWTH)), 0) + 2
         left, right = (
@@ -48,7 +49,7 @@ class Strays(NamedTuple):
         masses = self.masses[kept] * (np.diff(edges)[kept] / np.diff(self.edges)[kept])
         return type(self)(np.unique(edges), masses / masses.sum())
 
-    def in_user_units(self, scaling: Scaling) -> Self:
+    def in_user_units(self, scaling: ColumnScaling) -> Self:
         with np.errstate(over="ignore"):
             edges = np.clip(scaling.center + scaling.scale * self.edges, -_LARGEST, _LARGEST)
         return self._replace(edges=edges).within(-_LARGEST, _LARGEST)
@@ -86,7 +87,7 @@ class Strays(NamedTuple):
 
 
 def _with_edge(reaches: Array, outermost: float) -> Array:
-    """End a cell just past the outermost values, since strays often stop short of its end."""
+    """End a cell just past the outermost values, since outliers often stop short of its end."""
     outermost *= _PAST_OUTERMOST
     if outermost <= reaches[0]:
         return reaches
@@ -99,17 +100,17 @@ def span_of(components: Array) -> tuple[float, float]:
     return (components[MEAN] - reaches).min(), (components[MEAN] + reaches).max()
 
 
-def bulk_span(data: Data) -> tuple[float, float]:
+def bulk_span(data: ColumnData) -> tuple[float, float]:
     """Guess where the components lie."""
     low, high = bulk_ends(data.column)
     reach = _SPAN_STDS * max((high - low) / (2 * _BULK_STDS), data.resolution.step)
     return (low + high) / 2 - reach, (low + high) / 2 + reach
 
 
-def first_strays(data: Data) -> Strays:
-    """Take every value outside the middle cell for a stray, and as many more inside it."""
+def first_outliers(data: ColumnData) -> OutlierDensity:
+    """Take every value outside the middle cell for an outlier, and as many more inside it."""
     low, high = bulk_span(data)
-    assumed, points = Strays.around(low, high, data), data.search.points
+    assumed, points = OutlierDensity.around(low, high, data), data.search.points
     counts = np.bincount(assumed.cells(points[VALUE]), points[WEIGHT], len(assumed.masses))
     middle = assumed.cells(np.array((low + high) / 2))
     counts[middle] = counts.sum() - counts[middle]
