@@ -47,7 +47,10 @@ class Aligned(NamedTuple):
 
 
 def align(arguments: dict[str, Any], measure: bool) -> Aligned:
-    """Unknown lengths cost a pass, which is spared if X is alone and ``measure`` is false."""
+    """Return the arguments cut into the same chunks of rows as X.
+
+    Unknown lengths cost a pass, which is spared if X is alone and ``measure`` is false.
+    """
     import dask
 
     given = {name: unwrap_xarray(value) for name, value in arguments.items()}
@@ -113,7 +116,10 @@ def _require_equal_lengths(per_row: dict[str, Any], edges: dict[str, list[int]])
 def _require_same_shuffles(
     names: list[str], chunks: dict[str, list[Any]], edges: dict[str, list[int]]
 ) -> None:
-    """Rows whose order changes stay paired only if they pass through the same tasks."""
+    """Refuse arguments that do not pass through the same shuffles as X.
+
+    Rows whose order changes stay paired only if they pass through the same tasks.
+    """
     of_x = last_shuffles(chunks["X"])
     for name in names:
         if edges.get(name) != edges["X"] or last_shuffles(chunks[name]) != of_x:

@@ -171,7 +171,10 @@ class Chunks:
 
 
 def _as_dask_array(chunks: list[Any], lengths: list[float], empty: Array) -> Any:
-    """dask.array.concatenate would drop the empty chunks, which a frame needs to line up."""
+    """Join the chunks' results into a Dask array.
+
+    dask.array.concatenate would drop the empty chunks, which a frame needs to line up.
+    """
     import dask.array
     from dask.highlevelgraph import HighLevelGraph
 

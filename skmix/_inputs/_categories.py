@@ -81,7 +81,10 @@ def mark_categories(columns: list[Any], names: list[str] | None, categorical: An
 
 
 def learn_coding(where: str, column: Any, is_category: bool) -> Coding:
-    """Text that holds no numbers or dates is a category too."""
+    """Return how a column is read: as numbers, dates or categories.
+
+    Text that holds no numbers or dates is a category too.
+    """
     values = cell_values(column)
     items = [each for each in values if not is_missing(each)] if values.dtype == object else []
     kinds = set(map(type, items)) if values.dtype == object else {values.dtype.type}
@@ -125,7 +128,10 @@ def encode(codings: list[Coding], X: Any, units: Units | None) -> Values:
 def encode_column(
     where: str, coding: Coding, column: Any, unit: Units | None, may_be_text: bool = False
 ) -> Values:
-    """Cells that cannot be read are NaN. If most are such, that is refused unless allowed."""
+    """Return a column as floats of shape (n_rows,): its numbers, days or codes.
+
+    Cells that cannot be read are NaN. If most are such, that is refused unless allowed.
+    """
     own = _codes(coding, column) if coding.n_codes else _numbers(where, coding, column, may_be_text)
     if own is not column and isinstance(getattr(column, "mask", None), np.ndarray):
         own = np.ma.array(own, mask=column.mask)
@@ -136,6 +142,7 @@ def encode_column(
 
 
 def _codes(coding: Coding, column: Any) -> Array:
+    """Return each cell's code, in shape (n_rows,). An unseen level gets the last."""
     codes = {each: code for code, each in enumerate(coding.levels or [])}
     spellings, (labels, places) = coding.spellings or {}, cell_labels(column)
 

@@ -136,7 +136,10 @@ def _index_of(partition: Any) -> Any:
 
 
 def require_same_order(X: Any, others: dict[str, Any]) -> None:
-    """Rows are paired by position, which is wrong if pandas' indexes pair them another way."""
+    """Refuse pandas arguments whose index is in another order than that of X.
+
+    Rows are paired by position, which is wrong if pandas' indexes pair them another way.
+    """
     for name, given in others.items():
         if not (is_pandas(X) and is_pandas(given)) or len(X) != len(given):
             continue

@@ -79,7 +79,10 @@ def _as_floats(chunk: Any) -> Array:
 
 
 def _column_as_floats(column: Any) -> Array:
-    """Text and dates count by a hash, since they too show whether the rows have moved."""
+    """Return a column as floats of shape (n_rows,), for a fingerprint.
+
+    Text and dates count by a hash, since they too show whether the rows have moved.
+    """
     import pandas as pd
 
     if pd.api.types.is_numeric_dtype(column):
@@ -199,6 +202,9 @@ def _are_same(chunk: Any, other: Any) -> bool:
 
 
 def require_repeatable(name: str, given: Any) -> None:
-    """For a collection that is computed on its own, and then matched with X by position."""
+    """Refuse a collection whose rows may come in another order each time.
+
+    For a collection that is computed on its own, and then matched with X by position.
+    """
     if getattr(given, "ndim", 0) and not is_repeatable(delayed_chunks(given)):
         raise ValueError(f"{name} {RESHUFFLED}, so they cannot be matched with X's. {PERSIST}")

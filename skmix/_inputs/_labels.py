@@ -19,7 +19,10 @@ _WHOLE_NUMBER = re.compile(r"0*(\d+)(\.0+)?")
 
 
 def label(item: Any) -> str | None:
-    """A whole number is the same level as a float, which a missing value makes of it."""
+    """Return the text that names a cell's level, or None if it is missing.
+
+    A whole number is the same level as a float, which a missing value makes of it.
+    """
     if is_missing(item):
         return None
     if is_time(type(item)):

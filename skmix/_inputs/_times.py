@@ -24,6 +24,7 @@ def is_time(kind: type) -> bool:
 
 
 def to_days(values: Array) -> Array:
+    """Return dates or durations as floats, in days."""
     if values.dtype.kind == "M":
         values = values - np.datetime64(_EPOCH, "D")
     if values.dtype.kind == "m":

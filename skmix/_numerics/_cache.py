@@ -139,7 +139,10 @@ def known_options(**options: Any) -> dict[str, Any]:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """numba makes millions of objects, and searching them for cycles takes a sixth of its time."""
+    """Turn the garbage collector off meanwhile.
+
+    numba makes millions of objects, and searching them for cycles takes a sixth of its time.
+    """
     with _COMPILING:
         was_enabled = gc.isenabled()
         gc.disable()

@@ -34,7 +34,10 @@ _TAIL = tuple(_fit_tail().tolist())
 
 @helper
 def _tail_polynomial(u: float) -> float:
-    """Estrin's scheme, written out: an inner loop would stop the outer one from vectorising."""
+    """Return the polynomial ``_TAIL`` at u.
+
+    Estrin's scheme, written out: an inner loop would stop the outer one from vectorising.
+    """
     c, square = _TAIL, u * u
     fourth = square * square
     first = c[0] + u * c[1] + square * (c[2] + u * c[3])

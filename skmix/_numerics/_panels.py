@@ -34,6 +34,7 @@ class Panels:
         self._series: dict[tuple[float, float], Array | None] = {}
 
     def __call__(self, x: Array) -> Array:
+        """Return the function at x, of shape (n_points,), in shape (n_points, width)."""
         result = np.empty((len(x), self.width))
         for block in blocks(len(x), 1):
             self._fill(x[block], result[block])
@@ -73,6 +74,7 @@ class Panels:
 
 
 def _fit_series(values: Array, tolerance: float) -> Array | None:
+    """Return the series (n_nodes, width) through the values, or None if it has not converged."""
     if not np.isfinite(values).all():
         return None
     series = _TO_SERIES @ values

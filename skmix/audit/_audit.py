@@ -60,7 +60,10 @@ class Findings(NamedTuple):
 
 
 def find(audit: Audit, cells: CodedTable) -> Findings:
-    """A row's probability is that of its worst cell, before that is shared with other cells."""
+    """Return what is wrong in each row and cell.
+
+    A row's probability is that of its worst cell, before that is shared with other cells.
+    """
     findings = Findings(*(np.empty(each) for each in [cells.X.shape] * 2 + [len(cells.X)] * 2))
     for rows, found in audit.blame(cells):
         whole, size = np.nan_to_num(np.fmax(found.whole, found.proba)), np.nan_to_num(found.size)

@@ -44,7 +44,10 @@ def count_cells(audit: Audit, cells: CodedTable, cell_proba: Array) -> Array:
 
 
 def find_changes(audit: Audit, cells: CodedTable) -> dict[int, Change]:
-    """One changed column puts others off too, so take the change that best restores all in turn."""
+    """Return how a batch differs from the fitted rows, by column.
+
+    One changed column puts others off too, so take the change that best restores all in turn.
+    """
     cells = cells.take(spread_indices(len(cells.X), TESTED_ROWS))
     X, given, changes = cells.X.copy(), audit.given(cells), dict[int, Change]()
     numbers = [

@@ -27,7 +27,7 @@ _SECONDS_PER_CELL = 2e-5  # Of one column's fit, roughly.
 def fit_audit(
     readings: list[Reading], cells: CodedTable, asked: list[int], seed: int, runner: Runner
 ) -> Audit:
-    """``asked`` are the columns that the user wants judged."""
+    """Fit a model of each column. ``asked`` are those that the user wants judged."""
     is_checked, excuses = np.isin(np.arange(len(readings)), asked), []
     is_unsound, rows = cells.is_missing | (cells.faults > 0), _sample_rows(cells, seed)
     given = np.where(is_unsound[rows], np.nan, cells.X[rows])
@@ -79,7 +79,7 @@ def _sample_rows(cells: CodedTable, seed: int) -> Array | slice:
 
 
 def _fit_judge(X: Array, given: Array, codings: list[Coding], runner: Runner) -> Judge:
-    """``given`` is X with NaN for the cells that are not judged."""
+    """Fit each column from the others. ``given`` is X, with NaN in the cells left out."""
     columns = np.flatnonzero(~np.isnan(given).all(axis=0)).tolist()
     numbers = {
         each: given[~np.isnan(given[:, each]), each]

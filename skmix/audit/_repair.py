@@ -65,7 +65,7 @@ def _repaired_array(X: Any, repairs: Repairs) -> Array:
 
 
 def _masked_table(X: Any, names: list[str], repairs: Repairs) -> Any:
-    """Records and astropy's tables mark a missing value by a mask."""
+    """Return records or an astropy table with the repairs. A missing value is masked."""
     X = np.ma.array(X, copy=True) if isinstance(X, np.ndarray) else type(X)(X, masked=True)
     for index, (rows, values) in repairs.items():
         column = X[names[index]]

@@ -58,7 +58,10 @@ def _describe(
     names: list[str],
     coverage: float,
 ) -> list[Suspect]:
-    """A value that is text is left as None."""
+    """Return the report's entries for some cells of one column.
+
+    A value that is text is left as None.
+    """
     model, coding = audit.judge.models[column], audit.readings[column].coding
     x, faults, ends = cells.X[at, column], cells.faults[at, column], np.full((len(at), 5), np.nan)
     if isinstance(model, NumberModel):

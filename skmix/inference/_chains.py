@@ -134,6 +134,7 @@ def _are_apart(diagnosis: Diagnosis) -> bool:
 def advance_chains(
     sampler: Sampler, tuning: Any, states: list[ChainState], n_kept: int, thin: int, runner: Runner
 ) -> tuple[list[ChainState], Array, float]:
+    """Return the new states, the positions (n_chains, n_kept, ...) and the acceptance rate."""
     kept = np.empty((len(states), n_kept, *states[0].position.shape))
     accepted = 0.0
     for draws, n_sweeps in _segments(n_kept, thin, sampler.seconds_per_sweep):

@@ -87,7 +87,7 @@ class Prior(NamedTuple):
 
     @property
     def numbers(self) -> tuple[float, ...]:
-        return tuple(getattr(self, name) for name in _FIELDS)
+        return self[: len(_FIELDS)]
 
     @property
     def is_normal(self) -> bool:

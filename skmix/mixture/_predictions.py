@@ -96,6 +96,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         return read_rows(self, *arguments, reset=False, units=self._result.units, is_part=True)
 
     def _memberships(self, X: Any, x_err: Any, censored: Any) -> Array:
+        """Return the memberships in shape (n_rows, n_columns, K), with NaN for masked cells."""
         table = self._read(X, x_err, censored)
         result = np.zeros((*table.X.shape, self.means_.shape[-1]))
         for index, fit in enumerate(self._result.fits):
@@ -104,6 +105,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         return table.blank(result)
 
     def _by_cell(self, table: MixtureInputs, results: list[Array]) -> Array:
+        """Stack the columns' results to (n_rows, n_columns), or to (n_rows,) for one column."""
         stacked = table.blank(
             results[0][:, None] if len(results) == 1 else np.column_stack(results)
         )
@@ -226,6 +228,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         return self._log_densities(self._read(X, x_err, censored))
 
     def _log_densities(self, table: MixtureInputs) -> Array:
+        """Return each row's log-density, summed over the columns, in shape (n_rows,)."""
         total = np.zeros(len(table.X))
         for index, fit in enumerate(self._result.fits):
             total += for_density(fit).log_density(table.cells(index))
@@ -300,7 +303,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         return np.transpose(figures)
 
     def _criterion(self, cost: Callable[[Array], Array], **given: Any) -> float:
-        """``cost`` is that of a free parameter, given each column's rows."""
+        """Return the deviance plus the free parameters' ``cost``, given each column's rows."""
         deviances, totals = np.sum(summarise_chunks(self, FittedMixture._deviances, given), axis=0)
         require_rows_to_score(totals.sum())
         return float(deviances.sum() + cost(totals) @ [fit.n_free for fit in self._result.fits])

@@ -13,7 +13,7 @@ _HEADROOM = 1.5  # which then gets this much room.
 
 
 def default_edges(values: Array, is_uneven: bool) -> Array:
-    """For rounded values, give every bin whole cells of their grid."""
+    """Return the bins' edges. For rounded values, every bin gets whole cells of their grid."""
     count = int(np.clip(2 * np.sqrt(len(values)), _FEWEST_BINS, _MOST_BINS))
     distinct = np.unique(values)
     if len(distinct) == 1:

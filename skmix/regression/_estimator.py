@@ -148,7 +148,7 @@ class RobustRegressor(FittedRegression):
         return self
 
     def _with_names(self, caution: str) -> str:
-        """The checks know columns by their places alone."""
+        """Put the columns' names into a message, which has only their places."""
         for index, name in enumerate(getattr(self, "feature_names_in_", [])):
             caution = caution.replace(COLUMN.format(index), f"column {name!r}")
         return caution

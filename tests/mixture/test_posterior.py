@@ -64,7 +64,7 @@ def test_gradient_matches_finite_differences(options, has_errors, of_position, i
     data = prepare(table.readings(0), specification)
     built = build_objective(specification, data).on(data.search)
     model = built.model._replace(offset=0.01 * of_position)
-    objective = Objective(model, built.priors, built.strays, of_position)
+    objective = Objective(model, built.priors, built.outliers, of_position)
     position = np.random.default_rng(0).normal(0, 0.5, model.size)
     steps = 1e-5 * np.eye(model.size)
     expected = (objective.values(position + steps) - objective.values(position - steps)) / 2e-5

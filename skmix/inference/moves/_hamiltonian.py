@@ -42,7 +42,10 @@ def leapfrog_steps(size: int) -> tuple[float, int]:
 
 @helper
 def kick(root: Array, gradient: Array, scores: Array, step: float, momentum: Array) -> None:
-    """``scores`` are 0, or where a rotation is, whose own pull they cancel."""
+    """Add ``step`` times the whitened gradient to the momentum.
+
+    ``scores`` are 0, or where a rotation is, whose own pull they cancel.
+    """
     for row in range(len(momentum)):
         momentum[row] += step * scores[row]
         for column in range(row + 1):

@@ -14,10 +14,11 @@ from scipy import special
 from ..._numerics._blocks import BLOCK_CELLS, thinned
 from ..._numerics._compile import helper
 from ..._numerics._linear_algebra import lower_root
+from ..._numerics._random import draw_gamma
 from ..._numerics._scalar import vector_exp
 from ..._typing import Array, Generator
 
-_FREEDOM = 8  # Tails heavier than the posterior's, at little cost in acceptance.
+_FREEDOM = 8.0  # Tails heavier than the posterior's, at little cost in acceptance.
 
 MOST_FITTED_DRAWS = 3000  # More cost time, and hardly raise the acceptance rate.
 _DRAWS_PER_PARAMETER = 20  # With fewer, the modes' own curvature is the better guide.
@@ -82,6 +83,7 @@ def log_densities(jumps: Jumps, points: Array) -> Array:
 def draw_points(
     jumps: Jumps, generator: np.random.Generator | np.random.RandomState, count: int
 ) -> Array:
+    """Return draws from the proposal, in shape (count, n_parameters)."""
     chosen = np.searchsorted(np.cumsum(jumps.weights[:-1]), generator.random(count))
     noise = generator.standard_normal((count, jumps.centers.shape[1]))
     noise *= np.sqrt(_FREEDOM / generator.chisquare(_FREEDOM, count))[:, None]
@@ -141,10 +143,8 @@ def propose_jump(jumps: Jumps, generator: Generator, point: Array) -> float:
     component = pick_component(jumps, generator)
     for index in range(len(point)):
         point[index] = jumps.centers[component, index]
-    chi_squared = 0.0  # numba's own takes a second to compile.
-    for _ in range(_FREEDOM):
-        chi_squared += generator.standard_normal() ** 2.0
-    add_noise(jumps.roots, component, np.sqrt(_FREEDOM / chi_squared), generator, point)
+    scale = np.sqrt(0.5 * _FREEDOM / draw_gamma(generator, 0.5 * _FREEDOM))
+    add_noise(jumps.roots, component, scale, generator, point)
     return backward - log_jump_density(jumps, point)
 
 

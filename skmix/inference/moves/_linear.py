@@ -74,7 +74,10 @@ class LinearRoom(NamedTuple):
 
 
 def find_stand_in(layout: Layout, best: Array) -> StandIn:
-    """A stand-in sits at the mode, because a heavy-tailed prior may be far from its own center."""
+    """Return normal priors that stand in for the linear coordinates' own.
+
+    A stand-in sits at the mode, because a heavy-tailed prior may be far from its own center.
+    """
     priors = layout.linear_priors
     is_normal = np.array([prior.is_normal for prior in priors.priors])
     centers = np.where(

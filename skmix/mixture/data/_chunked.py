@@ -124,7 +124,10 @@ def _merge(parts: list[Sketched]) -> Sketched:
 
 
 def _edges(sketch: Sketch, marks: Array) -> Array:
-    """A value that is several marks is a spike, and gets a cell to itself."""
+    """Return the ascending edges of the cells for the second pass.
+
+    A value that is several marks is a spike, and gets a cell to itself.
+    """
     spikes, distinct = marks[1:][marks[1:] == marks[:-1]], np.unique(marks)
     edges = [sketch.lower_edges(), distinct, np.nextafter(spikes, np.inf)]
     with np.errstate(all="ignore"):
@@ -144,7 +147,10 @@ def _cut_piece(edges: dict[Key, Array], piece: Piece) -> dict[Key, list[Sketch]]
 def _merge_cut(
     edges: dict[Key, Array], parts: list[dict[Key, list[Sketch]]]
 ) -> dict[Key, list[Sketch]]:
-    """A cut costs as much for few values as for many, so wait until it is sure to save room."""
+    """Merge the sketches of several chunks, column by column.
+
+    A cut costs as much for few values as for many, so wait until it is sure to save room.
+    """
     merged = {key: list(chain(*each)) for key, each in _by_key(parts).items()}
     for key, sketches in merged.items():
         if sum(len(each.means) for each in sketches) > 2 * len(edges[key]):

@@ -84,6 +84,7 @@ def count_distinct(values: Array) -> int:
 
 
 def weighted_quantiles(column: Column, levels: Array) -> Array:
+    """Return the column's quantiles, in the shape of ``levels``."""
     if column.weights is None:
         return column.values[np.maximum(np.ceil(levels * len(column.values)).astype(int) - 1, 0)]
     cumulative = np.cumsum(column.weights)

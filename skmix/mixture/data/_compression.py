@@ -143,6 +143,7 @@ def _split_place(values: Array, weights: Array, start: int, stop: int) -> int:
 
 @kernel
 def _split_uneven(values: Array, weights: Array, first_edges: Array) -> Array:
+    """Return the edges, unsorted, after splitting each bin until it is evenly filled."""
     edges, stops = np.empty(_MOST_BINS, np.int64), np.empty(_MOST_BINS, np.int64)
     count = len(first_edges)
     for index in range(count):

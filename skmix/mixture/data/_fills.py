@@ -31,7 +31,10 @@ class Fills(NamedTuple):
 
 
 def find_fills(column: Column, known_means: Array) -> Fills:
-    """No value is far if it lies between the bulk and a mean that the user gave."""
+    """Part a column into its fill values and the rest.
+
+    No value is far if it lies between the bulk and a mean that the user gave.
+    """
     bulk, n_values = _bulk(column), len(column.values)
     inside = np.append(bulk, known_means[~np.isnan(known_means)])
     with np.errstate(over="ignore"):  # The largest float is a usual fill value.
@@ -66,6 +69,7 @@ def _merged(column: Column) -> tuple[Array, Array]:
 
 
 def _bulk(column: Column) -> Array:
+    """Return the two ends of the column's bulk, in which no one value counts for much."""
     if column.weights is None:
         column = column.take(slice(None, None, max(len(column.values) // _SAMPLED, 1)))
     values, weights = _merged(column)

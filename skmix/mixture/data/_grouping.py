@@ -98,6 +98,7 @@ def _log_density(values: Array, x: Array) -> Array:
 
 
 def _find_valleys(values: Array, peaks: Array) -> Array:
+    """Return the density's lowest place between each two peaks, in shape (..., K - 1)."""
     shape = (*values.shape[:-2], len(peaks) - 1, 1)
     low, high = (np.broadcast_to(ends[:, None], shape) for ends in (peaks[:-1], peaks[1:]))
     for _ in range(_ROUNDS):

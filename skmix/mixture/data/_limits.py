@@ -86,6 +86,7 @@ class Limits(NamedTuple):
         return len(self.column.values) > _MOST_UNBINNED and self.column.errors is None
 
     def search_points(self) -> Array:
+        """Return a few points (4, n) that stand for the limits in the restarts."""
         if not self.can_be_binned:
             return self.column.points()
         count = len(self.column.values)
@@ -93,6 +94,7 @@ class Limits(NamedTuple):
         return bin_moments(self.column, edges).as_spread_points()
 
     def final_points(self, fits: list[Array], per_std: int) -> Array:
+        """Return points (4, n) that stand for the limits near the components of ``fits``."""
         if not self.can_be_binned:
             return self.column.points()
         ends = np.array([0, len(self.column.values)])

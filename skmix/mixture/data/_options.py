@@ -219,6 +219,7 @@ def read_specification(estimator: Any, n_components: int, unit: str | None) -> S
 
 
 def _read_vector(estimator: Any, name: str, n_components: int, unit: str | None) -> Array:
+    """Return an argument's value for each component, in shape (K,), with NaN if it is free."""
     given = getattr(estimator, name)
     if given is None:
         return np.full(n_components, np.nan)
@@ -255,6 +256,7 @@ def _check_weights(name: str, weights: Array) -> None:
 
 
 def _read_concentrations(frozen: Any, n_components: int) -> Array:
+    """Return the Dirichlet prior's parameters, in shape (K,)."""
     concentrations: Any = getattr(frozen, "alpha", None)
     if getattr(getattr(frozen, "dist", None), "name", None) == "beta":
         (prior,) = read_prior("weights", frozen, PROBABILITY)

@@ -47,6 +47,7 @@ class ColumnScaling(NamedTuple):
         return Column(values, column.weights, spreads, errors)
 
     def in_user_units(self, components: Array) -> Array:
+        """Return weights, means and sds of shape (..., 3, K), from standardised components."""
         values = components.copy()
         values[..., MEAN, :] = self.center + self.scale * components[..., MEAN, :]
         # Round a mean of 1e30, floating point has no room for a width of 1.

@@ -31,7 +31,10 @@ def scores(ranges: Array, j: int, mean: float, std: float) -> tuple[float, float
 
 @helper
 def log_mass(low: float, high: float, width: float) -> float:
-    """The ``width`` comes apart, as the ends' difference may have lost it."""
+    """Return the log of the standard normal's mass between two scores.
+
+    The ``width`` comes apart, as the ends' difference may have lost it.
+    """
     middle = 0.5 * (low + high)
     if width * (1.0 + abs(middle)) < _NARROW:
         bend = width * width * (middle * middle - 1.0) / 24.0

@@ -46,6 +46,7 @@ def tails(predictor: MixtureDensity, x: Array, sides: Array) -> Array:
 
 
 def cdf(predictor: MixtureDensity, x: Array) -> Array:
+    """Return the probability of a recorded value below each x, in shape (n,)."""
     result = tails(predictor, x, np.full(len(x), BELOW))
     upper = np.flatnonzero(result >= 0.5)  # From the other end, so that it reaches 1 exactly.
     if len(upper):
@@ -54,6 +55,7 @@ def cdf(predictor: MixtureDensity, x: Array) -> Array:
 
 
 def ppf(predictor: MixtureDensity, levels: Array) -> Array:
+    """Return the recorded values' quantiles, in shape (n_levels,)."""
     window = predictor.recording.window
     result = np.where(levels > 0, window.high, window.low)
     inside = np.flatnonzero((levels > 0) & (levels < 1))

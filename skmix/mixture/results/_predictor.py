@@ -127,6 +127,7 @@ class MixtureDensity:
         return MixtureDensity(self.draws, Recording(self.recording.window))
 
     def outlier_proba(self, cells: Cells) -> Array:
+        """Return each value's probability of being an outlier or a fill value, in shape (n,)."""
         if self.recording.outliers is None:
             return np.zeros(len(cells.values))
         is_fill = np.isin(cells.values, self.recording.fills)
@@ -134,6 +135,7 @@ class MixtureDensity:
         return np.where(is_fill, 1.0, self.outlier_shares(cells))
 
     def outlier_shares(self, cells: Cells) -> Array:
+        """Return the outliers' share of the density at each value, in shape (n,)."""
         parts = [
             np.exp(np.minimum(block.outlier_logs - block.logs, 0)).mean(axis=0)
             for block in self._blocks(cells)

@@ -54,6 +54,7 @@ class Tabulated(MixtureDensity):
         of_others: Callable[[Cells], Array],
         result: Array,
     ) -> Array:
+        """Fill and return ``result``: exact values by one function, and the rest by the other."""
         for block in blocks(len(result), 1):
             some, own = cells.take(block), result[block]
             is_exact = np.ones(len(own), dtype=bool)

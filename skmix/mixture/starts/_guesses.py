@@ -112,6 +112,7 @@ def _build_up(objective: Objective, template: Array, settle: Callable[..., Any])
 
 
 def with_one_more(model: MixtureModel, components: Array) -> Array:
+    """Return (3, K + 1): a component is added where the values most exceed the fit."""
     added, others = np.empty((3, 1)), components.copy()
     _find_excess(model, others, added)
     others[PROPORTION] *= 1 - added[PROPORTION]
@@ -229,6 +230,7 @@ def doubled(smaller: Array) -> Array:
 
 
 def _split(smaller: Array, k: int, share: float, offset: float, narrowing: float) -> Array:
+    """Return (3, K + 1), with component k in two parts that keep its mean and variance."""
     components, parts = np.column_stack([smaller, smaller[:, k]]), [k, -1]
     other_offset = -offset * share / (1 - share)
     rest = (1 - share * (narrowing + offset**2)) / (1 - share) - other_offset**2

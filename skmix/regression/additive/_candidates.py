@@ -110,7 +110,10 @@ def learn(
 
 
 def _finished(loop: Loop, max_iter: int) -> Loop:
-    """Blurred fits can pass for a heavy tail, which then keeps them so. Normal noise is a rival."""
+    """Return the settled fit, or one with normal noise if that scores better.
+
+    Blurred fits can pass for a heavy tail, which then keeps them so. Normal noise is a rival.
+    """
     loop.choose_noise()
     loop.settle(max_iter)
     has_tail = (

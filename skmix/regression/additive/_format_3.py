@@ -70,7 +70,10 @@ def _tagged_predictor(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_whole_bands(coding: dict[str, Any]) -> dict[str, Any]:
-    """A null in the column made the band (0, 18] into (0.0, 18.0]. New rows have the first."""
+    """Let a coding read a band of whole numbers in either spelling.
+
+    A null in the column made the band (0, 18] into (0.0, 18.0]. New rows have the first.
+    """
     bands = [_BAND_OF_FLOATS.fullmatch(level or "") for level in coding["levels"] or []]
     spellings = {"".join(band.groups()): code for code, band in enumerate(bands) if band}
     return coding | {"spellings": spellings}

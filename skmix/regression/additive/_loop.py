@@ -67,7 +67,10 @@ class Loop:
         return self
 
     def add_surface(self, request: TermRequest) -> None:
-        """It is wide, so it is tried last: on the chosen candidate, after the plain products."""
+        """Add a smooth surface in two columns, if the evidence supports one.
+
+        It is wide, so it is tried last: on the chosen candidate, after the plain products.
+        """
         solver = self.solver
         if found := likeliest_surface(solver.basis, solver.rows.X, self._scores()):
             solver.add(found)

@@ -72,7 +72,10 @@ class AdditiveModel(NamedTuple):
         return self._replace(relation=recoded(self.relation), of_piles=of_piles), kept
 
     def prepare(self, rows: Rows, is_judged: bool) -> Rows:
-        """If the rows are to be judged, a training row gets the fit without it."""
+        """Return the rows with the sum of their terms, its variance, and the scatter's terms.
+
+        If the rows are to be judged, a training row gets the fit without it.
+        """
         basis, pile_proba = self.relation.basis, np.empty((len(rows.y), len(self.piles), 2))
         X, rows = basis.read(rows.X), rows._replace(y=on_piles(rows.y, self.piles, self.spread))
         for index, relation in enumerate(self.of_piles):

@@ -48,7 +48,7 @@ class Painter:
         self.residuals *= scale.term_unit / slope
 
     def panel(self, index: int, score: float) -> Panel | Map:
-        """The bands reach ``score`` sd to either side."""
+        """Return what the plot of one term shows. Its bands reach ``score`` sd to either side."""
         term, features = self.relation.terms()[index], self.basis.features
         if any(each.kind == SURFACE and each.columns == term for each in self.basis.blocks):
             return self._map(term)

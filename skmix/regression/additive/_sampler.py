@@ -62,6 +62,7 @@ class Joint:
         return np.log(np.add(*self.mixture.about(totals, self.hidden).parts(points)))
 
     def log_density(self, positions: Array) -> Array:
+        """Return the log-posterior of each position, in shape (n_positions,)."""
         (coefficients, points), priors = self.split(positions), self.loop.priors
         inside = priors.clip(points)
         logs = self.log_likelihoods(self.totals(positions), inside) @ self.mixture.rows.weight

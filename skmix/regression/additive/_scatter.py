@@ -23,7 +23,10 @@ class ScatterTerms(NamedTuple):
     columns: tuple[tuple[int, int, float], ...] = ()  # Each has a level, and its values' mean.
 
     def following(self, total: Array, variance: Array) -> Self:
-        """Sums that differ by less than their sd have much the same rank."""
+        """Return these terms with the ranks of the given sums, of shape (n_rows,), tabled.
+
+        Sums that differ by less than their sd have much the same rank.
+        """
         knots = np.sort(total)[np.linspace(0, len(total) - 1, _QUANTILES).round().astype(int)]
         ranks = special.erf((knots[:, None] - knots) / np.sqrt(variance.mean())).mean(axis=1)
         return self._replace(knots=knots, ranks=ranks)

@@ -79,7 +79,7 @@ class Solver:
         return weight * (scores - np.average(scores, weights=weight))
 
     def add(self, blocks: list[BasisBlock], variance: float = FIRST_VARIANCE) -> None:
-        """Each takes the place of any of its kind in the same columns."""
+        """Add blocks to the design. Each takes the place of any of its kind in the same columns."""
         if not blocks:
             return
         replaced = [(each.kind, each.columns) for each in blocks]

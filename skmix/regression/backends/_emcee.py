@@ -57,6 +57,7 @@ class _JumpMove(emcee.moves.Move):
 def _advance(
     posterior: EmceeTarget, jumps: Jumps, state: ChainState, n_kept: int, thin: int
 ) -> tuple[ChainState, Array, float]:
+    """Return the state, the walkers (n_kept, n_walkers, n_parameters) and the acceptance rate."""
     # DESnookerMove is left out on purpose: in emcee 3.1.6 it is biased.
     moves = [(_JumpMove(posterior, jumps), _JUMP_SHARE), (emcee.moves.DEMove(), 1 - _JUMP_SHARE)]
     n_walkers, size = state.position.shape

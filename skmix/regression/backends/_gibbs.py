@@ -214,7 +214,10 @@ def _draw_rates(
 
 @helper
 def _draw_precisions(model: GibbsModel, state: _State, generator: Generator, flags: _Flags) -> None:
-    """A Student-t outlier is a normal one whose precision has a gamma factor. Count it by that."""
+    """Multiply each row's count of outliers by a draw of their precision's factor.
+
+    A Student-t outlier is a normal one whose precision has a gamma factor. Count it by that.
+    """
     center = _noise(model, state).outlier_mean
     for row, count in enumerate(flags.outliers):
         if count > 0.0:
@@ -279,7 +282,10 @@ def _sweep(
     thin: int,
     kept: Array,
 ) -> float:
-    """As a helper, this exchanges its states without counting references."""
+    """Fill ``kept``, of shape (n_kept, n_parameters), and return the jumps' acceptance rate.
+
+    As a helper, this exchanges its states without counting references.
+    """
     size, places, flags = len(state.position), model.places, room.flags
     value, apart, n_jumps = -math.inf, 0.0, 0
     n_moves = _DILATION + _DILATIONS * (model.dilation.step > 0)

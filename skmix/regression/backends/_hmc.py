@@ -82,6 +82,7 @@ def hmc_sampler(posterior: Posterior, jumps: Jumps, best: Mode, generator: Gener
 def _advance(
     model: LinearModel, tuning: _Tuning, state: ChainState, n_kept: int, thin: int
 ) -> tuple[ChainState, Array, float]:
+    """Return the state, the positions (n_kept, n_parameters) and the acceptance rate."""
     kept = np.empty((n_kept, len(state.position)))
     rate, count = _run_sweeps(model, tuning, state.position.copy(), state.generator, thin, kept)
     return ChainState(kept[-1].copy(), state.generator, state.n_divergences + count), kept, rate

@@ -29,6 +29,7 @@ def metropolis_sampler(posterior: Straightened, jumps: Jumps) -> Sampler:
 def _advance(
     posterior: Straightened, jumps: Jumps, state: ChainState, n_kept: int, thin: int
 ) -> tuple[ChainState, Array, float]:
+    """Return the state, the positions (n_kept, n_parameters) and the acceptance rate."""
     points = np.vstack([state.position, draw_points(jumps, state.generator, n_kept * thin)])
     log_weights = (posterior.log_density(points) - log_densities(jumps, points)).tolist()
     current, visited = 0, [0]

@@ -94,7 +94,10 @@ def run_backend(
 
 
 def _with_vague_outliers(layout: Layout, jumps: Jumps) -> Jumps:
-    """Beside few outliers their parameters have a narrow peak, but mass as wide as their priors."""
+    """Return the proposal with one more component, as wide as the outliers' priors.
+
+    Beside few outliers their parameters have a narrow peak, but mass as wide as their priors.
+    """
     stds, center = np.zeros(layout.size), jumps.centers[0].copy()
     for name in ("outlier_fraction", "outlier_std"):
         stds[layout.slices[name]] = 1.0

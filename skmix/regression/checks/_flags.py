@@ -64,7 +64,10 @@ def rate_on_bound(fit: Finished) -> Iterator[str]:
 
 
 def flags_not_apart(fit: Finished) -> Iterator[str]:
-    """Rows that are far out in X, or that the user suspects, are flagged for that too."""
+    """Warn if many flagged rows lie close to the rest.
+
+    Rows that are far out in X, or that the user suspects, are flagged for that too.
+    """
     rows, flagged = fit.rows, fit.flagged
     near = flagged & (np.abs(fit.z) < APART) & ~cast(Array, rows.far)
     if rows.outlier_prior is not None:
@@ -78,7 +81,10 @@ def flags_not_apart(fit: Finished) -> Iterator[str]:
 
 
 def gathered_flags(fit: Finished) -> Iterator[str]:
-    """Under a constant scatter, the flags would mark where the true one is large."""
+    """Warn if the flagged rows gather at some fitted values.
+
+    Under a constant scatter, the flags would mark where the true one is large.
+    """
     flagged = fit.flagged & ~cast(Array, fit.rows.far)
     is_two_sided = min(np.count_nonzero(flagged & (side * fit.z > 0)) for side in (1, -1)) > 2
     if fit.posterior.likelihood.varying is None and is_two_sided and not flagged.all():

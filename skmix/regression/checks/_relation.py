@@ -105,7 +105,10 @@ class Comparison(NamedTuple):
 
 
 def compare_least_squares(fit: Finished) -> Comparison:
-    """If the relation is right, the two agree (Hausman 1978)."""
+    """Compare the fit with least squares on its unflagged rows.
+
+    If the relation is right, the two agree (Hausman 1978).
+    """
     kept = ~fit.flagged & fit.rows.is_measured()
     if fit.is_exact or fit.rows.censored is not None or not kept.any():
         return Comparison()

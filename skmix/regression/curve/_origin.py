@@ -39,6 +39,7 @@ class Origin(NamedTuple):
             return self._restore(self.curve.evaluate(self.X, points), points.copy())
 
     def _restore(self, target: Array, points: Array) -> Array:
+        """Return points that draw ``target`` (n_points, n_rows) from the user's origin."""
         curve, phases = self.curve._replace(origin=None), np.flatnonzero(self.periods)
         steps, points[:, self.linear] = first_scales(curve, points), 0.0
         points = curve.inside(points)

@@ -69,6 +69,7 @@ class Curve(NamedTuple):
         return every
 
     def evaluate(self, X: Array, points: Array) -> Array:
+        """Return the standardised values, in shape (n_points, n_rows)."""
         points = self.arguments(self.inside(points))
         X = X.view() if self.origin is None else X - self.origin
         X.flags.writeable = False
@@ -85,6 +86,7 @@ class Curve(NamedTuple):
         return np.asarray(values, dtype=float)
 
     def _call_once(self, X: Array, params: Array) -> Array:
+        """Return the model's values at one point, in shape (n_rows,)."""
         try:
             values = self._call(X, params)
         except (ArithmeticError, ValueError):  # As the math module raises, where NumPy gives NaN.

@@ -71,7 +71,10 @@ def search_curve(
 
 
 def _without_phase_bounds(curve: Curve, periods: Array) -> Curve:
-    """Bounds that hold a whole turn only say which of the equal phases to use."""
+    """Return the curve with its phases free, and wrapped into their bounds when reported.
+
+    Bounds that hold a whole turn only say which of the equal phases to use.
+    """
     if curve.bounds is None or not periods.any():
         return curve
     (low, high), bounds = curve.bounds, np.where(periods, [[-np.inf], [np.inf]], curve.bounds)
@@ -234,7 +237,10 @@ def _polish(target: CurveData, points: Array, guess: Guess) -> _Found:
 
 
 def _sift(target: CurveData, points: Array, guess: Guess) -> _Found:
-    """Of parameters that draw the same curve, keep the ones nearest the guess."""
+    """Return the distinct curves among points of shape (n_points, n_parameters), the best first.
+
+    Of parameters that draw the same curve, keep the ones nearest the guess.
+    """
     residuals = target.residuals(points)
     costs, widths, inliers = rank_points(target, residuals, points.shape[1])
     distances = np.log1p(np.abs(points - guess.p0) / guess.scales).sum(axis=1)

@@ -51,6 +51,7 @@ class CurveSpace(NamedTuple):
         return triangle(self.slopes * self.scales / math.sqrt(len(self.slopes)))
 
     def _default_widths(self, noise: float) -> Array:
+        """Return the scale of each parameter's default prior, in shape (n_parameters,)."""
         # Only a linear parameter's error holds at any distance. Another's may be that of a plateau.
         inverse = np.linalg.pinv(self._root() * self.is_linear, _RANK_TOLERANCE)
         errors = self.scales * np.linalg.norm(inverse, axis=1) * noise / math.sqrt(len(self.slopes))

@@ -59,6 +59,7 @@ def natural_scales(curve: Curve, points: Array, slopes: Slopes) -> Array:
 
 
 def measure_scales(curve: Curve, X: Array, points: Array) -> Array:
+    """Return each parameter's natural scale, in the shape of ``points``."""
     scales = first_scales(curve, points)
     for _ in range(_RESCALINGS):
         scales = natural_scales(curve, points, find_slopes(curve, X, points, scales))
@@ -87,6 +88,7 @@ class Tangent:
         self.gains = partial(curve.gains, evaluate=self.evaluate)
 
     def evaluate(self, X: Array, points: Array) -> Array:
+        """Return the tangent's values, in shape (n_points, n_rows)."""
         last = self._last  # Another thread may replace it.
         if last is None or last[0] is not X:
             self._last = last = X, central_slopes(self.curve, X, self.params, self.scales)

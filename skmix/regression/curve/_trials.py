@@ -29,6 +29,7 @@ class Guess(NamedTuple):
 def draw_trials(
     guess: Guess, X: Array, spread: float, is_wide: bool, count: int, generator: Generator
 ) -> Array:
+    """Return random changes to the guess, in shape (count, n_parameters)."""
     p0, shape = guess.p0, (count, len(guess.p0))
     noise = generator.standard_normal(shape) * spread * generator.uniform(0.3, 1, (count, 1))
     is_factor = (generator.random(shape) < (0.8 if is_wide else 0.5)) & (p0 != 0)
@@ -66,6 +67,7 @@ def solve_linear(target: CurveData, points: Array, is_linear: Array) -> tuple[Ar
 
 
 def _least_absolute(target: CurveData, design: Array, y: Array) -> Array:
+    """Return robust coefficients (n_points, k) of y (n_points, n) on design (n_points, k, n)."""
     lengths = np.abs(design).max(axis=2, keepdims=True) + np.finfo(float).tiny ** 0.5
     design, residuals = design / lengths, y - np.median(y, axis=1, keepdims=True)
     for _ in range(_REWEIGHTINGS + 1):

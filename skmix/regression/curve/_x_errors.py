@@ -72,7 +72,10 @@ def fit_populations(
 
 
 def locate_true_x(populations: list[Population], X: Array, x_err: Array) -> tuple[Array, Array]:
-    """As ``Population.locate``. On a second axis, the shift's possible errors follow it."""
+    """Return the true X's shifts (n_rows, n_fits, p), and its covariances (n_rows, p, p).
+
+    The first shift is the best estimate, and the others are possible errors in it.
+    """
     (shift, covariance), *others = (each.locate(X, x_err) for each in populations)
     errors = [(other - shift) / math.sqrt(len(others)) for other, _ in others]
     return np.stack([shift, *errors], axis=1), covariance
@@ -119,7 +122,10 @@ class LocalLine(NamedTuple):
 def find_local_line(
     relation: Callable[[Array], Array], measured: Array, rows: Rows, x_scale: Array
 ) -> LocalLine:
-    """``relation(rows.X)`` gives ``measured``. X is in the user's units, and the rest is not."""
+    """Return the curve's mean, slopes and bend round each row's true X.
+
+    ``relation(rows.X)`` gives ``measured``. X is in the user's units, and the rest is not.
+    """
     X, stds = rows.X + cast(Array, rows.x_shift)[:, 0] * x_scale, _stds(rows)
     values = relation(X)
     values = np.where(np.isfinite(values), values, measured)
@@ -145,7 +151,10 @@ def _stds(rows: Rows) -> Array:
 
 
 def local_gains(local: LocalLine, measured: Array, rows: Rows, amounts: Array) -> Gains:
-    """``amounts`` says how much of each possible error in the true X's place to add."""
+    """Return what errors in X add to the moments, in arrays of shape (n_points, n_rows).
+
+    ``amounts`` says how much of each possible error in the true X's place to add.
+    """
     x_err, shifts = cast(Array, rows.x_err), cast(Array, rows.x_shift)
     # The error in y is a multiple of those in X, plus a part of its own.
     correlation = 0.0 if rows.xy_corr is None else rows.xy_corr

@@ -32,6 +32,7 @@ class Guard(NamedTuple):
     ellipsoid_axes: Array  # Scaled so that the ellipsoid is the unit ball.
 
     def find_far(self, X: Array) -> Array:
+        """Return which rows are far out in X, in shape (n_rows,)."""
         far = np.empty(len(X), dtype=bool)
         for block in blocks(len(X), len(self.columns)):
             z = X[block].T[self.columns]

@@ -133,7 +133,7 @@ def read_model_options(
 
 
 def require_width(rows: Rows, counted: Any) -> None:
-    """Without scatter, a measurement needs an error bar to have a density."""
+    """Refuse a measurement with no error bar, which without a scatter has no density."""
     errors = np.broadcast_to(rows.y_err, len(rows.y))
     exempt = np.logical_not(counted) | (False if rows.censored is None else rows.censored != 0)
     fix = "Pass a positive y_err, or fit with fit_scatter=True."

@@ -31,6 +31,7 @@ class Draw(NamedTuple):
 
 
 def scramble(integers: Array) -> Array:
+    """Return a 64-bit hash of each integer."""
     bits = integers.astype(np.uint64) + np.uint64(1)
     bits *= np.uint64(_STEP)
     for shift, multiplier in _ROUNDS:

@@ -35,7 +35,7 @@ class Ties(NamedTuple):
 
 
 def find_ties(rows: Rows, zero: float) -> Ties:
-    """``zero`` is the user's, standardised."""
+    """Return y's piles, its grid and any step of counts. ``zero`` is y's own, standardised."""
     step = 0.0 if rows.censored is not None else _count_step(rows.y - zero, abs(zero))
     n_zeros = np.count_nonzero(np.abs(rows.y - zero) < _WHOLE * step)
     has_zeros = n_zeros >= max(_FEWEST_ROWS, _MANY_ZEROS * len(rows.y))

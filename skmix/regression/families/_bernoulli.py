@@ -68,7 +68,10 @@ class Bernoulli(Family):
         return _steps(y, 1 - self.mean)
 
     def working(self, y: Array, fitted: Array, rate: Array) -> tuple[Array, Array]:
-        """Fisher's scoring. Where flips outnumber the rarer label, a row tells little."""
+        """Return each row's precision and response in a step of Fisher's scoring.
+
+        Fisher's scoring. Where flips outnumber the rarer label, a row tells little.
+        """
         rate = np.minimum(rate, _MOST_RATE)
         variance, seen = fitted * (1 - fitted), rate + (1 - 2 * rate) * fitted
         efficiency = (1 - 2 * rate) ** 2 / (1 - rate) * variance / (seen * (1 - seen))

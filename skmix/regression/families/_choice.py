@@ -29,7 +29,9 @@ def list_candidates(
     bounds: tuple[float, float] | None,
     may_scatter: bool,
 ) -> list[NoiseCandidate]:
-    """``scale`` names what the terms are to add up to, and None leaves that open.
+    """Return the models of the noise that y allows.
+
+    ``scale`` names what the terms are to add up to, and None leaves that open.
 
     With ``may_scatter``, a scatter beside the stated errors is tried too.
     """

@@ -65,7 +65,7 @@ class NegativeBinomial(Family):
         return mass * (count >= 0) / self.step
 
     def cdf(self, y: Array) -> Array:
-        """Each count is spread over the step round it."""
+        """Return the probability below each y, with each count spread over the step round it."""
         count, share = y / self.step, self.size / (self.size + self.count)
         below = special.betainc(self.size, np.maximum(count + 0.5, 0.0), share)
         return np.where(count < 0, 0.0, self.zeros + (1 - self.zeros) * below)
@@ -81,7 +81,10 @@ class NegativeBinomial(Family):
 
     @classmethod
     def first_shape(cls, y: Array) -> Array:
-        """With no extra zeros to begin with, they would be taken for errors."""
+        """Return the share of extra zeros at which a fit starts.
+
+        With no extra zeros to begin with, they would be taken for errors.
+        """
         return np.array([np.mean(y == 0) / 2])
 
     @staticmethod

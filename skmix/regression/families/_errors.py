@@ -35,6 +35,7 @@ class Causes:
 
     @cached_property
     def densities(self) -> Array:
+        """Return each cause's density at each y, in shape (n_causes, n_rows)."""
         ratio = np.abs(self.y - self.inliers.mean) / self.medians
         square = ratio * ratio
         beyond = 1 / (1 + square * square)
@@ -48,6 +49,7 @@ class Causes:
 
     @cached_property
     def cdfs(self) -> Array:
+        """Return each cause's probability below each y, in shape (n_causes, n_rows)."""
         ratio = (self.y - self.inliers.mean) / self.medians
         beyond = 0.5 / (1 + np.square(np.square(ratio)))
         usual, wild = np.where(ratio < 0, beyond, 1 - beyond), 0.5 + np.arctan(ratio) / np.pi

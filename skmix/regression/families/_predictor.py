@@ -103,6 +103,7 @@ class NoisePredictor(NamedTuple):
         return self.noise_quantiles(_LEVELS) / special.ndtri(_LEVELS).std()
 
     def _moments_with_piles(self, rows: Rows) -> Array:
+        """Return the mean of y, that mean's variance and the noise's, in shape (3, n_rows)."""
         mean, of_mean, own = self._by_block(rows, len(_LEVELS), self._moments)
         for index in reversed(range(len(self.piles))):
             (share, of_share), gap = rows.pile_proba[:, index].T, self.piles[index] - mean
@@ -128,7 +129,10 @@ class NoisePredictor(NamedTuple):
         return np.sqrt(self._moments_with_piles(rows)[2])
 
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
-        """The mean is taken as normal on the scale of the terms."""
+        """Return the ends of the mean's intervals, in shape (n_rows, n_levels).
+
+        The mean is taken as normal on the scale of the terms.
+        """
         (mean, variance, _), scores = self._moments_with_piles(rows), special.ndtri(levels)[:, None]
         if (scale := self.noise.scale).name == LOGIT:
             width, least = scale.high - scale.low, np.finfo(float).eps
@@ -185,6 +189,8 @@ class NoisePredictor(NamedTuple):
         return good, bad, np.log(slopes)
 
     def outlier_proba(self, rows: Rows) -> Array:
+        """Return each row's probability of being an error, in shape (n_rows,)."""
+
         def compute(part: Rows) -> Array:
             good, bad, _ = self.parts(self.points, part)
             return np.mean(bad / (good + bad), axis=0)
@@ -192,6 +198,8 @@ class NoisePredictor(NamedTuple):
         return self._by_block(rows, len(self.points), compute)
 
     def log_predictive_density(self, rows: Rows) -> Array:
+        """Return the log-density of each y in the user's units, in shape (n_rows,)."""
+
         def compute(part: Rows) -> Array:
             good, bad, logs = self.parts(self.points, part)
             return np.log(np.mean(good + bad, axis=0)) + logs
@@ -214,7 +222,10 @@ class NoisePredictor(NamedTuple):
         return np.broadcast_to(RowNoise(self.noise, rows).rates_at(self.noise.point), len(rows.y))
 
     def standardised_residuals(self, rows: Rows) -> Array:
-        """A row on a pile has none."""
+        """Return the residuals over their sd, in shape (n_rows,).
+
+        A row on a pile has none.
+        """
         mixture = RowNoise(self.noise, rows)
         z = (mixture.y - mixture.inliers.mean) / mixture.inliers.std
         return np.where(np.isin(rows.y, self.piles), 0.0, z)

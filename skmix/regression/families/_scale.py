@@ -84,6 +84,7 @@ class Scale(NamedTuple):
         return inside - self.low + self.smallest, self.high - inside + self.smallest
 
     def standardise(self, y: Array) -> Array:
+        """Return y on the noise's scale, less its center and over its unit."""
         if self.smallest and self.name == LOGIT:
             excess = (y - y.clip(self.low, self.high)) / (self.high - self.low)
             sides = np.sign(excess) * (np.abs(excess) > _ROUNDING)
@@ -94,6 +95,7 @@ class Scale(NamedTuple):
             return ((y - self.center) / self.unit).clip(-LARGEST, LARGEST)
 
     def restore(self, standardised: Array) -> Array:
+        """Return standardised values in y's own units."""
         y = self.center + self.unit * standardised
         if not self.smallest:
             return y

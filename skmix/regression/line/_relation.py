@@ -19,6 +19,7 @@ class Line(NamedTuple):
         return 1
 
     def evaluate(self, X: Array, points: Array) -> Array:
+        """Return the lines' values, in shape (n_points, n_rows)."""
         if len(points) > X.shape[1]:  # Copying X is then cheaper than adding the levels.
             design = np.empty((points.shape[1], len(X)))
             design[LEVEL], design[SLOPES] = 1.0, X.T
@@ -40,7 +41,7 @@ class Line(NamedTuple):
         return estimate
 
     def for_std(self, points: Array) -> Array:
-        """The triangle of a QR factorisation has their covariance."""
+        """Return a few points (2 n_terms, n_terms) that have the covariance of these."""
         root = triangle(points - points.mean(axis=0))
         return np.vstack([root, -root]) * math.sqrt(len(root) / len(points))
 

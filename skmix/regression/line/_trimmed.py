@@ -73,6 +73,7 @@ class BatchedLeastSquares:
         return self.y - lines @ self.design.T
 
     def gram(self, weights: Array) -> Array:
+        """Return the design's products (n_sets, k, k) under weights of shape (n_sets, n_rows)."""
         size = self.design.shape[1]
         if self.products is None:
             gram = np.array([(self.design.T * each) @ self.design for each in weights])
@@ -99,6 +100,7 @@ class BatchedLeastSquares:
         return lines + self.solve(shares, residuals)
 
     def least_absolute(self, shares: Array) -> Array:
+        """Return the line (1, k) of least absolute deviations, under weights of shape (n_rows,)."""
         line = np.zeros((1, self.design.shape[1]))
         for _ in range(_ABSOLUTE_STEPS):
             residuals = self.residuals(line)

@@ -55,7 +55,9 @@ class LeastSquares(NamedTuple):
         return result
 
     def sums(self, rows: Rows, precision: Array, noise: Array) -> SandwichSums:
-        """``precision`` weighs each row, and is 0 for an outlier. ``noise`` is its variance.
+        """Return the sums for a step and its covariance.
+
+        ``precision`` weighs each row, and is 0 for an outlier. ``noise`` is its variance.
 
         A row draws the fit to itself, so its square gets back the share of the noise that it lost.
         """

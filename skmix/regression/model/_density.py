@@ -179,7 +179,9 @@ def weigh_terms(
 
 @helper
 def _weigh_student(rows: Observed, baseline: Baseline, noise: NoiseValues, terms: Terms) -> None:
-    """Its density needs no exponential, and cannot underflow.
+    """Complete the terms for Student-t outliers.
+
+    Its density needs no exponential, and cannot underflow.
 
     Loops are kept short, so that the processor overlaps their turns.
     """
@@ -263,7 +265,10 @@ def row_log_density(rows: Observed, row: int, terms: Terms) -> float:
 
 @helper
 def _add_to_sums(rows: Observed, mean: Array, weight: float, terms: Terms, sums: Sums) -> None:
-    """The ``terms`` are spent. In one loop, so many arrays would not vectorise."""
+    """Add one point's terms to each row's sums.
+
+    The ``terms`` are spent. In one loop, so many arrays would not vectorise.
+    """
     for row in range(len(sums.z)):
         inverse = 1.0 / row_total(rows, row, terms)
         share = terms.outlier[row] * inverse

@@ -268,7 +268,10 @@ def _chain(
 
 @helper
 def _score_counts(rows: Observed, moments: Baseline, terms: Terms, by: Baseline) -> None:
-    """The mean's own variance is in its slope."""
+    """Fill in the counts' log-densities, and their derivatives by the moments.
+
+    The mean's own variance is in its slope.
+    """
     for row in range(len(rows.y)):
         value, by.mean[row], by.variance[row] = log_count(
             rows.counts, rows.y[row], moments.mean[row], terms.narrow[row]

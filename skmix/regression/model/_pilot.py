@@ -43,7 +43,7 @@ class PilotNoise(NamedTuple):
 
 
 def residuals_of(rows: Rows, fitted: Array) -> Array:
-    """A limit that the fit obeys has no residual."""
+    """Return y less ``fitted``, of shape (..., n_rows), with 0 for a limit that it obeys."""
     residuals = rows.y - fitted
     if rows.censored is not None:
         residuals[rows.censored * residuals < 0] = 0.0

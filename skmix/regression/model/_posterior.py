@@ -105,6 +105,7 @@ class Posterior:
         return self.total(partial(Posterior._log_likelihood, values=values))
 
     def _log_likelihood(self, values: Draws) -> Array:
+        """Return each point's log-likelihood of the rows in memory, in shape (n_points,)."""
         total = np.zeros(len(values["relation"]))
         for rows, observed in self.by_block(min(len(total), _POINTS_TOGETHER)):
             for points in blocks(len(total), len(rows.y)):

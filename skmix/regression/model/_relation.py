@@ -40,7 +40,7 @@ class Relation(Protocol):
         """Return few points whose values have the mean of these points' values."""
 
     def for_std(self, points: Array) -> Array:
-        """Likewise for their standard deviation."""
+        """Return few points whose values have the standard deviation of these points' values."""
 
 
 class RelationPriors(NamedTuple):

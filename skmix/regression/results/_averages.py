@@ -92,6 +92,7 @@ def _residual_variance(sums: Sums) -> Array:
 
 
 def _is_covered(sums: Sums, points: Condensed) -> Array:
+    """Tell the rows for which the points cannot have missed the draws that matter."""
     variance = _residual_variance(sums)
     is_far = sums.z**2 > _OUT_OF_REACH**2 * (1 + variance)
     # Beside a short tail, the density can vary far more than the residual.

@@ -117,7 +117,10 @@ def x_knots(data: Data) -> Array | None:
 
 
 def _condense(layout: Layout, sample: Sample) -> list[Condensed]:
-    """The relation comes from the draws, where what the positions leave open has been settled."""
+    """Return ever larger sets of points that stand for the draws.
+
+    The relation comes from the draws, where what the positions leave open has been settled.
+    """
     relations, n_relation = sample.draws["relation"], layout.blocks["relation"].size
 
     def to_values(points: Array) -> Draws:

@@ -60,6 +60,7 @@ class Inverse(NamedTuple):
         return _crossing(self.x, self.rising, self.direction * y, self.data.start)
 
     def interval(self, y: Array, y_err: Array, levels: Array) -> Array:
+        """Return the lowest and highest X for each y, in shape (n_rows, 2)."""
         errors = np.broadcast_to(y_err, len(y))
         if len(nodes := np.unique(errors)) > _MOST_BANDS:
             nodes = np.union1d(thinned(nodes, _MOST_BANDS), nodes[[0, -1]])
@@ -71,6 +72,7 @@ class Inverse(NamedTuple):
         return ends
 
     def _interval(self, y: Array, y_err: float, levels: Array) -> Array:
+        """Return the same for one size of error."""
         with np.errstate(all="ignore"):
             band = self.predictor.prediction_interval(_rows(self.x, y_err), levels, False)
         low, high = np.sort(self.direction * band, axis=1).T
@@ -86,7 +88,10 @@ def _rows(x: Array, y_err: float) -> Rows:
 
 
 def _mean_where_defined(predictor: Predictor, x: Array, start: int, stop: int) -> Array:
-    """A model that raises for one x gives NaN for all, so find how far out it can be called."""
+    """Return the relation at x, of shape (n,), with NaN where the model cannot be called.
+
+    A model that raises for one x gives NaN for all, so find how far out it can be called.
+    """
 
     def fails(low: int, high: int) -> bool:
         return bool(np.isnan(predictor.mean(_rows(x[low:high], 0.0))).all())

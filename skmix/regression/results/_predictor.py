@@ -144,22 +144,26 @@ class Predictor(NamedTuple):
         return self.standardiser.scaling.y_center + self.standardiser.scaling.y_scale * values
 
     def mean(self, rows: Rows) -> Array:
+        """Return the relation in the user's units, in shape (n_rows,)."""
         points = self.point["relation"]
         if not self.is_mode:
             points = self.likelihood.relation.for_mean(self.draws["relation"], points)
         return self._in_user_units(self._of_relation(rows, points, partial(np.mean, axis=0)))
 
     def std(self, rows: Rows) -> Array:
+        """Return the relation's posterior sd, in shape (n_rows,)."""
         points = self.likelihood.relation.for_std(thinned(self.draws["relation"], MOST_FOR_BANDS))
         stds = self._of_relation(rows, points, partial(np.std, axis=0))
         return self.standardiser.scaling.y_scale * stds
 
     def mean_interval(self, rows: Rows, levels: Array) -> Array:
+        """Return the relation's quantiles, in shape (n_rows, n_levels)."""
         points = thinned(self.draws["relation"], MOST_FOR_BANDS)
         ends = self._of_relation(rows, points, lambda each: np.quantile(each, levels, axis=0).T)
         return self._in_user_units(ends)
 
     def scatter(self, rows: Rows) -> Array:
+        """Return the inliers' sd beyond their stated errors, in shape (n_rows,)."""
         likelihood, own = self.likelihood, np.full(len(rows.y), self.point["scatter"])
         floor: Array | float = likelihood.rounding
         if likelihood.counts.step:
@@ -202,6 +206,7 @@ class Predictor(NamedTuple):
         return self._by_block(rows, 1, lambda part: (part.y - relation(part.X)).ravel(), False)
 
     def prediction_interval(self, rows: Rows, levels: Array, with_outliers: bool) -> Array:
+        """Return a new row's quantiles, in shape (n_rows, n_levels)."""
         likelihood = self.likelihood
         gross = (
             Gross(self.gross_fraction, self.gross_mean, self.gross_std) if with_outliers else None
@@ -219,6 +224,7 @@ class Predictor(NamedTuple):
         return ends.clip(0) if likelihood.counts.step and not with_outliers else ends
 
     def prior_rates(self, rows: Rows) -> Array:
+        """Return each row's probability of being an outlier before y is seen."""
         near = with_gross_errors(self.point["outlier_fraction"], self.gross_fraction)
 
         def compute(part: Rows) -> Array:
@@ -257,6 +263,7 @@ class Predictor(NamedTuple):
         return self._in_user_density(rows, logs.T)
 
     def log_predictive_density(self, rows: Rows) -> Array:
+        """Return log p(y | X), averaged over the draws, in shape (n_rows,)."""
         likelihood, share = self.likelihood, self._gross_share
         logs = self._average(
             rows,

@@ -13,6 +13,7 @@ _COLUMNS = ("y", "expected", "low", "high", "probability", "score")
 
 
 def report_values(predictor: Predictor, rows: Rows, levels: Array) -> Array:
+    """Return the report's numbers, in shape (n_rows, 6) and the order of ``_COLUMNS``."""
     proba = predictor.outlier_proba(rows)
     ends = predictor.prediction_interval(rows, levels, with_outliers=False).reshape(-1, 2)
     score = outlier_score(proba, predictor.standardised_residuals(rows))

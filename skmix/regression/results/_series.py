@@ -119,7 +119,10 @@ def shared_information(slopes: Array, correlation: float) -> Array:
 def review_series(
     wanted: str, neighbours: Neighbours, shared_at: Callable[[float], Array]
 ) -> Widening:
-    """``shared_at`` gives ``shared_information`` for all rows."""
+    """Return the widening that the rows call for, with any notes and warnings.
+
+    ``shared_at`` gives ``shared_information`` for all rows.
+    """
     if wanted == "correct" and neighbours.is_sorted_by_y:
         caution = (
             'The rows are sorted by y, so they are no series, and serial_correlation="correct" '
@@ -178,6 +181,7 @@ def shared_at(
     in_order: InOrder,
     correlation: float,
 ) -> Array:
+    """Return ``shared_information`` of all rows at the mode, in shape (n_free, n_free)."""
     point = posterior.layout.values(mode.position[None])
     steps = _SLOPE_STEP * relation_steps(posterior, mode)
     return in_order(
@@ -193,6 +197,7 @@ def _shared_of_rows(
     correlation: float,
     rows: Rows,
 ) -> Array:
+    """Return the part of ``shared_at`` that these consecutive rows make."""
     total = np.zeros((len(steps), len(steps)))
     for block in blocks(len(rows.y), 1):
         part = standardiser.apply(rows.take(block))

@@ -80,7 +80,10 @@ def _describe_model(estimator: Any, covariates: list[int]) -> str:
 
 
 def export(estimator: Any, given: Rows | None, mask: Array | None) -> Any:
-    """``given`` are the rows for the log-likelihood, less those that ``mask`` marks."""
+    """Return the draws as ArviZ data.
+
+    ``given`` are the rows for the log-likelihood, less those that ``mask`` marks.
+    """
     result, names = estimator._result, estimator._column_names()
     dims = {"coef": ["feature"], "params": ["parameter"], "y": ["row"], "x_mean": ["feature"]}
     dims["x_covariance"] = ["feature", "other_feature"]

@@ -53,7 +53,10 @@ class Flagging(NamedTuple):
 
 
 def flag_rows(predictor: Predictor, inputs: Inputs, judged: Rows, fitted: Rows) -> Flagging:
-    """``judged`` are the user's rows one for one, and ``fitted`` those of the likelihood."""
+    """Return each row's probability and score, in shape (n_rows, 2), and the totals.
+
+    ``judged`` are the user's rows one for one, and ``fitted`` those of the likelihood.
+    """
     shares, weight = predictor.shares(judged), inputs.rows.weight
     gross = np.flatnonzero(is_flagged(shares.gross) & (weight > 0))
     powers = predictor.residuals(judged.take(gross)) ** np.arange(3)[:, None]

@@ -57,7 +57,7 @@ def fit_counts(setting: Setting, simple: Candidate, other: Candidate) -> list[Ca
 
 
 def _overdispersed(poisson: Candidate, excess: float, weight: Array) -> Proposal:
-    """The further variance is a power of the mean."""
+    """Propose a negative binomial, whose further variance is a power of the mean."""
     zero, step, std = poisson.likelihood.counts
     term = law_term(zero, _FEWEST * step, max(poisson.fitted.max() - zero, step), _POWER)
     varying = VaryingScatter(poisson.values["relation"][0], [term], np.ones(1), 0.0)
@@ -71,7 +71,10 @@ def _overdispersed(poisson: Candidate, excess: float, weight: Array) -> Proposal
 
 
 def log_odds_on_grid(fit: Candidate, step: float) -> float:
-    """A density can gain without limit on equal values, and their probability cannot."""
+    """Return the model's log odds, with each y taken as a whole step.
+
+    A density can gain without limit on equal values, and their probability cannot.
+    """
     rows, likelihood = fit.posterior.rows, fit.likelihood
     with np.errstate(all="ignore"):
         (on_grid,), (plain,) = (

@@ -83,7 +83,10 @@ def other_scatters(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
 
 
 def proportional_scatter(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
-    """Where y's zero has a meaning, noise is often a share of y, which few rows hardly show."""
+    """Propose a scatter in proportion to the fitted value.
+
+    Where y's zero has a meaning, noise is often a share of y, which few rows hardly show.
+    """
     rows, zero = setting.rows, setting.data.standardiser.scaling.y_zero
     sizes = fit.fitted - zero
     if setting.pilot.has_zero and setting.options.varying is not False and sizes.max() > 0:
@@ -138,7 +141,10 @@ def _regress_sizes(
 
 
 def _propose(setting: Setting, fit: Candidate, noise: PilotNoise, **parts: object) -> Proposal:
-    """A narrow peak or a vanishing scatter gains without end on ties, so y gets its rounding."""
+    """Propose the model that differs from the fit in ``parts``.
+
+    A narrow peak or a vanishing scatter gains without end on ties, so y gets its rounding.
+    """
     likelihood: Likelihood = fit.with_parts({}, noise=noise.width, **parts).likelihood
     rounding = setting.data.ties.step / math.sqrt(12)
     guess = {name: each for name, each in fit.values.items() if name != "outlier_std"}

@@ -39,6 +39,7 @@ class _Histogram(NamedTuple):
     most_rows: int
 
     def cells(self, rows: Rows) -> Array:
+        """Return each row's cell of the histogram, in shape (n_rows,)."""
         moments = self.likelihood.moments(rows, self.point)
         with np.errstate(all="ignore"):
             residuals = np.arcsinh((rows.y - moments.mean) / np.sqrt(moments.variance))

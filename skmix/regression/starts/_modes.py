@@ -96,7 +96,10 @@ def finish_modes(full: Posterior, modes: list[Mode], run: RunOptions, runner: Ru
 
 
 def with_guessed_outliers(posterior: Posterior, position: Array) -> Array:
-    """Rare outliers can be missing from a sample, so more rows suggest a start too."""
+    """Return the better of a position, and the same with its outliers guessed afresh.
+
+    Rare outliers can be missing from a sample, so more rows suggest a start too.
+    """
     values = posterior.layout.values(position[None])
     both = np.vstack(
         [position, posterior.layout.locate(values | guess_outliers(posterior, values))]

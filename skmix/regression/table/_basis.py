@@ -131,7 +131,10 @@ class Basis(NamedTuple):
             yield (rows := slice(start, start + step)), self.design(X[rows])
 
     def design(self, X: Array, known: Known | None = None) -> Design:
-        """``known`` holds the blocks that have been built for these rows, and gains the others."""
+        """Return the design of these rows.
+
+        ``known`` holds the blocks that have been built for these rows, and gains the others.
+        """
         known = {} if known is None else known
         shared, own, columns = list[Any](), [np.empty((len(X), 0))], np.ascontiguousarray(X.T)
         for block in self.blocks:

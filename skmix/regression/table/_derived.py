@@ -55,6 +55,7 @@ class Derived(NamedTuple):
 
 
 def _hash(columns: list[Array]) -> Array:
+    """Return a 64-bit key for each row of these columns, in shape (n_rows,)."""
     keys = np.zeros(len(columns[0]), np.uint64)
     for x in columns:
         bits = np.where(np.isnan(x), np.inf, x + 0.0).view(np.uint64)

@@ -46,7 +46,10 @@ class Feature(NamedTuple):
 
     @classmethod
     def of_codes(cls, x: Array, n_codes: int) -> Self:
-        """If most rows are alone in their level, those rows share the level of the unseen."""
+        """Return the feature of a category.
+
+        If most rows are alone in their level, those rows share the level of the unseen.
+        """
         counts = np.bincount(x.astype(int), minlength=n_codes)
         is_own = counts > (2 * np.count_nonzero(counts == 1) > len(x))
         levels = np.where(is_own, np.cumsum(is_own) - 1, is_own.sum())
@@ -55,7 +58,10 @@ class Feature(NamedTuple):
 
     @classmethod
     def of_phases(cls, x: Array) -> Self:
-        """It has no term unless the rows are at three or more parts of the cycle."""
+        """Return the feature of a cycle.
+
+        It has no term unless the rows are at three or more parts of the cycle.
+        """
         n_parts = 2 * _CYCLE_WAVES
         count = len(np.unique(np.round(n_parts * x[~np.isnan(x)]) % n_parts)) - 1
         means = np.zeros(min(count, _CYCLE_WAVES))

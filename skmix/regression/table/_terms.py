@@ -87,7 +87,10 @@ def with_grouping(basis: Basis) -> Basis:
 
 
 def surface(columns: tuple[int, ...], n_rows: int) -> BasisBlock:
-    """A quarter of a disc holds its waves, so they number about the square of its size."""
+    """Return the block of a smooth surface in two columns.
+
+    A quarter of a disc holds its waves, so they number about the square of its size.
+    """
     size = np.clip(np.sqrt(n_rows / 3), 3, _FINEST_SURFACE)
     return BasisBlock(SURFACE, columns, True, size=int(size))
 

@@ -88,6 +88,7 @@ def store(components: Array, kept: Array, draw: int) -> None:
 
 @allocator
 def restore(state: Array, n_components: int) -> Array:
+    """Return the components (3, K) of a flat state."""
     components = np.empty((3, n_components))
     for row in range(3):
         for k in range(n_components):

@@ -25,6 +25,7 @@ class Counts(NamedTuple):
         return self.step**2 * expected_count((mean - self.zero) / self.step)
 
     def log_factorials(self, y: Array) -> Array:
+        """Return the log of each count's factorial, in shape (n_rows,); empty if y is no count."""
         if not self.step:
             return np.empty(0)
         counts = (y - self.zero) / self.step

@@ -40,10 +40,10 @@ def known_strays(monkeypatch):
         center, scale = data.scaling
         return OutlierDensity((np.array([-10, 10]) - center) / scale, np.ones(1))
 
-    monkeypatch.setattr(_defaults, "first_strays", uniform)
-    monkeypatch.setattr(_defaults, "_PRIOR_STRAYS", 4.0)
+    monkeypatch.setattr(_defaults, "first_outliers", uniform)
+    monkeypatch.setattr(_defaults, "_PRIOR_OUTLIERS", 4.0)
     monkeypatch.setattr(_defaults, "_PRIOR_MEMBERS", 12.0)
-    monkeypatch.setattr("skmix.mixture.starts._modes._STRAY_ROUNDS", 0)
+    monkeypatch.setattr("skmix.mixture.starts._modes._OUTLIER_ROUNDS", 0)
 
 
 @pytest.mark.parametrize("backend", MIXTURE_BACKENDS)
@@ -223,7 +223,7 @@ def test_without_information_the_posterior_of_k_is_its_prior(known_strays, monke
         return stats.norm.logpdf(0, 0, np.sqrt(points[ERROR]))
 
     monkeypatch.setattr(OutlierDensity, "log_densities", level)
-    monkeypatch.setattr(_defaults, "_PRIOR_STRAYS", 12.0)
+    monkeypatch.setattr(_defaults, "_PRIOR_OUTLIERS", 12.0)
     monkeypatch.setattr("skmix.mixture._fit.about_recording", lambda *_: {})
     model = mixture("auto", "gibbs", max_components=5, n_draws=5000, thin=4, allow_outliers=True)
     # Splits and merges are seldom accepted unless the means are about a width apart.
