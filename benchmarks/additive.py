@@ -1,20 +1,17 @@
 """The additive estimator: predictions on real tables, simulations, mixed models and speed.
 
-Run: python benchmarks/additive.py FOLDER [tables, simulated, mixed, nested, speed; all by default]
-
-FOLDER is as for flagging.py.
+Run: python benchmarks/additive.py [tables, simulated, mixed, nested, speed; all by default]
 """
 
 import sys
 import time
 import tracemalloc
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from common import describe_machine, print_table, run_r, timed
-from flagging import MGCV_TERMS, READ, Table, fit_additive, r_input
+from flagging import MGCV_TERMS, READ, fit_additive, r_input
 from joblib import Parallel, delayed
 from scipy import stats
 from sklearn.compose import make_column_selector, make_column_transformer
@@ -24,6 +21,7 @@ from sklearn.linear_model import HuberRegressor
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from tables import Table, load_tables
 
 from skmix import OutlierRobustAdditiveRegressor, OutlierRobustRegressor
 
@@ -114,9 +112,9 @@ def print_results(names: list[str], records: list[dict], geometric: list[str]) -
     )
 
 
-def tables(folder: Path) -> None:
+def tables() -> None:
     """Errors are cross-validated, absolute, and over Huber's."""
-    read = [Table.read(path) for path in sorted(folder.glob("*.csv"))]
+    read = load_tables()
     records = Parallel(-1)(delayed(study_table)(table) for table in read)
     print_results(
         [table.name for table in read], records, ["skmix", "mgcv", "boosting", "time over mgcv's"]
@@ -163,7 +161,7 @@ def study_plane(seed: int) -> list[float]:
         return [np.mean((each.fit(X, y).predict(new) - new @ coef) ** 2) for each in models]
 
 
-def simulated(folder: Path) -> None:
+def simulated() -> None:
     seeds = range(FIRST_SEED, FIRST_SEED + N_SETS)
     cases = {
         "groups of 20, 10% at 6 sd": (20, 0.1, False),
@@ -199,7 +197,7 @@ cat(coef(summary(fit))[2, 1:2], as.data.frame(VarCorr(fit))$sdcor[1:{}])
 """
 
 
-def mixed(folder: Path) -> None:
+def mixed() -> None:
     def row(n_groups: int, size: int, slope_std: float, backend: str) -> list[str]:
         generator, groups = np.random.default_rng(FIRST_SEED), np.arange(n_groups).repeat(size)
         x = stats.zscore(
@@ -236,7 +234,7 @@ cat(coef(summary(fit))[2, 1:2], sqrt(VarCorr(fit)$a), sqrt(VarCorr(fit)$b), seco
 """
 
 
-def nested(folder: Path) -> None:
+def nested() -> None:
     """Two categories, of which the first lies within the second or crosses it."""
 
     def row(n_rows: int, sizes: tuple[int, int], stds: list[float], is_nested: bool) -> list[str]:
@@ -263,7 +261,7 @@ def nested(folder: Path) -> None:
     print_table(header, (row(*case) for case in cases))
 
 
-def speed(folder: Path) -> None:
+def speed() -> None:
     generator = np.random.default_rng(FIRST_SEED)
     X = generator.normal(size=(100_000, 20))
     truth = np.sin(2 * X[:, :5]).sum(axis=1) + X[:, 5:10].sum(axis=1) + X[:, 0] * X[:, 10]
@@ -305,5 +303,5 @@ def speed(folder: Path) -> None:
 if __name__ == "__main__":
     print(describe_machine())
     parts = [tables, simulated, mixed, nested, speed]
-    for part in [each for each in parts if each.__name__ in sys.argv[2:]] or parts:
-        part(Path(sys.argv[1]))
+    for part in [each for each in parts if each.__name__ in sys.argv[1:]] or parts:
+        part()

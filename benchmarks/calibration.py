@@ -11,4 +11,5 @@ from common import DATA
 
 if __name__ == "__main__":
     os.environ["CALIBRATION_FACTOR"] = "4"
-    sys.exit(pytest.main([str(DATA.parent), "-q", "-n", "2", "-k", "simulation_based_calibration"]))
+    chosen = ["-m", "slow", "-k", "simulation_based_calibration"]
+    sys.exit(pytest.main([str(DATA.parent), "-q", "-n", "2", *chosen]))

@@ -1,19 +1,18 @@
 """Untouched real tables at the defaults: how close the line is, what is flagged, and what warns.
 
-Run: python benchmarks/defaults.py [further] [a FOLDER of tables to add]
+Run: python benchmarks/defaults.py [further]
 """
 
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from census import as_numbers, further_targets, listed_targets
 from common import describe_machine, print_table, timed
-from flagging import Table
 from joblib import Parallel, delayed
 from sklearn.linear_model import LinearRegression
+from tables import load_tables
 
 from skmix import OutlierRobustAdditiveRegressor, OutlierRobustRegressor
 
@@ -41,8 +40,8 @@ def study(name: str, X: pd.DataFrame, y: np.ndarray, is_line: bool) -> dict:
 def read_tables(words: list[str]) -> list[tuple[str, pd.DataFrame, np.ndarray]]:
     targets = further_targets() if "further" in words else listed_targets()
     tables = [(str(each), *each.load()) for each in targets]
-    paths = [path for word in words for path in sorted(Path(word).glob("*.csv"))]
-    return tables + [(each.name, pd.DataFrame(each.X), each.y) for each in map(Table.read, paths)]
+    chosen = [] if "further" in words else load_tables()
+    return tables + [(each.name, pd.DataFrame(each.X), each.y) for each in chosen]
 
 
 def row(tables: list, is_line: bool) -> list[str]:

@@ -1,15 +1,12 @@
 """Finding errors that were planted in real tables, beside the peers that are installed.
 
-Run: python benchmarks/flagging.py FOLDER [plantings, 3] [names of methods; all by default]
-
-FOLDER holds CSV files with a header, numbers only and y last, and perhaps a first column "group".
+Run: python benchmarks/flagging.py [plantings, 3] [names of methods; all by default]
 """
 
 import sys
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -22,31 +19,12 @@ from sklearn.linear_model import HuberRegressor
 from sklearn.metrics import average_precision_score, f1_score
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.preprocessing import scale
+from tables import Table, load_tables
 
 from skmix import OutlierRobustAdditiveRegressor, OutlierRobustRegressor
 
 KINDS, N_PLANTINGS, SHARE = ("swap", "shift", "decimal"), 3, 0.04
 CUTOFF, SURE = 2.5, 0.9  # A peer flags rows beyond so many robust sd; and a probability.
-
-
-class Table(NamedTuple):
-    name: str
-    X: np.ndarray
-    y: np.ndarray
-    groups: np.ndarray | None
-
-    @classmethod
-    def read(cls, path: Path) -> "Table":
-        frame = pd.read_csv(path)
-        groups = pd.factorize(frame.pop("group"))[0] if "group" in frame else None
-        numbers = frame.to_numpy(float)
-        return cls(path.stem, numbers[:, :-1], numbers[:, -1], groups)
-
-    def with_codes(self) -> np.ndarray:
-        return self.X if self.groups is None else np.c_[self.X, self.groups]
-
-    def with_indicators(self) -> np.ndarray:
-        return self.X if self.groups is None else np.c_[self.X, pd.get_dummies(self.groups)]
 
 
 class Found(NamedTuple):
@@ -229,8 +207,7 @@ def row(method: Method, records: pd.DataFrame) -> list[str]:
 
 if __name__ == "__main__":
     print(describe_machine())
-    folder, *others = sys.argv[1:]
-    tables = [Table.read(path) for path in sorted(Path(folder).glob("*.csv"))]
+    others, tables = sys.argv[1:], load_tables()
     seeds = range(next((int(each) for each in others if each.isdigit()), N_PLANTINGS))
     methods = [each for each in METHODS if each.__name__ in others] or METHODS
     header = ["method", "given the groups", "average precision", *KINDS, "F1"]

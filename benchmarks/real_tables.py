@@ -1,13 +1,9 @@
 """The default regression on real tables, beside HuberRegressor and R's lmrob.
 
-Run: python benchmarks/real_tables.py FOLDER
-
-FOLDER holds CSV files with a header, numbers only, and y last.
+Run: python benchmarks/real_tables.py
 """
 
-import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 from common import describe_machine, print_table, run_r
@@ -16,6 +12,7 @@ from sklearn.linear_model import HuberRegressor
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from tables import Table, load_tables
 
 from skmix import OutlierRobustRegressor
 
@@ -36,9 +33,8 @@ cat(mean(abs(resid(fit)) > {CUTOFF} * fit$scale), mean(abs(error)))
 """
 
 
-def study(path: Path) -> list[str]:
-    table = np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
-    X, y = table[:, :-1], table[:, -1]
+def study(source: Table) -> list[str]:
+    X, y, table = source.X, source.y, np.column_stack([source.X, source.y])
     folds = list(KFold(N_FOLDS, shuffle=True, random_state=0).split(X))
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = OutlierRobustRegressor(random_state=0).fit(X, y)
@@ -59,7 +55,7 @@ def study(path: Path) -> list[str]:
     )
     flagged, error = (np.nan, np.nan) if lmrob is None else lmrob
     return [
-        path.stem,
+        source.name,
         f"{len(y):,} by {X.shape[1]}",
         f"{model.scatter_model_}, {model.noise_shape_}",
         *(f"{share:.1%}" for share in (model.outliers_.mean(), huber_flags.mean(), flagged)),
@@ -71,9 +67,6 @@ def study(path: Path) -> list[str]:
 
 if __name__ == "__main__":
     print(describe_machine())
-    paths = [
-        path for path in sorted(Path(sys.argv[1]).glob("*.csv")) if "," in path.read_text("utf-8")
-    ]
     header = ["table", "size", "chosen", "flagged", "by Huber", "by lmrob", '"any" covers']
-    rows = Parallel(-1)(delayed(study)(path) for path in paths)
+    rows = Parallel(-1)(delayed(study)(each) for each in load_tables("textbook"))
     print_table([*header, "error", "lmrob's", "warning"], rows)

@@ -1,8 +1,6 @@
 """Time each kind of fit beside its peer, warm and in turns, with its accuracy and convergence.
 
-Run: python benchmarks/speed.py [FOLDER] [names of rows; all by default]
-
-FOLDER is as for flagging.py. Without it, the rows on real tables are left out.
+Run: python benchmarks/speed.py [names of rows; all by default]
 """
 
 import os
@@ -10,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
-from pathlib import Path
 
 from common import describe_machine, print_table
 from races import race, time_row
@@ -84,12 +81,10 @@ def start_up():
 
 if __name__ == "__main__":
     print(describe_machine())
-    rows = [line15, x_errors, nuts, regression, rivals, choice, measurements, wide, peak]
+    rows = [tables, line15, x_errors, nuts, regression, rivals, choice, measurements, wide, peak]
     rows += [regression_predictions, mixture, mixture_options, galaxies, columns, chunks]
     rows += [mixture_predictions, start_up]
     named = {row.__name__: row for row in rows}
-    if sys.argv[1:] and Path(sys.argv[1]).is_dir():
-        named = {"tables": partial(tables, Path(sys.argv[1]))} | named
     chosen = [named[name] for name in named if name in sys.argv[1:]] or named.values()
     header = ["work", "peer", "skmix", "peer", "ratio", "target", "checks"]
     print_table(header, (line for row in chosen for line in row()))

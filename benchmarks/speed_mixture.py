@@ -138,7 +138,7 @@ def columns():
     total = sum(fit.score(x[:, None]) for fit, x in zip(peers[0], X.T, strict=True)) * len(X)
     checks = f"log-likelihood {(models[0].log_likelihood_ - total) / 500:+.1f} a column"
     work = "mixture em, 500 columns of 2,000 rows, K = 3"
-    yield time_row(work, "a loop over GaussianMixture", ours, theirs, 1 / 3, checks)
+    yield time_row(work, "a loop over GaussianMixture", ours, theirs, 0.5, checks)
 
 
 def chunks():

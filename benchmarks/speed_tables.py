@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 from common import run_r, timed
-from flagging import Table
 from races import against_long_run, agreement, race, time_row
 from scipy import stats
 from sklearn.linear_model import BayesianRidge
 from speed_regression import LMROB
+from tables import load_tables
 
 from skmix import OutlierRobustAdditiveRegressor, OutlierRobustRegressor
 
@@ -45,8 +45,8 @@ def time_prediction(name, model, table):
     return ours, theirs, np.max(np.abs(results[0][:N_CHECKED] - exact) / np.fmax(-exact / 10, 1))
 
 
-def tables(folder):
-    every = [Table.read(path) for path in sorted(folder.glob("*.csv"))]
+def tables():
+    every = load_tables()
     makers = {
         "the posterior": (OutlierRobustRegressor, 3),
         '"em"': (partial(OutlierRobustRegressor, backend="em"), 1.5),

@@ -74,6 +74,7 @@ def schedulers():
         }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheduler", "operation"),
     [*(("threads", each) for each in RESHUFFLED), ("processes", "shuffle"), ("cluster", "merge")],

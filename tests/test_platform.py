@@ -59,6 +59,7 @@ def test_the_result_does_not_depend_on_the_workers(name, monkeypatch):
     np.testing.assert_equal(np.random.get_state(), state)  # noqa: NPY002
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_dask_workers_do_the_work_and_one_may_die(tmp_path):
     distributed = pytest.importorskip("distributed")

@@ -169,6 +169,7 @@ def test_routing_carries_every_per_row_argument(is_curve):
     assert scores["test_density"][0] == pytest.approx(np.average(density, weights=weights))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(  # Of the wrong degrees.
     "ignore:The (rows scatter|posterior has|chains have|residuals bend|outlier rate is on)",
     "ignore:.*(not clearly apart|that of least squares|gather at some fitted values)",
@@ -266,6 +267,7 @@ def test_x_errors_that_a_scaler_left_behind_warn(model):
     assert any("x_err are about" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_rows", [5, 12, 60])
 def test_honest_error_bars_are_seldom_called_too_large(n_rows):
     generator = np.random.default_rng(0)

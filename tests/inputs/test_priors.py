@@ -22,6 +22,7 @@ VALUES = groups([60, 40], [0, 6], [1, 1])
 needs_new_classes = pytest.mark.skipif(not hasattr(stats, "Normal"), reason="needs SciPy 1.15")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
 @pytest.mark.parametrize(
     ("name", "prior"),

@@ -178,6 +178,7 @@ def test_a_window_far_in_the_tail():
     np.testing.assert_allclose(model.score_samples(values), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["truncated", "censored"])
 def test_simulation_based_calibration(kind):
     priors = {

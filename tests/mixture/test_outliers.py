@@ -191,6 +191,7 @@ def test_the_fit_is_the_naive_maximum_likelihood(backend, known_strays):
     np.testing.assert_allclose(proba, terms(best)[1] / terms(best).sum(0), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", MIXTURE_SAMPLERS)
 def test_simulation_based_calibration(backend, known_strays):
     priors = {

@@ -117,6 +117,7 @@ def test_the_mode_is_the_textbook_one(backend, priors):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", MIXTURE_SAMPLERS)
 @pytest.mark.parametrize("kind", ["distinct", "exchangeable", "errors", "equal variance"])
 def test_simulation_based_calibration(backend, kind):

@@ -111,6 +111,7 @@ def test_the_samplers_agree_on_the_galaxies(priors):
     assert_same_posterior(*fits, ["weights", "means", "stds"])
 
 
+@pytest.mark.slow
 def test_richardson_and_greens_table():
     model = mixture(
         "auto", "gibbs", priors="richardson-green", max_components=30, n_draws=5000, thin=12

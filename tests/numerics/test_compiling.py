@@ -136,6 +136,7 @@ print(len(compiled.buffer))
 """
 
 
+@pytest.mark.slow
 def test_after_precompile_no_process_or_worker_compiles():
     assert skmix.precompile().is_dir()
     # Each worker inherits this, and prints the passes of anything that it compiles.
@@ -191,6 +192,7 @@ print(Mixture(**short).fit(generator.normal(np.repeat(x, 1500, axis=0))).means_[
 """
 
 
+@pytest.mark.slow
 def test_every_backend_is_right_without_the_compiler():
     ratios = [float(word) for word in run(SMALL_FITS, NUMBA_DISABLE_JIT="1").split()]
     assert ratios == pytest.approx([1] * 24, abs=0.02)

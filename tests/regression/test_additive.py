@@ -139,6 +139,7 @@ def test_a_wave_of_many_cycles_is_followed():
     assert np.std(model.predict(X) - truth) < 0.07
 
 
+@pytest.mark.slow
 def test_a_sampler_judges_a_row_of_high_leverage_as_a_fit_without_it_does():
     table = load("airquality")
     X, y, is_other = table[:, :-1], table[:, -1], np.arange(len(table)) != 79

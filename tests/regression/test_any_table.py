@@ -47,6 +47,7 @@ def test_few_ordinary_rows_are_flagged_and_predictions_stay_near_y(source):
     )
 
 
+@pytest.mark.slow
 def test_the_diamonds_of_no_length_are_found():
     X, y = public("ggplot2", "diamonds", "x")
     model = additive().fit(X, y)

@@ -45,6 +45,7 @@ class Laplace(NamedTuple):
         return {"rate": Prior(FLAT, low=0.1, high=10.0, center=1.0)}
 
 
+@pytest.mark.slow
 def test_a_new_shape_with_a_parameter(monkeypatch):
     monkeypatch.setitem(SHAPES, "laplace", Laplace())
     with_model_options(monkeypatch, shape="laplace")
@@ -93,6 +94,7 @@ class ThreeParameters(NamedTuple):
         return dict.fromkeys(self._fields, Prior(FLAT, low=-0.1, high=0.1, center=0.0))
 
 
+@pytest.mark.slow
 def test_each_of_a_shapes_parameters_has_its_own_gradient(monkeypatch):
     monkeypatch.setitem(SHAPES, "three", ThreeParameters())
     with_model_options(monkeypatch, shape="three")

@@ -107,6 +107,7 @@ def test_the_gradient_matches_finite_differences(kind, outlier_model, outlier_sh
     np.testing.assert_allclose(ours.information, expected.information, rtol=0.02, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["limits", "x_err"])
 def test_emcee_agrees(kind, outlier_shape):
     X, y = awkward(120)
@@ -140,6 +141,7 @@ def test_the_predictive_density_integrates_to_its_limits_and_intervals(outlier_s
         np.testing.assert_allclose(np.exp(limits), 0.05, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::skmix.FitWarning")  # Some draws from a prior deserve one.
 def test_simulation_based_calibration(outlier_shape):
     """Two groups, so that the scatter's one term is the same whatever the first fit."""

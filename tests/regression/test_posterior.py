@@ -35,6 +35,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "outlier_model", "extra", "n_sets"),
     [

@@ -65,6 +65,7 @@ def assert_inlier_proba(model, listed, tolerance):
     np.testing.assert_allclose(1 - model.outlier_proba_, expected, atol=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["gibbs", "hmc", "emcee"])
 @pytest.mark.parametrize("name", PRIORS)
 def test_hoggs_model_run_long(name, backend):
