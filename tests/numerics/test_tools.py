@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from skmix._numerics import _random, _scalar
-from skmix._numerics._linear_algebra import add_product, fill_product, solve_normal
+from skmix._numerics._linear_algebra import TILE, add_product, fill_gram, fill_product, solve_normal
 from skmix._numerics._normal import NORMAL_SHAPE
 from skmix._numerics._robust import weighted_median
 
@@ -75,22 +75,23 @@ def test_a_compiled_method_does_not_hide_a_field_of_its_name():
 
 
 @numba.njit
-def solve(system, generator):
-    mean, noise = np.empty(system.shape[1]), np.empty(system.shape[1])
-    return solve_normal(system, generator, mean, noise), mean, noise
+def solve_from_rows(matrix, system, generator):
+    tile, mean, noise = np.empty((TILE, TILE)), np.empty(len(matrix)), np.empty(len(matrix))
+    fill_gram(matrix, matrix.shape[1], tile, system)
+    return solve_normal(system, tile, generator, mean, noise), mean, noise
 
 
-@pytest.mark.parametrize("size", [1, 3, 23])
+@pytest.mark.parametrize("size", [1, 3, 4, 5, 8, 23])
 def test_normal_equations(size):
     generator = np.random.default_rng(size)
     matrix, right = generator.normal(size=(size, 50)), generator.normal(size=size)
-    precision = matrix @ matrix.T
-    is_solved, mean, noise = solve(np.vstack([precision, right]), np.random.default_rng(0))
+    precision, system = matrix @ matrix.T, np.vstack([np.full((size, size), np.nan), right])
+    is_solved, mean, noise = solve_from_rows(matrix, system, np.random.default_rng(0))
     assert is_solved
     np.testing.assert_allclose(precision @ mean, right)
     expected = np.random.default_rng(0).standard_normal(size)
     np.testing.assert_allclose(np.linalg.cholesky(precision).T @ noise, expected)
-    assert not solve(np.vstack([0 * precision, right]), generator)[0]
+    assert not solve_from_rows(0 * matrix, system, generator)[0]
 
 
 @numba.njit

@@ -4,18 +4,21 @@ import numpy as np
 import pytest
 from helpers import (
     PLAIN,
+    UNCONVERGED,
     assert_same_posterior,
     contaminated,
+    ignoring,
     posterior_and_mode,
     regressor,
 )
 from scipy import special, stats
+from skmix.inference._recentring import is_normal, recenter
+from skmix.inference.moves._rotation import Guide
 
 from skmix import FitWarning, OutlierRobustCurveRegressor
 from skmix.inference._chains import ChainState
-from skmix.inference._laplace import NormalModes, is_normal, recenter
+from skmix.inference._laplace import Peaks
 from skmix.inference._newton import Mode
-from skmix.inference.moves._hamiltonian import Guide
 from skmix.regression.backends._hmc import hmc_sampler
 
 
@@ -31,7 +34,7 @@ def test_hmc_is_exact_under_a_poor_metric(line, n_steps, width):
     """Its steps are then too long and its jumps too far, so only the acceptance rule is left."""
     (posterior, mode, expected), generator = line, np.random.default_rng(0)
     poor = mode._replace(position=mode.position + 0.1, information=mode.information / width**2)
-    sampler = hmc_sampler(posterior, NormalModes.of([poor]).jumps(), poor, generator)
+    sampler = hmc_sampler(posterior, Peaks.of([poor]).jumps(), poor, generator)
     tuning = sampler.tuning._replace(guide=Guide.of(poor)._replace(n_steps=n_steps))
     _, kept, _ = sampler.advance(tuning, ChainState(mode.position, generator), 40_000, 1)
     ours = posterior.layout.report(posterior.layout.values(kept))
@@ -48,7 +51,7 @@ def test_hmc_counts_divergences(line):
     counts = []
     for width in (1, 100):
         own = mode._replace(information=mode.information / width**2)
-        sampler = hmc_sampler(posterior, NormalModes.of([own]).jumps(), own, generator)
+        sampler = hmc_sampler(posterior, Peaks.of([own]).jumps(), own, generator)
         state, *_ = sampler.advance(sampler.tuning, ChainState(mode.position, generator), 200, 1)
         counts.append(state.n_divergences)
     assert counts[0] == 0 and counts[1] > 0
@@ -162,3 +165,12 @@ def test_a_richer_noise_keeps_both_views_of_lopsided_outliers():
     ours, theirs = (np.mean(each.posterior_["outlier_std"] > 3) for each in (hmc, emcee))
     error = np.sqrt(ours * (1 - ours) * sum(1 / each.ess_["outlier_std"] for each in (hmc, emcee)))
     assert 0.1 < ours < 0.9 and abs(ours - theirs) < 4 * error
+
+
+def test_gibbs_sums_over_the_outliers_alone_as_over_all_rows(monkeypatch):
+    (X, y), weights = contaminated(90, 9, 9), 1 + np.arange(90) % 3
+    model = regressor("gibbs", n_draws=20, n_warmup=0, thin=1)
+    with ignoring(UNCONVERGED):
+        quick = model.fit(X, y, weights).posterior_["coef"]
+        monkeypatch.setattr("skmix.regression.backends._gibbs._LARGEST_ROW", 0)
+        np.testing.assert_allclose(quick, model.fit(X, y, weights).posterior_["coef"], rtol=1e-8)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._numerics._compile import allocator, helper, method
-from ..._numerics._linear_algebra import solve_normal
+from ..._numerics._linear_algebra import TILE, solve_normal
 from ..._typing import Array, Generator
 from .._layout import Layout, Tables, linear_argument
 from .._priors import log_prior_density
@@ -71,6 +71,7 @@ class LinearRoom(NamedTuple):
     mean: Array
     noise: Array
     offset: Array
+    tile: Array
 
 
 def find_stand_in(layout: Layout, best: Array) -> StandIn:
@@ -92,7 +93,8 @@ def find_stand_in(layout: Layout, best: Array) -> StandIn:
 
 @allocator
 def new_linear_room(size: int) -> LinearRoom:
-    return LinearRoom(np.empty((size + 1, size)), np.empty(size), np.empty(size), np.empty(size))
+    system, tile = np.empty((size + 1, size)), np.empty((TILE, TILE))
+    return LinearRoom(system, np.empty(size), np.empty(size), np.empty(size), tile)
 
 
 @helper
@@ -101,7 +103,7 @@ def draw_linear(stand_in: StandIn, room: LinearRoom, generator: Generator, posit
     for i in range(size + 1):
         for j in range(min(i + 1, size)):
             room.system[i, j] += stand_in.system[i, j]
-    if solve_normal(room.system, generator, room.mean, room.noise):
+    if solve_normal(room.system, room.tile, generator, room.mean, room.noise):
         _move(stand_in.correction, room, generator, position)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._numerics._blocks import padded_indices
 from ..._numerics._compile import helper, kernel
-from ..._numerics._linear_algebra import add_product
+from ..._numerics._linear_algebra import add_product, fill_gram
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal
 from ..._numerics._random import draw_beta, draw_binomial, draw_gamma
 from ..._typing import Array, Generator
@@ -49,6 +49,8 @@ _FEW_ROWS = 50  # They make an awkward posterior, and sweeps that cost little be
 _FUNNEL_ROWS = 2.5  # With fewer rows for each term, the posterior is a funnel.
 _DILATIONS = 4  # A sweep then ends in so many of them,
 _DILATION_STEP = 1.4  # each of about 2 posterior sd.
+_LARGEST_ROW = 1e4  # Times the median. Taking a larger one off a sum would cost too many digits.
+_ROUNDING = 1e-14  # A row whose precision is this near an inlier's is one.
 _SWEEP_SECONDS = 2e-6  # The rough cost of a sweep,
 _ROW_SECONDS = 2e-8  # of each row in it,
 _PRODUCT_SECONDS = 1e-10  # and of each row and pair of terms.
@@ -58,6 +60,7 @@ class GibbsModel(NamedTuple):
     rows: Observed
     variance: Array
     design: Array  # (n_line, n_rows)
+    gram: Array  # Its weighted products, or empty if each sweep must sum them afresh.
     pilot: Array  # The relation at the coordinates' origin.
     center: Array  # What a background's mean is measured from, for each row.
     follows: float  # 1 if the outliers follow the line, else 0.
@@ -88,6 +91,8 @@ class _Room(NamedTuple):
     baseline: Baseline
     flags: _Flags
     linear: LinearRoom
+    rows: Array  # Those whose products are summed,
+    scaled: Array  # and their part of the design, times the roots of their factors.
 
 
 def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
@@ -100,6 +105,7 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
         likelihood.observed(rows),
         variance if np.ptp(variance) else variance[:1],
         design,
+        _known_gram(design, rows.weight, variance),
         likelihood.relation.evaluate(rows.X, line.origin[None]).ravel(),
         np.full(len(padded), likelihood.center),
         float(not likelihood.background),
@@ -121,6 +127,15 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
     advance = partial(advance_compiled, _run_sweeps, model)
     thin = 2 if len(padded) < _FEW_ROWS else 1
     return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds, base_thin=thin)
+
+
+def _known_gram(design: Array, weight: Array, variance: Array) -> Array:
+    """Return the design's weighted products (k, k), or an empty array if they will not serve."""
+    sizes = weight * np.square(design).sum(axis=0)
+    if np.ptp(variance) or sizes.max() > _LARGEST_ROW * np.median(sizes):
+        return np.empty((0, 0))
+    # Not by BLAS, whose rounding depends on its threads.
+    return np.einsum("ir,jr->ij", design * weight, design)
 
 
 def _dilation(posterior: Posterior, best: Array) -> Dilation:
@@ -229,6 +244,27 @@ def _draw_precisions(model: GibbsModel, state: _State, generator: Generator, fla
 
 
 @helper
+def _fill_precision(model: GibbsModel, terms: Terms, on_line: Array, room: _Room) -> None:
+    """Sum the rows' products: only the outliers', if the sum for all inliers is known."""
+    design, system, count = model.design, room.linear.system, 0
+    usual = terms.narrow[0] * terms.narrow[0] if len(model.gram) else 0.0
+    for row in range(len(on_line)):  # An outlier may have drawn more than an inlier's precision.
+        usual *= on_line[row] <= usual * model.rows.weight[row] * (1.0 + _ROUNDING)
+    for row in range(len(on_line)):
+        full = usual * model.rows.weight[row]
+        if abs(on_line[row] - full) > _ROUNDING * full:
+            room.rows[count], on_line[count] = row, np.sqrt(abs(on_line[row] - full))
+            count += 1
+    for i in range(len(design)):
+        for place in range(count):
+            room.scaled[i, place] = design[i, room.rows[place]] * on_line[place]
+    fill_gram(room.scaled, count, room.linear.tile, system)
+    for i in range(len(design) if usual else 0):
+        for j in range(i + 1):
+            system[i, j] = usual * model.gram[i, j] - system[i, j]
+
+
+@helper
 def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, room: _Room) -> None:
     """Fill in the linear coordinates' system, as ``solve_normal`` takes it. ``flags`` is spent."""
     design, y, pilot, follows = model.design, model.rows.y, model.pilot, model.follows
@@ -247,13 +283,9 @@ def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, room: _Roo
             with_mean += design[i, row] * on_both[row]
             term += design[i, row] * on_line[row] * (y[row] - pilot[row])
         system[mean, i], system[right, i] = with_mean * model.mean_unit, term
-        for j in range(i + 1):
-            product = 0.0
-            for row in range(len(y)):
-                product += design[i, row] * on_line[row] * design[j, row]
-            system[i, j] = product
     system[mean, mean] = mean_precision * model.mean_unit * model.mean_unit
     system[right, mean] = mean_term * model.mean_unit
+    _fill_precision(model, terms, on_line, room)
 
 
 @kernel
@@ -267,7 +299,8 @@ def _run_sweeps(
     baseline = Baseline(
         fitted, model.variance, fitted if model.follows else model.center, model.variance
     )
-    room = _Room(baseline, flags, new_linear_room(n_relation + 1))
+    linear, chosen = new_linear_room(n_relation + 1), np.empty(n_rows, np.uint64)
+    room = _Room(baseline, flags, linear, chosen, np.empty((n_relation, n_rows)))
     return _sweep(model, jumps, state, trial, room, generator, thin, kept)
 
 
