@@ -12,13 +12,12 @@ from helpers import (
     regressor,
 )
 from scipy import special, stats
-from skmix.inference._recentring import is_normal, recenter
-from skmix.inference.moves._rotation import Guide
 
 from skmix import FitWarning, OutlierRobustCurveRegressor
 from skmix.inference._chains import ChainState
-from skmix.inference._laplace import Peaks
+from skmix.inference._laplace import NormalModes, is_normal, recenter
 from skmix.inference._newton import Mode
+from skmix.inference.moves._hamiltonian import Guide
 from skmix.regression.backends._hmc import hmc_sampler
 
 
@@ -34,7 +33,7 @@ def test_hmc_is_exact_under_a_poor_metric(line, n_steps, width):
     """Its steps are then too long and its jumps too far, so only the acceptance rule is left."""
     (posterior, mode, expected), generator = line, np.random.default_rng(0)
     poor = mode._replace(position=mode.position + 0.1, information=mode.information / width**2)
-    sampler = hmc_sampler(posterior, Peaks.of([poor]).jumps(), poor, generator)
+    sampler = hmc_sampler(posterior, NormalModes.of([poor]).jumps(), poor, generator)
     tuning = sampler.tuning._replace(guide=Guide.of(poor)._replace(n_steps=n_steps))
     _, kept, _ = sampler.advance(tuning, ChainState(mode.position, generator), 40_000, 1)
     ours = posterior.layout.report(posterior.layout.values(kept))
@@ -51,7 +50,7 @@ def test_hmc_counts_divergences(line):
     counts = []
     for width in (1, 100):
         own = mode._replace(information=mode.information / width**2)
-        sampler = hmc_sampler(posterior, Peaks.of([own]).jumps(), own, generator)
+        sampler = hmc_sampler(posterior, NormalModes.of([own]).jumps(), own, generator)
         state, *_ = sampler.advance(sampler.tuning, ChainState(mode.position, generator), 200, 1)
         counts.append(state.n_divergences)
     assert counts[0] == 0 and counts[1] > 0
