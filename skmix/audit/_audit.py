@@ -67,14 +67,10 @@ def find(audit: Audit, cells: CodedTable) -> Findings:
     findings = Findings(*(np.empty(each) for each in [cells.X.shape] * 2 + [len(cells.X)] * 2))
     for rows, found in audit.blame(cells):
         whole, size = np.nan_to_num(np.fmax(found.whole, found.proba)), np.nan_to_num(found.size)
-        findings.cell_proba[rows], findings.cell_score[rows] = (
-            found.proba,
-            scores(found.proba, size),
-        )
-        findings.proba[rows], findings.score[rows] = (
-            whole.max(axis=1),
-            scores(whole, size).max(axis=1),
-        )
+        findings.cell_proba[rows] = found.proba
+        findings.cell_score[rows] = scores(found.proba, size)
+        findings.proba[rows] = whole.max(axis=1)
+        findings.score[rows] = scores(whole, size).max(axis=1)
     return findings
 
 

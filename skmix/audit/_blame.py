@@ -76,10 +76,8 @@ def blame(judge: Judge, X: Array, given: Array) -> Blame:
             judge, mended[rows], given[rows], now[:, rows], is_suspect, is_blamed[rows]
         )
         # Only the suspects that this replacement clears are its rivals.
-        own, cleared = (
-            chances[np.arange(len(rows)), winners],
-            np.nan_to_num(special.expit(now[GOOD, rows] - now[BAD, rows])),
-        )
+        own = chances[np.arange(len(rows)), winners]
+        cleared = np.nan_to_num(special.expit(now[GOOD, rows] - now[BAD, rows]))
         least[rows, winners] = np.max(np.nan_to_num(before) * cleared * is_suspect, axis=1)
         chances *= cleared
         chances[np.arange(len(rows)), winners] = 0.0

@@ -294,10 +294,8 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         """Return each column's deviance at the estimates, and then each one's rows."""
         table, figures = self._read(X, x_err, censored, sample_weight), []
         for index, fit in enumerate(self._result.fits):
-            weights, predictor = (
-                table.counts(index),
-                MixtureDensity(fit.values[None], fit.recording),
-            )
+            weights = table.counts(index)
+            predictor = MixtureDensity(fit.values[None], fit.recording)
             densities = np.where(weights > 0, predictor.log_density(table.cells(index)), 0.0)
             figures.append((-2 * weights @ densities, weights.sum()))
         return np.transpose(figures)

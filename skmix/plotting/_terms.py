@@ -191,9 +191,8 @@ class TermDisplay:
             dates = require("matplotlib.dates")
             ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=6))
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        ranked = ", levels in order" * (
-            panel.levels is not None and len(panel.levels) > _MOST_LABELS
-        )
+        is_ranked = panel.levels is not None and len(panel.levels) > _MOST_LABELS
+        ranked = ", levels in order" if is_ranked else ""
         label_axes(
             ax,
             self.column_names[panel.columns[0]] + ranked,

@@ -117,10 +117,8 @@ def _extrapolate(model: MixtureModel, stages: Array, longest: float) -> float:
     if model.outlier_slot >= 0:
         middle = outlier_fraction(model, stages[_FIRST], stages.shape[2])
         end = outlier_fraction(model, last, stages.shape[2])
-        outlier_first, outlier_second = (
-            np.log(middle / outliers),
-            np.log(end * outliers / middle**2.0),
-        )
+        outlier_first = np.log(middle / outliers)
+        outlier_second = np.log(end * outliers / middle**2.0)
         first_norm += end * outlier_first * outlier_first
         second_norm += end * outlier_second * outlier_second
     for final in range(2):

@@ -39,12 +39,10 @@ class Objective:
         outliers: OutlierDensity | None,
         of_position: bool = False,
     ) -> None:
-        self.model, self.priors, self.outliers, self.of_position = (
-            model,
-            priors,
-            outliers,
-            of_position,
-        )
+        self.model = model
+        self.priors = priors
+        self.outliers = outliers
+        self.of_position = of_position
 
     def on(self, rows: Points, outliers: OutlierDensity | None = None) -> "Objective":
         """Return the objective for these rows, with any other distribution of the ``outliers``."""

@@ -70,8 +70,9 @@ def fitted_attributes(result: MixtureResult, traces: list[Draws]) -> dict[str, A
     found["log_likelihood"] = float(sum(fit.log_likelihood for fit in fits))
     found["converged"] = all(fit.failure is None for fit in fits)
     found["n_iter"], found["trace"] = max(fit.n_iter for fit in fits), _gather(traces, axis=1)
-    for name in ("log_likelihood", "log_posterior") * (len(fits) > 1):
-        found["trace"][name] = found["trace"][name].sum(axis=1)
+    if len(fits) > 1:
+        for name in ("log_likelihood", "log_posterior"):
+            found["trace"][name] = found["trace"][name].sum(axis=1)
     if scores := [fit.bic_scores for fit in fits if fit.bic_scores is not None]:
         found["bic_scores"] = by_column(scores)
     if sampled := [fit.sampled for fit in fits if fit.sampled]:

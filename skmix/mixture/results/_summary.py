@@ -73,7 +73,7 @@ def summarise(result: MixtureResult, names: list[str]) -> Summary:
             listed = ", ".join(f"{value:g}" for value in fills[:_MOST_NAMED])
             own.append(
                 f"Fill values, set aside with {100 * fit.recording.fill_share:.2g}% of the rows: "
-                f"{listed}{' and more' * (len(fills) > _MOST_NAMED)}."
+                f"{listed}{' and more' if len(fills) > _MOST_NAMED else ''}."
             )
         if fit.sizes:
             shown = [f"{k}: {p:.2f}" for k, p in enumerate(fit.sizes.proba, 1) if round(p, 2)]
@@ -103,7 +103,7 @@ def _describe_shapes(fit: ColumnFit) -> list[str]:
 
 def export(result: MixtureResult, names: list[str]) -> Any:
     posterior = {name: draws for name, draws in gather_posterior(result).items() if draws.size}
-    column = ["column"] * (len(names) > 1)
+    column = ["column"] if len(names) > 1 else []
     dims = {name: [*column, "component"] for name in NAMES}
     dims.update(
         thresholds=[*column, "cut"],

@@ -145,10 +145,8 @@ class AdditiveRelation(NamedTuple):
 
     def to_lines(self, linear: list[int]) -> tuple[Array, float]:
         """Return the matrix and offset from the shared coefficients to the intercept and slopes."""
-        (owners, _), matrix = (
-            self.basis.owners(),
-            np.zeros((1 + len(linear), len(self.gaussian.mean))),
-        )
+        (owners, _) = self.basis.owners()
+        matrix = np.zeros((1 + len(linear), len(self.gaussian.mean)))
         matrix[0, 0] = self.scale.term_unit
         for index, block in enumerate(self.basis.blocks):
             if block.kind == LINE and (column := block.columns[0]) in linear:

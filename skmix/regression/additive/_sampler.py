@@ -85,10 +85,8 @@ def sample_jointly(loop: Loop, run: RunOptions, runner: Runner) -> tuple[Sample,
     if run.backend == "emcee":
         from ..backends._emcee import emcee_sampler  # Importing emcee takes a while.
 
-        jumps, n_walkers = (
-            make_jumps(np.ones(1), np.zeros((1, size)), [np.eye(size)]),
-            count_walkers(size),
-        )
+        jumps = make_jumps(np.ones(1), np.zeros((1, size)), [np.eye(size)])
+        n_walkers = count_walkers(size)
         sampler = emcee_sampler(joint, jumps, n_walkers)
     else:  # The chains go as one ensemble, since NumPy takes no longer for all than for one.
         seconds = 10 * (1e-4 + n_chains * joint.seconds_per_point())

@@ -50,10 +50,8 @@ class Finished(NamedTuple):
     ) -> Self:
         rows, likelihood, point = choice.posterior.rows, predictor.likelihood, predictor.point
         moments, proba = likelihood.moments(rows, point), likelihood.shares(rows, point).either()
-        (fitted,), (std,) = (
-            moments.mean,
-            np.broadcast_to(np.sqrt(moments.variance), moments.mean.shape),
-        )
+        (fitted,) = moments.mean
+        (std,) = np.broadcast_to(np.sqrt(moments.variance), moments.mean.shape)
         z = (rows.y - fitted) / std
         if rows.censored is not None:
             # A limit counts at its expected residual. Without it, the measured rows lean away.

@@ -51,7 +51,7 @@ def unfixed_parameters(names: Array, fit: Finished) -> Iterator[str]:
     ridge = Ridge.at(fit.posterior, fit.modes[0].position)._replace(prior_precision=0 * space.p0)
 
     def listed(chosen: Array) -> str:
-        return f"parameter{'s' * bool(chosen.sum() > 1)} {', '.join(names[chosen])}"
+        return f"parameter{'s' if chosen.sum() > 1 else ''} {', '.join(names[chosen])}"
 
     size, order = len(names), np.argsort(points, axis=0)
     places = (np.array([0, 1, 0.05, 0.95]) * (len(points) - 1)).round().astype(int)

@@ -25,10 +25,8 @@ class CurveClimber:
         self.steps = _DIFFERENCE * np.where(
             is_linear, 1.0, 2 / np.sqrt(posterior.rows.weight.sum())
         )
-        self.linear, self.place = (
-            posterior.layout.linear("relation"),
-            posterior.layout.slices["relation"],
-        )
+        self.linear = posterior.layout.linear("relation")
+        self.place = posterior.layout.slices["relation"]
 
     def _params(self, position: Array) -> Array:
         return self.linear.origin + self.linear.basis @ position[self.place]

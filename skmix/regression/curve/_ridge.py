@@ -195,12 +195,12 @@ def choose_chart(posterior: Posterior, mode: Mode, is_linear: Array) -> RidgeCha
         true = points if chart is None else chart.convert(points)[0]
         return float(np.minimum(np.abs(ridge.misfit(true) - expected), _LARGEST_ERROR).mean())
 
-    kinds = [[(linear, 0)] * bool(len(linear))]
+    kinds = [[(linear, 0)]] if len(linear) else []
     if len(every) > len(linear) + 1:
         kinds += [[(np.delete(every, held), _SETTLING_STEPS) for held in every[~is_linear]]]
     best, least = None, error(None)
     for kind in kinds:
-        if least > _STRAIGHT_ENOUGH and kind:
+        if least > _STRAIGHT_ENOUGH:
             charts = [RidgeChart.of(ridge, moved, linear, n_steps) for moved, n_steps in kind]
             errors = [error(chart) for chart in charts]
             if min(errors) < _WORTH_A_CHART * least:

@@ -67,7 +67,7 @@ class CurveSpace(NamedTuple):
         if given is None:
             root = np.vstack([root, _RIDGE * identity])
             priors = [Prior(FLAT, center=each.center, width=each.width) for each in priors]
-            priors *= self.relation.bounds is not None
+            priors = [] if self.relation.bounds is None else priors
         if given and "params" in given:
             fixed = self.relation.fixed
             priors = [

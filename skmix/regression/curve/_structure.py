@@ -114,7 +114,8 @@ def find_symmetries(
         key = (p0 - sign * p0[order]) / (scales + scales[order]) / (scales + scales[order])
         key *= periods == 0
         key = key * ~is_linear if (key * ~is_linear).any() else key
-        found += [Symmetry(order, sign, shift, key)] * bool(key.any())
+        if key.any():
+            found.append(Symmetry(order, sign, shift, key))
     return found
 
 

@@ -70,11 +70,9 @@ def _find_repeats(rows: Rows) -> Ties:
     )
     totals = np.cumsum(weights)
     for place in np.sort(np.argsort(weights)[-2:]):
-        weight, below, above = (
-            weights[place],
-            totals[place] - weights[place],
-            totals[-1] - totals[place],
-        )
+        weight = weights[place]
+        below = totals[place] - weights[place]
+        above = totals[-1] - totals[place]
         side, share = -1 if below < above else 1, float(weight / rows.weight.sum())
         is_tall = repeats[place] >= _FEWEST_ROWS and weight > _TIMES_NEXT * weights[place - side]
         is_at_end = _TIMES_NEXT * min(below, above) < min(weight, max(below, above))

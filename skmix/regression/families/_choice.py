@@ -42,10 +42,8 @@ def list_candidates(
     target, candidates = Target(rows, options, scale, bounds, piles, y, weight, step), []
     for kind in FAMILIES.values():
         for offer in kind.offers(target):
-            noise, own = (
-                NoiseModel.of(kind, offer.scale, errors, offer.most_rate),
-                piles if kind.is_continuous else piles[:0],
-            )
+            noise = NoiseModel.of(kind, offer.scale, errors, offer.most_rate)
+            own = piles if kind.is_continuous else piles[:0]
             if offer.log_odds == np.inf:
                 return [NoiseCandidate(noise, options, own)]
             candidates.append(NoiseCandidate(noise, options, own, offer.log_odds))

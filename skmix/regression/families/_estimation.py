@@ -90,8 +90,6 @@ def needless(noise: NoiseModel, priors: Priors, information: Array) -> Array:
             break
         is_dropped[weakest := judged[margins.argmin()]] = True
         gain = covariance[weakest] / covariance[weakest, weakest]
-        point, covariance = (
-            point - gain * point[weakest],
-            covariance - np.outer(gain, covariance[weakest]),
-        )
+        point = point - gain * point[weakest]
+        covariance = covariance - np.outer(gain, covariance[weakest])
     return is_dropped

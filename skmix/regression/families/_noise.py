@@ -183,10 +183,8 @@ class RowNoise:
         std, least = self.inliers.std, np.finfo(float).eps
         shifted = self.y - np.outer([-1, 0, 1], _DIFFERENCE * std)
         below, middle, above = np.log(_beyond(self.inliers.cdf(shifted), sides) + least)
-        slope, bend = (
-            (above - below) / 2 / _DIFFERENCE,
-            (2 * middle - above - below) / _DIFFERENCE**2,
-        )
+        slope = (above - below) / 2 / _DIFFERENCE
+        bend = (2 * middle - above - below) / _DIFFERENCE**2
         bend = np.maximum(bend, np.abs(slope) / _LONGEST_STEP + least)
         return bend / std**2, self.inliers.mean + std * slope / bend
 

@@ -92,10 +92,8 @@ class Likelihood(NamedTuple):
 
     def baseline(self, rows: Rows, values: Draws) -> tuple[Baseline, Array | float]:
         """Return the rows' moments before any constant noise, and the log-density of their X."""
-        mean, errors = (
-            self.relation.evaluate(rows.X, values["relation"]),
-            self.errors(rows)[None] ** 2,
-        )
+        mean = self.relation.evaluate(rows.X, values["relation"])
+        errors = self.errors(rows)[None] ** 2
         variance, other_variance, log_x_density = errors, errors, cast(Any, 0.0)
         other_mean = np.full((1, len(rows.y)), self.center) if self.background else mean
         if rows.x_err is not None:

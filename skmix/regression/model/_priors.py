@@ -61,7 +61,7 @@ def list_blocks(
     has_scatter = options.fit_scatter and not (std and likelihood.varying is None)
     mean_prior, std_prior = _outlier_priors(noise, options)
     mean = block(
-        "outlier_mean", mean_prior, scaling.y_scale, scaling.y_center * bool(options.background)
+        "outlier_mean", mean_prior, scaling.y_scale, scaling.y_center if options.background else 0.0
     )
     step = np.array([[min(noise.width, mean.priors[0].width)]])
     far_rate = block(

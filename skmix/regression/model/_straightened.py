@@ -29,10 +29,8 @@ class Straightened:
         """As ``Chart.convert``, for positions with any leading axes."""
         if self.chart is None:
             return positions, 0.0
-        linear, place = (
-            self.posterior.layout.linear("relation"),
-            self.posterior.layout.slices["relation"],
-        )
+        linear = self.posterior.layout.linear("relation")
+        place = self.posterior.layout.slices["relation"]
         flat = positions.reshape(-1, positions.shape[-1]).copy()
         with np.errstate(all="ignore"):
             points = linear.origin + flat[:, place] @ linear.basis.T

@@ -49,10 +49,8 @@ class Inverse(NamedTuple):
                 f"The fitted relation is not monotone over the data, from X={low:g} to {high:g}, "
                 "so a y may have several X. Fit the rows on one side of its turn."
             )
-        start, stop = (
-            turns[turns < first].max(initial=-1) + 1,
-            turns[turns >= last].min(initial=len(x) - 1) + 1,
-        )
+        start = turns[turns < first].max(initial=-1) + 1
+        stop = turns[turns >= last].min(initial=len(x) - 1) + 1
         data = slice(first - start, last - start + 1)
         return cls(predictor, x[start:stop], direction, direction * mean[start:stop], data)
 

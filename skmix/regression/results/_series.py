@@ -140,10 +140,8 @@ def review_series(
     values, axes = np.linalg.eigh(shared_at(max(correlation, 0.0)))
     worth = count * (1 - correlation) / (1 + correlation)
     # The scatter is too small for the same reason; and the correlation is itself uncertain.
-    left, inflation = (
-        1 - np.clip(values.sum() / count, 0, 0.5),
-        1 + _T_INFLATION / max(worth, _T_INFLATION),
-    )
+    left = 1 - np.clip(values.sum() / count, 0, 0.5)
+    inflation = 1 + _T_INFLATION / max(worth, _T_INFLATION)
     factors = np.sqrt((1 + inflation * values.clip(0)) / left)
     widest = factors.max(initial=1)
     found = f"Neighbouring rows' residuals have a correlation of {seen:.2f}"
@@ -218,11 +216,9 @@ def _shared_of_rows(
 
 def widened(posterior: Posterior, mode: Mode, sample: Sample, matrix: Array) -> Sample:
     """Stretch the draws where any ridge is straight. One that would leave the bounds stays."""
-    layout, target, root = (
-        posterior.layout,
-        Straightened.about(posterior, mode),
-        _root(posterior, mode),
-    )
+    layout = posterior.layout
+    target = Straightened.about(posterior, mode)
+    root = _root(posterior, mode)
     place = layout.slices["relation"]
     old, line = sample.positions.reshape(-1, layout.size).copy(), layout.linear("relation")
     old[:, place] = (sample.draws["relation"] - line.origin) @ line.inverse.T  # As put in order.

@@ -60,22 +60,23 @@ def _describe_model(estimator: Any, covariates: list[int]) -> str:
         width = f"a scatter that varies with {' and '.join(listed)}"
     shape = "normal"
     if "noise_skew" in estimates:
-        skew = estimates["noise_skew"]
-        traits = [f"skewed {'upwards' if skew > 0 else 'downwards'}"] * bool(
-            abs(skew) > _VISIBLE_SKEW
-        )
-        traits += ["heavy-tailed"] * bool(estimates["noise_tail"] < _VISIBLE_TAIL)
+        skew, traits = estimates["noise_skew"], []
+        if abs(skew) > _VISIBLE_SKEW:
+            traits.append("skewed upwards" if skew > 0 else "skewed downwards")
+        if estimates["noise_tail"] < _VISIBLE_TAIL:
+            traits.append("heavy-tailed")
         shape = " and ".join(traits) or "nearly normal"
     if estimator.noise_shape_ == COUNTS:
         step = estimator._result.predictor.count_step
         shape = f"like that of counts in steps of {step:.3g}"
-        width = f"{'more than ' * bool(covariates)}Poisson's scatter"
+        width = "more than Poisson's scatter" if covariates else "Poisson's scatter"
     outliers = (
         "are a background, unrelated to X"
         if estimator.outlier_model_ == "background"
         else "follow the relation"
     )
-    outliers += ", flatter than a normal" * ("outlier_split" in estimates)
+    if "outlier_split" in estimates:
+        outliers += ", flatter than a normal"
     return f"The inliers' noise is {shape}, with {width}. Outliers {outliers}."
 
 

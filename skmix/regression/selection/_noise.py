@@ -126,8 +126,9 @@ def _regress_sizes(
         columns[-1] = (response - response @ weight / total) * root
         products[-1] = products[:, -1] = columns @ columns[-1]
         chosen = select_terms(products, total, costs, _MOST_TERMS)
-        if not (chosen := chosen or [0] * bool(setting.options.varying)):
+        if not (chosen or setting.options.varying):
             return None, 0.0
+        chosen = chosen or [0]  # The user asked for a varying scatter.
         design = np.vstack([listed.design[chosen], np.ones(len(weight))])
         # Under the coefficients' prior, or terms that are nearly alike would get huge ones.
         precision = np.diag(np.append(np.full(len(chosen), COEF_STD**-2), 0.0))

@@ -68,7 +68,7 @@ def choose_model(
     if may_count or options.shape == COUNTS:
         counted = fit_counts(setting, first, best)
         counted += _fits(setting, _best(counted), other_outliers) if counted else []
-        rivals = [best] * bool(may_count) + counted
+        rivals = [best, *counted] if may_count else counted
         best = max(rivals, key=partial(log_odds_on_grid, step=data.ties.count_step))
     if best is first:
         return Choice(simple, modes, noise)
