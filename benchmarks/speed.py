@@ -1,6 +1,6 @@
 """Time each kind of fit beside its peer, warm and in turns, with its accuracy and convergence.
 
-Run: python benchmarks/speed.py [names of rows; all by default]
+Run: python benchmarks/speed.py [names of rows; all but tables_against_long_runs by default]
 """
 
 import os
@@ -24,7 +24,7 @@ from speed_regression import (
     wide,
     x_errors,
 )
-from speed_tables import tables
+from speed_tables import tables, tables_against_long_runs
 
 REGRESSION = """
 import numpy as np
@@ -84,7 +84,7 @@ if __name__ == "__main__":
     rows = [tables, line15, x_errors, nuts, regression, rivals, choice, measurements, wide, peak]
     rows += [regression_predictions, mixture, mixture_options, galaxies, columns, chunks]
     rows += [mixture_predictions, start_up]
-    named = {row.__name__: row for row in rows}
-    chosen = [named[name] for name in named if name in sys.argv[1:]] or named.values()
+    named = {row.__name__: row for row in [*rows, tables_against_long_runs]}
+    chosen = [named[name] for name in named if name in sys.argv[1:]] or rows
     header = ["work", "peer", "skmix", "peer", "ratio", "target", "checks"]
     print_table(header, (line for row in chosen for line in row()))

@@ -1,4 +1,4 @@
-"""The speed table's rows on real tables, each checked against a long run."""
+"""The speed table's rows on real tables."""
 
 import copy
 import warnings
@@ -31,6 +31,11 @@ def time_fits(make, table):
     return np.median([seconds for seconds, _ in runs]), runs[0][1]
 
 
+def is_posterior(model):
+    """Whether a long run has the same model. It has not where the line is an approximation."""
+    return "best approximation" not in model.summary() and "as ordinary" not in model.summary()
+
+
 def time_prediction(name, model, table):
     """New rows are the table's own, drawn at random."""
     picked = np.random.default_rng(0).integers(len(table.y), size=N_NEW)
@@ -39,13 +44,15 @@ def time_prediction(name, model, table):
     ours, theirs, results, _ = race(
         lambda _: method(X, y), lambda _: peer.predict(X, return_std=True), 1
     )
+    if not is_posterior(model):  # Least squares averages over no draws.
+        return ours, theirs, 0.0
     full = copy.copy(model)  # With no condensed sets, every row takes all the draws.
     full._result = model._result._replace(predictor=model._result.predictor._replace(condensed=[]))
     exact = getattr(full, name)(X[:N_CHECKED], y[:N_CHECKED])
     return ours, theirs, np.max(np.abs(results[0][:N_CHECKED] - exact) / np.fmax(-exact / 10, 1))
 
 
-def tables():
+def tables(with_long_runs=False):
     every = load_tables()
     makers = {
         "the posterior": (OutlierRobustRegressor, 3),
@@ -64,14 +71,18 @@ def tables():
         for name, (_, target) in makers.items():
             times, models = zip(*fits[name], strict=True)
             pairs = zip(models, every, strict=True)
-            gaps = [against_long_run(model, table.X, table.y) for model, table in pairs]
-            converged = f"{sum(each.converged_ for each in models)} converged"
+            checks = f"{sum(each.converged_ for each in models)} converged"
+            if with_long_runs:
+                gaps = [
+                    against_long_run(fit, *table[1:3]) for fit, table in pairs if is_posterior(fit)
+                ]
+                checks += f"; {agreement(gaps)}"
             work, means = f"{len(every)} tables, {name}", stats.gmean([times, peers], axis=1)
-            yield time_row(work, "R's lmrob", *means, target, f"{converged}; {agreement(gaps)}")
+            yield time_row(work, "R's lmrob", *means, target, checks)
             if name == "the posterior":
                 worst = np.argmax(np.divide(times, peers))
-                work, checks = f"the worst of them, {every[worst].name}", agreement([gaps[worst]])
-                yield time_row(work, "R's lmrob", times[worst], peers[worst], 15, checks)
+                work = f"the worst of them, {every[worst].name}"
+                yield time_row(work, "R's lmrob", times[worst], peers[worst], 15, "")
     for name in ("log_predictive_density", "predict_proba"):
         pairs = zip(fits["the posterior"], every, strict=True)
         *times, errors = np.transpose(
@@ -79,3 +90,8 @@ def tables():
         )
         work, checks = f"{name}, 30,000 rows, after their fits", f"within {errors.max():.1g}"
         yield time_row(work, RIDGE, *stats.gmean(times, axis=1), 100, checks)
+
+
+def tables_against_long_runs():
+    """The same, with each posterior checked. That takes a quarter of an hour."""
+    return tables(with_long_runs=True)
