@@ -171,8 +171,8 @@ def test_skewed_tables_have_few_outliers(name):
 
 @pytest.mark.parametrize(("name", "flagged"), [("coleman", {3, 18}), ("wood", {4, 6, 8, 19})])
 def test_small_tables_keep_their_outliers_for_any_seed(name, flagged):
-    with ignoring("two modes"):
-        models = [fit_table(name, random_state=seed, n_draws=5000) for seed in range(5)]
+    with ignoring("two modes"):  # At 5,000 draws, the weights of wood's modes have an sd of 0.015.
+        models = [fit_table(name, random_state=seed, n_draws=20_000) for seed in range(5)]
     assert set(np.flatnonzero(models[0].outliers_) + 1) == flagged
     assert np.ptp([model.outlier_proba_ for model in models], axis=0).max() < 0.05
 

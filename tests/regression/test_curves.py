@@ -145,7 +145,8 @@ def test_empty_wings_with_error_bars_or_a_constant_scatter():
     y = np.random.default_rng(0).poisson(100 * shape)
     model = curve(bare_peak, [100, 100, 8], "em", bounds=([0, 99.999, 0], [200, 100.001, 20]))
     assert_near(model.fit(CHANNELS, y, y_err=np.sqrt(100 * shape + 1)), [100, 100, 8])
-    with pytest.warns(FitWarning, match="gather at some fitted values"):
+    # A constant scatter fits the empty wings, so the slope may follow any few rows of the peak.
+    with ignoring("two modes"), pytest.warns(FitWarning, match="gather at some fitted values"):
         regressor("gibbs").fit(shape[:, None], y)
 
 

@@ -163,7 +163,8 @@ def test_a_richer_noise_keeps_both_views_of_lopsided_outliers():
     hmc, emcee = (regressor(backend, **rich).fit(X, y, weights) for backend in ("hmc", "emcee"))
     ours, theirs = (np.mean(each.posterior_["outlier_std"] > 3) for each in (hmc, emcee))
     error = np.sqrt(ours * (1 - ours) * sum(1 / each.ess_["outlier_std"] for each in (hmc, emcee)))
-    assert 0.1 < ours < 0.9 and abs(ours - theirs) < 4 * error
+    # Both samplers give the broad view about nine tenths, and a chain that is stuck gives it all.
+    assert 0.5 < ours < 0.99 and abs(ours - theirs) < 4 * error
 
 
 def test_gibbs_sums_over_the_outliers_alone_as_over_all_rows(monkeypatch):
