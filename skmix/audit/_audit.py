@@ -14,8 +14,8 @@ _BLOCK_CELLS = 400_000  # That are judged at once.
 _SURE = 0.99  # Above this, the model's tails would set the order. The size of the miss does.
 _LEAST = 1e-12  # Probability.
 _SIZE_OF_FAULT = 10.0  # In spreads: text among numbers ranks with a gross error.
-_LEAST_DRIVER = 0.02  # In squared spreads. A column that explains less is not named.
-_MOST_DRIVERS = 3
+_LEAST_EXPLAINED = 0.02  # In squared spreads. A column that explains less is not named.
+_MOST_COVARIATES = 3
 
 
 class Audit(NamedTuple):
@@ -37,8 +37,8 @@ class Audit(NamedTuple):
         if (model := self.judge.models[column]) is None:
             return []
         variances = model.covariates()
-        order = np.argsort(-variances, kind="stable")[:_MOST_DRIVERS]
-        return order[variances[order] > max(_LEAST_DRIVER, variances.max() / 10)].tolist()
+        order = np.argsort(-variances, kind="stable")[:_MOST_COVARIATES]
+        return order[variances[order] > max(_LEAST_EXPLAINED, variances.max() / 10)].tolist()
 
     def blame(self, cells: CodedTable) -> Iterator[tuple[slice, Blame]]:
         """Yield blocks of rows with their blame, in which a cell that has a fault is certain."""

@@ -142,9 +142,8 @@ class LabelModel(NamedTuple):
         classes[codes] = np.arange(len(codes))
         sizes, own = np.bincount(classes, counts), classes[y.astype(int)]
         n_fits = len(codes) + (sizes[-1] >= _FEWEST_ROWS)
-        sizes[-1] = (
-            max(sizes[-1] - 1, 0) + 0.5
-        )  # As a row of them sees it. New levels are among them.
+        # The other levels' count, as a row of them sees it. New levels are among them.
+        sizes[-1] = max(sizes[-1] - 1, 0) + 0.5
         fitted = cls(classes, codes, sizes / sizes.sum(), [])
         for index, chance in enumerate(fitted._landings()[: 1 if n_fits == 2 else n_fits]):
             # A wrong label leaves a class more often than it lands in it.

@@ -18,7 +18,7 @@ from ..table._terms import with_grouping
 from ._gaussian import Equations, Gaussian, variance_of_sums
 from ._scales import FIRST_VARIANCE, Owners, first_variances, learn_pivots, learn_scales, supported
 
-_HUBER = 3.0  # In median residuals: scores are clipped at about two sd.
+_SCORE_LIMIT = 3.0  # In median residuals: scores are clipped at about two sd.
 _KEPT_CELLS = 40_000_000  # A larger design is built again in each pass.
 
 
@@ -74,7 +74,7 @@ class Solver:
         """Return Huber's scores. Rows that a missing term has made outliers keep theirs."""
         residuals, weight = self.response - self.total, self.rows.weight
         residuals = residuals - weighted_median(residuals, weight)
-        limit = _HUBER * weighted_median(np.abs(residuals), weight)
+        limit = _SCORE_LIMIT * weighted_median(np.abs(residuals), weight)
         scores = residuals.clip(-limit, limit)
         return weight * (scores - np.average(scores, weights=weight))
 

@@ -12,7 +12,7 @@ from ._scale import LOGIT, Scale
 _LEAST_SHARE = 0.95  # Of rows have one of the two values. The others can only be errors.
 _MOST_RATE = 0.25  # In a step. At a half, a row would tell nothing and the step would be endless.
 _MOST_FLIPS = 0.45  # Of the rarer label. Otherwise every case of a rare event could be a flip.
-_STRAY = 1e-3  # The probability that an error is some given third value.
+_THIRD_VALUE = 1e-3  # The probability that an error is some given third value.
 
 
 class Flips(Causes):
@@ -21,7 +21,7 @@ class Flips(Causes):
     @cached_property
     def densities(self) -> Array:
         is_label = (self.y == 0) | (self.y == 1)
-        return np.where(is_label, self.inliers.density(1 - self.y), _STRAY)[None]
+        return np.where(is_label, self.inliers.density(1 - self.y), _THIRD_VALUE)[None]
 
     @cached_property
     def cdfs(self) -> Array:
