@@ -11,13 +11,15 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 from scipy import special, stats
 
 from skmix import BayesianGaussianMixture1D, OutlierRobustAdditiveRegressor, OutlierRobustRegressor
 from skmix.regression import _estimator, _fit
 
 DATA = Path(__file__).parent / "data"
-REGRESSION_BACKENDS = ["em", "gibbs", "emcee"]
+EMCEE = pytest.param("emcee", marks=pytest.mark.slow)
+REGRESSION_BACKENDS = ["em", "gibbs", EMCEE]
 PLAIN = {"scatter_model": "constant", "noise_shape": "normal"}
 UNCONVERGED = "chains have not converged"
 MIXTURE_BACKENDS = ["em", "lbfgs", "gibbs", "metropolis"]

@@ -205,6 +205,7 @@ def counted_source(n_chunks, reads):
     return da.concatenate([da.from_delayed(part, (100_000, 3), float) for part in parts])
 
 
+@pytest.mark.slow
 def test_few_passes_that_hold_few_chunks_at_once():
     table = counted_source(10, reads := [])
     with dask.config.set(scheduler="synchronous"):

@@ -97,6 +97,7 @@ def test_a_reshuffled_frame_gives_the_answer_in_memory(schedulers, scheduler, op
         _ = line.outliers_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_what_cannot_line_up_is_refused_until_the_frame_is_persisted(lazy):
     rows, known = frame().set_index("tie"), table(FEW)
@@ -123,6 +124,7 @@ def test_what_cannot_line_up_is_refused_until_the_frame_is_persisted(lazy):
     np.testing.assert_array_equal(flags, model.predict_proba(known[COLUMNS], known.y)[:, 1] > 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheduler", ["threads", "cluster"])
 def test_one_tie_is_enough_to_refuse_a_sort(schedulers, scheduler):
     known = table(FEW)

@@ -129,6 +129,7 @@ def test_one_progress_bar_that_ends_full(name, n_jobs, capsys):
     assert done == total != "0"
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 def test_impossible_requests_are_refused_under_a_memory_cap():
     script = """
@@ -220,6 +221,7 @@ def test_many_restarts_are_not_compared_in_pairs():
     assert peak_megabytes(lambda: model.fit(VALUES)) < 50  # In pairs: 256 for each array.
 
 
+@pytest.mark.slow
 def test_importing_loads_no_optional_package():
     script = "import sys, skmix; print(*sorted({name.split('.')[0] for name in sys.modules}))"
     assert not {"matplotlib", "arviz", "corner", "astropy", "dask", "emcee"} & set(

@@ -29,6 +29,7 @@ def skewed():
     return X, y + 30 * (np.arange(200) < 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "table",
     [

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 import sklearn
 from helpers import (
-    MIXTURE_BACKENDS,
     REGRESSION_BACKENDS,
     additive,
     contaminated,
@@ -52,16 +51,16 @@ def run_checks(estimator, expected=None):
     assert others - {"check_array_api_input"} == set(expected or ())
 
 
-@pytest.mark.parametrize(  # membership only hides a method, whatever the backend.
-    ("backend", "membership"), [("auto", False), *((each, True) for each in REGRESSION_BACKENDS)]
-)
-def test_check_regressor(backend, membership):
-    run_checks(
-        regressor(backend, membership=membership, **SHORT),
-        EXPECTED_FAILED_CHECKS if membership else None,
-    )
+@pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
+def test_check_regressor(backend):
+    run_checks(regressor(backend, **SHORT), EXPECTED_FAILED_CHECKS)
 
 
+def test_without_membership_no_check_fails():
+    run_checks(regressor(membership=False, **SHORT))
+
+
+@pytest.mark.slow
 def test_check_the_richest_regressor():
     options = {"scatter_model": "varying", "noise_shape": "flexible", **SHORT}
     run_checks(regressor("hmc", **options), EXPECTED_FAILED_CHECKS)
@@ -71,16 +70,22 @@ def test_check_additive_regressor():
     run_checks(additive(**SHORT), EXPECTED_FAILED_CHECKS)
 
 
+@pytest.mark.slow
 def test_check_curve_regressor():
     model = OutlierRobustCurveRegressor(on_fifth_column, (0, 1), **SHORT)
     run_checks(model, EXPECTED_FAILED_CHECKS)
 
 
+@pytest.mark.parametrize("size", [2, "auto"])
+def test_check_mixture(size):
+    run_checks(mixture(size, max_components=3, **SHORT))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("size", "backend"),
-    [*((2, each) for each in MIXTURE_BACKENDS), ("auto", "em"), ("auto", "gibbs")],
+    ("size", "backend"), [(2, "lbfgs"), (2, "gibbs"), (2, "metropolis"), ("auto", "gibbs")]
 )
-def test_check_mixture(size, backend):
+def test_check_the_mixtures_other_backends(size, backend):
     run_checks(mixture(size, backend, max_components=3, **SHORT))
 
 

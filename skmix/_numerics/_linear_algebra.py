@@ -10,6 +10,7 @@ import numpy as np
 from .._typing import Array, Generator
 from ._compile import helper
 
+RIDGE = 1e-12  # Of their diagonal: added to normal equations, so that they can always be solved.
 _LARGEST_RATIO = 1e6  # Of an entry to its diagonal ones. A positive definite matrix stays under 1.
 # Products of rows are summed in tiles of this side. Each number that is loaded then serves four
 # sums, which on hundreds of columns is three times as quick as one sum at a time.

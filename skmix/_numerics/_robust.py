@@ -1,7 +1,6 @@
 """Weighted robust statistics."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -10,11 +9,13 @@ from .._typing import Array
 
 MAD_TO_STD = 1.482602218505602
 DECILES_TO_STD = 1 / 2.563
+FAR_SPREADS = 5.0  # A value this many spreads from the median is far from the rest.
+FILL_DISTANCE = 1e6  # One that is this many away can only be a fill value.
+ARITHMETIC = 1e-12  # A smaller relative difference is rounding in the arithmetic.
 _MOST_MADS = 5.0  # A lognormal with an sd of 1.7 in its logarithm has a spread this large.
-_SORTED_ROWS = 300  # Up to here, sorting costs no more than the calls that avoid it.
 _OVERSTATED = 2.0  # Cautious error bars are common; beyond this factor they hide outliers.
 _FALSE_OVERSTATEMENTS = 1e-4  # The chance that honest bars are called too large.
-_TRIMMING_LOSS = 1.03  # Makes up for a normal sample's tails beyond 2.7 to 3 sd.
+TRIMMING_LOSS = 1.03  # Makes up for a normal sample's tails beyond 2.7 to 3 sd.
 _SMALL_SAMPLE_ROWS = 3  # A trimmed scale is biased even if nothing is fitted.
 
 
@@ -23,18 +24,12 @@ def small_sample_factor(n_rows: int, n_fitted: int) -> float:
     return 1 + (_SMALL_SAMPLE_ROWS + n_fitted) / max(n_rows - n_fitted, 1)
 
 
-def weighted_median(values: Array, weights: Array | None = None, kind: Any = None) -> Array:
+def weighted_median(values: Array, weights: Array | None = None) -> Array:
     """Return the median along the first axis, as if each row were repeated ``weights`` times."""
-    is_even = weights is None or weights.min() == weights.max()
-    if is_even and kind is None and len(values) > _SORTED_ROWS:
-        # A partition at two places would not use vector instructions.
-        parted, middle = values.T.copy(), len(values) // 2
-        parted.partition(middle)
-        return parted[..., : (len(values) + 1) // 2].max(axis=-1) / 2 + parted[..., middle] / 2
-    if weights is None or is_even:
-        ordered = np.sort(values, axis=0, kind=kind)
+    if weights is None or weights.min() == weights.max():
+        ordered = np.sort(values, axis=0)
         return ordered[(len(values) - 1) // 2] / 2 + ordered[len(values) // 2] / 2
-    order = np.argsort(values, axis=0, kind=kind)
+    order = np.argsort(values, axis=0)
     ordered = np.take_along_axis(values, order, axis=0)
     cumulative = np.cumsum(weights[order], axis=0)
     half = cumulative[-1] / 2
@@ -90,7 +85,7 @@ def row_quantiles(sizes: Array, weight: Array, level: float) -> Array:
 def trimmed_std(residuals: Array, weight: Array, kept: Array, n_fitted: int) -> float:
     """Return the standard deviation of normal residuals, from those ``kept`` in their core."""
     variance = np.average(residuals[kept] ** 2, weights=weight[kept])
-    return _TRIMMING_LOSS * math.sqrt(variance * kept.sum() / max(kept.sum() - n_fitted, 1))
+    return TRIMMING_LOSS * math.sqrt(variance * kept.sum() / max(kept.sum() - n_fitted, 1))
 
 
 def typical_deviation(deviations: Array) -> float:

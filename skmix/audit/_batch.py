@@ -1,6 +1,6 @@
 """How a batch differs from the fitted table, column by column."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ TESTED_ROWS = 1_000  # Enough to tell a factor to a few percent of the noise.
 _LEAST_GAIN = 12.0  # In log-likelihood, for a change to be named.
 _LEAST_GAIN_PER_ROW = 0.18  # That of a shift of 0.6 sd.
 _LEAST_MOVE = 0.05  # In spreads. Where a relation is nearly exact, its own error shows as a shift.
+_SHIFT_COST = 2.0  # In log odds, since most changes are of the unit.
 _PER_PARAMETER = 0.05  # A row's gain for which a line is preferred to a factor or a shift alone.
 
 
@@ -74,8 +75,13 @@ def find_changes(audit: Audit, cells: CodedTable) -> dict[int, Change]:
 
 def _log_likelihood(model: NumberModel, X: Array, y: Array, change: Change) -> float:
     good, bad, *_ = model.verdict(X, change.undo(y))
+    return float(np.logaddexp(good, bad).sum()) + _log_jacobian(model, y, change)
+
+
+def _log_jacobian(model: NumberModel, y: Array, change: Change) -> float:
+    """Return what undoing a change does to the log-density of y. A pile has a mass, and no unit."""
     is_scaled = ~np.isin(change.undo(y), model.predictor.piles)
-    return float(np.logaddexp(good, bad).sum() - is_scaled.sum() * np.log(abs(change.factor)))
+    return float(-is_scaled.sum() * np.log(abs(change.factor)))
 
 
 def _propose(audit: Audit, explaining: Array, given: Array, column: int) -> Change | None:
@@ -101,8 +107,10 @@ def _propose(audit: Audit, explaining: Array, given: Array, column: int) -> Chan
 
 
 def _cost(change: Change, n_rows: int) -> float:
-    """Return the log odds against a change. Most are of the unit."""
-    return bool(change.shift) * (2 + _PER_PARAMETER * n_rows * (change.factor != 1))
+    """Return the log odds against a change, beside a factor alone."""
+    if not change.shift:
+        return 0.0
+    return _SHIFT_COST if change.factor == 1 else _SHIFT_COST + _PER_PARAMETER * n_rows
 
 
 def _width(values: Array) -> float:
@@ -111,9 +119,9 @@ def _width(values: Array) -> float:
 
 def _total(audit: Audit, explaining: Array, given: Array, column: int, change: Change) -> float:
     """Return the log-likelihood of all the columns, once one's change is undone."""
+    model, is_seen = cast(NumberModel, audit.judge.models[column]), ~np.isnan(given)
+    jacobian = _log_jacobian(model, given[is_seen[:, column], column], change)
     explaining, given = explaining.copy(), given.copy()
     explaining[:, column] = given[:, column] = change.undo(given[:, column])
     good, bad, *_ = verdicts(audit.judge, explaining, given)
-    is_seen = ~np.isnan(given)
-    of_factor = is_seen[:, column].sum() * np.log(abs(change.factor))
-    return float(np.logaddexp(good[is_seen], bad[is_seen]).sum() - of_factor)
+    return float(np.logaddexp(good[is_seen], bad[is_seen]).sum()) + jacobian

@@ -15,7 +15,6 @@ from ._columns import LabelModel, NumberModel, Verdict
 _CANDIDATE = -3.0  # Log odds. A label that is only doubtful may be what puts a number far off.
 _MOST_SUSPECTS = 5  # In a row at one time.
 _MOST_ROUNDS = 3  # Each blames one more cell in a row.
-_FAR_LOG_ODDS = 3.0  # For far cells in a row that has several, and that does not add up.
 GOOD, BAD, Z, SIZE, IS_ERROR = range(len(Verdict._fields))
 _BEYOND = 0.25  # Of the range of a column's good values. A cell so far outside explains nothing.
 
@@ -114,8 +113,6 @@ def _hide_far_cells(judge: Judge, X: Array, given: Array) -> tuple[Array, Array,
         columns = is_far[alone].argmax(axis=1)
         mended[alone, columns] = replacements(judge, mended[alone], given[alone], columns)
         now[:, rows] = verdicts(judge, mended[rows], given[rows])
-        is_hidden = is_far & np.isnan(mended)
-        now[BAD, is_hidden] = np.maximum(now[BAD], now[GOOD] + _FAR_LOG_ODDS)[is_hidden]
     return mended, now, is_far
 
 

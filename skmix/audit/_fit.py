@@ -3,11 +3,11 @@
 import numpy as np
 
 from .._inputs._categories import Coding
-from .._numerics._robust import DECILES_TO_STD
+from .._numerics._robust import DECILES_TO_STD, FAR_SPREADS
 from .._typing import Array
 from ..inference._parallel import Runner
+from ..regression.data._repeats import find_piles
 from ..regression.data._sampling import scramble
-from ..regression.families._repeats import find_piles
 from ..regression.families._scale import LINEAR, LOG
 from ..regression.table._features import find_fills
 from ._audit import Audit
@@ -19,7 +19,6 @@ SAMPLE_ROWS = 10_000  # More would make the expected values hardly more exact.
 _FEW_ROWS = 3_000  # For a rough fit, and for each level of a category.
 _MOST_LEVELS = 1_000  # That explain, beside those of the category with most.
 _ROWS_PER_GAP = 20  # Whole measurements as close as this would have about seven ties.
-_FAR = 5.0  # In spreads, of the values or of their logarithms.
 _SKEWED = 2.0  # The top decile's distance from the median, over that of the bottom one.
 _SECONDS_PER_CELL = 2e-5  # Of one column's fit, roughly.
 
@@ -133,7 +132,9 @@ def _is_near(x: Array) -> Array:
     scales = [x, np.log(np.where(x > 0, x, np.nan))] if np.mean(x > 0) > 0.5 else [x]
     for values in scales:
         low, middle, high = np.nanquantile(values, [0.1, 0.5, 0.9])
-        is_near |= np.abs(values - middle) <= (_FAR * DECILES_TO_STD * (high - low) or np.inf)
+        is_near |= np.abs(values - middle) <= (
+            FAR_SPREADS * DECILES_TO_STD * (high - low) or np.inf
+        )
     return is_near
 
 

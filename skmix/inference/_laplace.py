@@ -13,7 +13,7 @@ from scipy import special
 from .._numerics._blocks import thinned
 from .._numerics._linear_algebra import covariance_root, lower_root
 from .._typing import Array, Generator
-from ._newton import Mode
+from ._newton import SETTLED, Mode
 from .moves._jump import Jumps, draw_points, make_jumps, responsibilities
 
 _NEGLIGIBLE = 1e-7  # No chain of any usual length would visit a mode of less weight.
@@ -28,7 +28,6 @@ _SHAPES = 1.0, 1e6  # Of a beta: a flat prior gives the first, and the second is
 
 _PAIRS = 4  # Of opposite offsets of the line. With many coefficients, any few tell the same.
 _MOST_RECENTERINGS = 8
-_SETTLED = 0.1  # A step of fewer posterior sd is the last.
 _DIFFERENCE = 0.1  # For derivatives, in posterior sd.
 _LONGEST_STEP = 5.0  # In posterior sd.
 _MOST_BEND = 1.5  # A larger change of curvature is that of a skewed coordinate, and only local.
@@ -161,7 +160,7 @@ def recenter(log_density: LogDensity, mode: Mode, n_line: int, generator: Genera
         bends = (2 * heights[0] - forward - backward) / _DIFFERENCE**2
         best = _Center(center, widths[0], heights[0], bends.clip(1 / _MOST_BEND, _MOST_BEND))
         step = (forward - backward) / (2 * _DIFFERENCE)
-        if (length := np.linalg.norm(step)) < _SETTLED:
+        if (length := np.linalg.norm(step)) < SETTLED:
             break
         center = center + axes @ step * min(_LONGEST_STEP / length, 1.0)
 

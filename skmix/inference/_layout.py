@@ -22,7 +22,7 @@ _EDGE = 0.02  # A guess beyond a bound starts at this share of the range, or of 
 _STEP = 1e-4  # For differences of the priors, in coordinates.
 # Added to the curvature of each transformed coordinate, so that a normal approximation exists even
 # where the data say nothing: an sd of 10, or of 2 under flat priors.
-_STAND_IN_PRECISION = 0.01
+STAND_IN_PRECISION = 0.01
 _FLAT_STAND_IN_PRECISION = 0.25
 
 
@@ -192,7 +192,7 @@ class Layout:
             priors.records["family"] == FLAT
         ]
         information = np.eye(self.size) * (
-            _FLAT_STAND_IN_PRECISION if self.flat else _STAND_IN_PRECISION
+            _FLAT_STAND_IN_PRECISION if self.flat else STAND_IN_PRECISION
         )
         information[: self.n_linear, : self.n_linear] = functions.T @ functions
         return information

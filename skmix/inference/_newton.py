@@ -8,6 +8,11 @@ import numpy as np
 from .._numerics._linear_algebra import covariance_root
 from .._typing import Array
 
+SETTLED = 0.1  # An iteration ends with a move of fewer posterior sd.
+LONGEST_LOG_STEP = 2.0  # On a log or logit scale, the curvature changes over such a length.
+# In posterior sd, for central differences and for forward ones.
+CENTRAL_STEP = 1e-3
+FORWARD_STEP = 1e-4
 _BATCH_NUMBERS = 1_000_000  # Bounds the memory of the points, whose number grows as size**2.
 _SHRINK = 3.0  # A failed step is divided by this,
 _MOST_SHRINKS = 20  # until rounding would hide any gain.

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._inputs._options import MAX_STORED_NUMBERS
 from .._typing import Draws, Generator
+from ..inference._cost import evaluation_seconds
 from ..inference._parallel import Runner, Stream, task_generator
 from .backends._choice import choose_optimiser, run_sampler
 from .backends._telescoping import sample_sizes
@@ -30,10 +31,7 @@ from .starts._optimum import Optimum, find_optimum
 from .starts._sizes import PLAUSIBLE_BIC, bic, score_sizes
 
 _MOST_BUILT_UP = 12  # Components: the cost of building up grows as their square.
-_COLUMN_SECONDS = 2e-3  # The rough cost of a column,
-_VALUE_SECONDS = 3e-8  # of each of its values,
-_SWEPT_SECONDS = 1e-8  # and of a value in a sweep.
-_SWEEP_VALUES = 500  # A sweep's own cost is that of so many values.
+_COLUMN_SECONDS = 5e-3  # The rough overhead of a column.
 
 
 class Outcome(NamedTuple):
@@ -54,9 +52,8 @@ def fit_columns(columns: list[Readings], options: list[Options], runner: Runner)
         )
     if len(columns) == 1:
         return [_fit_column(0, columns[0], common, runner)]
-    seconds = _COLUMN_SECONDS + _VALUE_SECONDS * n_values
-    if common.is_sampled:
-        seconds += _SWEPT_SECONDS * math.prod(common.run.plan.shape) * (n_values + _SWEEP_VALUES)
+    n_sweeps = math.prod(common.run.plan.shape) if common.is_sampled else 1
+    seconds = _COLUMN_SECONDS + n_sweeps * evaluation_seconds(n_values, common.most_components)
     runner.expect(len(columns))
     tasks = [(index, column, options[index], Runner()) for index, column in enumerate(columns)]
     return runner.map(_fit_column, tasks, seconds, compiled=common.is_sampled)

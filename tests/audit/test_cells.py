@@ -146,6 +146,7 @@ def test_what_is_not_judged_is_named_and_stops_nothing():
     assert np.isnan(TableAuditor(columns=["a"]).fit(X).cell_proba_[:, 1:]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_rows", [300, 3500])
 def test_units_and_the_order_of_rows_and_columns_change_nothing(n_rows):
     X = related(n_rows, 3).assign(kind=lambda own: np.where(own.a > 50, "high", "low"))
@@ -170,6 +171,7 @@ def test_daviss_swap_and_knock_hill():
     assert list(TableAuditor().fit(hills).cell_proba_[17] > 0.5) == [False, False, True]
 
 
+@pytest.mark.slow
 def test_the_diamonds_and_the_gale():
     X = real("ggplot2", "diamonds")[["carat", "price", "x", "y", "z"]]
     is_bad = (X.iloc[:, 2:] == 0) | (X.iloc[:, 2:] > 30)

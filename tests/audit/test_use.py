@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 
 from skmix import AUDITOR_EXPECTED_FAILED_CHECKS, TableAuditor
+from skmix.audit import _batch, _tables
 from skmix.plotting import AuditDisplay
 
 
@@ -74,6 +75,19 @@ def test_a_change_of_unit_is_named_with_its_factor(fitted, changes):
     for name, (factor, shift) in changes.items():
         assert report.factor[name] == pytest.approx(factor, rel=0.12)
         assert report["shift"][name] == pytest.approx(shift, rel=0.15)
+
+
+def test_a_factor_rescales_the_density_of_a_column_but_not_its_zeros():
+    X = houses().assign(
+        garden=lambda rows: rows.area * (rows.warmth > 18) * np.exp(rows.warmth / 9)
+    )
+    audit = TableAuditor().fit(X)._result
+
+    def total(factor):
+        cells, _ = _tables.read(audit, X.assign(garden=factor * X.garden))
+        return _batch._total(audit, cells.X, audit.given(cells), 5, _batch.Change(factor))
+
+    assert total(8) - total(1) == pytest.approx(-np.log(8) * np.count_nonzero(X.garden))
 
 
 def test_a_column_that_can_no_longer_be_read_stops_nothing(fitted):
@@ -168,6 +182,7 @@ def test_a_refusal_leaves_the_fit_as_it_was(fitted, options, X, message):
     np.testing.assert_array_equal(model.predict_cell_proba(houses()), fitted.cell_proba_)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_check_estimator():
     results = check_estimator(TableAuditor(contamination=0.1), on_fail=None)

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import contaminated, groups, in_full, mixture, mixture_log_density, regressor
+from helpers import EMCEE, contaminated, groups, in_full, mixture, mixture_log_density, regressor
 from scipy import special
 
 from skmix import OutlierRobustCurveRegressor
@@ -25,7 +25,7 @@ def loo_total(arviz, data):
     return result.elpd if hasattr(result, "elpd") else result.elpd_loo
 
 
-@pytest.mark.parametrize("backend", ["em", "gibbs", "emcee"])
+@pytest.mark.parametrize("backend", ["em", "gibbs", EMCEE])
 def test_regression(arviz, backend):
     table = pd.DataFrame(X, columns=["mass", "age"])
     model = regressor(backend).fit(table, Y)

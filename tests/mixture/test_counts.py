@@ -46,6 +46,7 @@ def test_a_very_skewed_background_is_cut_at_the_valley():
     assert np.mean((values[:, 0] > valley) == is_signal) > 0.999
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["em", "metropolis"])
 @pytest.mark.parametrize("route", ["long", "wide signal", "stream"])
 def test_counts_survive_compression(backend, route):
@@ -92,6 +93,7 @@ def test_peaks_and_valleys_are_the_density_s_extremes(backend):
     np.testing.assert_allclose(model.valleys_, [extreme(1, 0, 4), extreme(1, 4, 9)], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [stats.gamma(1), stats.gamma(3), stats.lognorm(1), stats.t(2)])
 @pytest.mark.parametrize(("n_rows", "n_sets"), [(200, 30), (20_000, 3)])
 def test_one_skewed_or_long_tailed_group_has_one_peak(shape, n_rows, n_sets):

@@ -248,6 +248,7 @@ def test_cautions_name_their_columns_and_survive_a_pickle():
     assert pickle.loads(pickle.dumps(model)).cautions_ == [str(each.message) for each in caught]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The fitted density has one peak")
 @pytest.mark.parametrize("seed", range(6))
 def test_the_probability_of_two_peaks_is_the_share_of_draws_that_dip(seed):

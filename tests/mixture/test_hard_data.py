@@ -172,6 +172,7 @@ def test_compression_finds_the_optimum_of_all_rows(name):
     assert np.diff(model.trace_["log_posterior"]).min() > -1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_metropolis_on_compressed_values_matches_gibbs_on_all(name):
     values = HARD[name][0]

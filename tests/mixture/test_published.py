@@ -87,6 +87,7 @@ def test_samplers_leave_the_false_mode(backend):
     assert list(model.weights_) == [0.3, 0.7]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step_size", "rate"), [(1, 0.0132), (0.5, 0.049)])
 def test_plain_random_walk_acceptance(step_size, rate):
     with ignoring(UNCONVERGED):  # At these rates the walk may well be called unconverged.

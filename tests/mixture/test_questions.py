@@ -14,6 +14,7 @@ from skmix import BayesianGaussianMixture1D
 X = groups([120, 80], [0, 4], [1, 0.6])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["em", "lbfgs", "gibbs"])
 @pytest.mark.parametrize("size", [1, 2, 3, 5])
 def test_auto_finds_separated_groups(backend, size):
@@ -44,6 +45,7 @@ def test_without_information_the_posterior_of_k_is_its_prior(options):
     np.testing.assert_allclose(model.n_components_proba_, 0.2, atol=0.02)
 
 
+@pytest.mark.slow
 def test_the_density_averages_over_k():
     model = mixture("auto", "gibbs", priors="richardson-green").fit(X[::8])
     grid = np.sinh(np.linspace(-7, 7, 1201))[:, None]
@@ -136,6 +138,7 @@ def test_measurement_errors_give_the_true_widths(backend, size):
     assert mixture().fit(values).stds_.min() > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -176,6 +179,7 @@ def test_a_short_stream_is_the_one_shot_fit(backend):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "values",
     [

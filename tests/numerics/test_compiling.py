@@ -48,6 +48,7 @@ def replace_in(package, old, new):
     os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
 
 
+@pytest.mark.slow
 def test_an_upgrade_runs_the_new_code(package, tmp_path):
     options = {"NUMBA_CACHE_DIR": tmp_path / "cache", "PYTHONDONTWRITEBYTECODE": "1"}
     before = set(package.rglob("*"))
@@ -59,6 +60,7 @@ def test_an_upgrade_runs_the_new_code(package, tmp_path):
     assert set(package.rglob("*")) == before
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_replaced(tmp_path):
     assert run(KERNEL, NUMBA_CACHE_DIR=tmp_path) == "-2.0 compiled\n"
     (path,) = (path for path in tmp_path.rglob("*") if path.is_file())
@@ -77,6 +79,7 @@ def test_a_full_disk_leaves_nothing_behind(tmp_path):
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs XDG folders")
 def test_the_default_folder_and_nowhere_to_write(tmp_path):
     run(KERNEL, NUMBA_CACHE_DIR="", XDG_CACHE_HOME=tmp_path)
@@ -85,6 +88,7 @@ def test_the_default_folder_and_nowhere_to_write(tmp_path):
     assert run(KERNEL, NUMBA_CACHE_DIR="", XDG_CACHE_HOME=path) == "-2.0 compiled\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "n_messages"),
     [("", 0), ("sys.stderr.isatty = lambda: True", 1), ("sys.modules['ipykernel'] = sys", 1)],
@@ -143,6 +147,7 @@ def test_after_precompile_no_process_or_worker_compiles():
     assert run(EVERY_KIND, NUMBA_DUMP_BYTECODE="1") == "0\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -155,6 +160,7 @@ def test_kernels_still_run_if_numba_changes_its_internals(change, tmp_path):
     assert run(script, NUMBA_CACHE_DIR=tmp_path) == "-2.0 compiled\n"
 
 
+@pytest.mark.slow
 def test_precompile_says_if_nothing_could_be_saved(tmp_path):
     (tmp_path / "file").touch()
     script = f"""import numpy as np, skmix{KERNEL.removeprefix(BARE)}

@@ -77,6 +77,7 @@ def restricted_maximum_likelihood(X, y, has_slopes):
     return np.abs([root[0], root[1], np.hypot(*root[2:])][: 2 + has_slopes]), *solve(root)[1:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n_groups", "size", "slope_std", "backend"),
     [

@@ -244,6 +244,7 @@ WEIGHTS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(
     st.integers(1, 150),

@@ -160,6 +160,7 @@ def fit_table(name, **options):
     return regressor(**options).fit(load(name)[:, :-1], load(name)[:, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["engel", "quine", "hitters"])
 def test_skewed_tables_have_few_outliers(name):
     with ignoring("that of least squares", "term seems to be missing"):
@@ -169,6 +170,7 @@ def test_skewed_tables_have_few_outliers(name):
     assert 0.85 < np.mean((low < load(name)[:, -1]) & (load(name)[:, -1] < high)) < 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "flagged"), [("coleman", {3, 18}), ("wood", {4, 6, 8, 19})])
 def test_small_tables_keep_their_outliers_for_any_seed(name, flagged):
     with ignoring("two modes"):  # At 5,000 draws, the weights of wood's modes have an sd of 0.015.
@@ -284,6 +286,7 @@ def test_what_cannot_work_is_refused(options, message):
         regressor(**options).fit(*contaminated(), y_err=0.5)
 
 
+@pytest.mark.slow
 def test_normal_data_mostly_keep_the_quick_sampler():
     backends = []
     for seed in range(30):

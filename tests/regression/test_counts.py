@@ -90,6 +90,7 @@ def test_the_gradient_matches_finite_differences(shift):
     np.testing.assert_allclose(ours.gradient, expected.gradient, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_samplers_agree():
     hmc, emcee = (regressor(backend).fit(*overdispersed()) for backend in ("hmc", "emcee"))
     assert_same_posterior(hmc, emcee, ["coef", "intercept", "scatter"])

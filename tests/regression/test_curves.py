@@ -7,6 +7,7 @@ import re
 import numpy as np
 import pytest
 from helpers import (
+    EMCEE,
     assert_distributed,
     assert_same_posterior,
     contaminated,
@@ -41,7 +42,7 @@ def curve(model, p0, backend="auto", **options):
     return OutlierRobustCurveRegressor(model, p0, backend=backend, random_state=0, **options)
 
 
-@pytest.mark.parametrize("backend", ["em", "emcee"])
+@pytest.mark.parametrize("backend", ["em", EMCEE])
 def test_clean_curve_agrees_with_curve_fit(backend):
     X = np.linspace(0, 10, 150)[:, None]
     y = np.random.default_rng(0).normal(decay(X, 5, 2, 1), 0.1)
@@ -56,7 +57,10 @@ def test_clean_curve_agrees_with_curve_fit(backend):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
 
 
-@pytest.mark.parametrize(("function", "backend"), [(line, "emcee"), (unvectorised_line, "em")])
+@pytest.mark.parametrize(
+    ("function", "backend"),
+    [pytest.param(line, "emcee", marks=pytest.mark.slow), (unvectorised_line, "em")],
+)
 def test_a_straight_curve_is_the_linear_fit(function, backend):
     X, y = contaminated(80, 1)
     limits = -1 * (np.arange(80) > 74)
@@ -72,7 +76,10 @@ def test_a_straight_curve_is_the_linear_fit(function, backend):
     )
 
 
-@pytest.mark.parametrize(("seed", "backend"), [(0, "emcee"), (0, "em"), (1, "em"), (2, "em")])
+@pytest.mark.parametrize(
+    ("seed", "backend"),
+    [pytest.param(0, "emcee", marks=pytest.mark.slow), (0, "em"), (1, "em"), (2, "em")],
+)
 @pytest.mark.parametrize(
     ("function", "truth", "p0"),
     [(decay, [5, 2, 1], [1, 6, 0]), (peak, [4, 6, 0.4, 1], [1, 4.5, 1.5, 0])],
@@ -129,6 +136,7 @@ def test_a_peak_of_counts_with_empty_wings(seed, backend):
 
 
 # The scatter hangs on the twenty rows in the peak.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The posterior is not close to the normal")
 def test_a_narrow_peak_of_counts_among_many_rows():
     X = np.arange(20_000.0)[:, None]
@@ -172,6 +180,7 @@ def test_a_peak_with_no_noise(width, backend):
     assert not model.outliers_.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_narrow_line_among_many_rows(seed):
     generator, X = np.random.default_rng(seed), np.arange(20_000.0)[:, None]
@@ -185,6 +194,7 @@ def test_a_narrow_line_among_many_rows(seed):
     assert straight.coef_[0] == pytest.approx(10, abs=0.4)
 
 
+@pytest.mark.slow
 def test_a_level_with_five_rows_in_a_million():
     generator = np.random.default_rng(0)
     X = np.column_stack([generator.normal(size=10**6), np.arange(10**6) % 200_000 == 7])

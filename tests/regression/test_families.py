@@ -89,6 +89,7 @@ def test_intervals_for_any_row_are_quantiles_of_the_predictive_density():
         np.testing.assert_allclose(np.interp(ends, grid, mass), expected, atol=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["hmc", "emcee"])
 def test_the_default_agrees_with_a_sampler(backend):
     X, y, _ = contaminated(100)

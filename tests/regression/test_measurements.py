@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_same_posterior, contaminated, in_full, regressor
+from helpers import EMCEE, assert_same_posterior, contaminated, in_full, regressor
 from scipy import integrate, stats
 
 from skmix.regression.data._rows import Rows
@@ -149,7 +149,7 @@ def test_x_errors_do_not_flatten_the_slope(correlation, limits):
     assert model.scatter_ * 1e9 == pytest.approx(1, abs=0.06)
 
 
-@pytest.mark.parametrize("backend", ["em", "emcee"])
+@pytest.mark.parametrize("backend", ["em", EMCEE])
 @pytest.mark.parametrize("fit_scatter", ["auto", False])
 def test_limits_without_error_bars(backend, fit_scatter):
     X, y = contaminated(120, 1)

@@ -108,6 +108,7 @@ def test_a_varying_scatter_does_not_swallow_a_textbook_outlier(name, row):
     assert model.outlier_proba_.argmax() == row - 1 and model.outlier_proba_.max() > 0.4
 
 
+@pytest.mark.slow
 def test_a_wrong_first_row_of_a_decay_is_flagged():
     def decay(X, height, time):
         return height * np.exp(-X[:, 0] / time)
@@ -124,6 +125,7 @@ def test_a_wrong_first_row_of_a_decay_is_flagged():
     assert sum(flagged) >= 17 and sum(covered) >= 15
 
 
+@pytest.mark.slow
 def test_a_short_calibration_may_have_a_varying_scatter():
     x, flagged = np.repeat([1, 2, 5, 10, 50, 100, 500, 1000.0], 2), []
     for seed in range(20):

@@ -19,7 +19,7 @@ from skmix._numerics._normal import mean_beyond
 from skmix.inference._newton import numerical_derivatives
 from skmix.regression.model._curvature import model_derivatives
 from skmix.regression.model.parts._flexible import Flexible
-from skmix.regression.model.parts._scatter import select_terms
+from skmix.regression.model.parts._scatter import FITTED, Term, select_terms
 
 RICHEST = {"scatter_model": "varying", "noise_shape": "flexible"}
 
@@ -216,14 +216,16 @@ def test_terms_are_selected_as_by_naive_stepwise_regression(seed):
     terms[:, 0] = terms[:, 1] + terms[:, 2] + 0.7 * terms[:, 0]  # It stands in for two others.
     response = generator.normal(terms[:, 1:5] @ [1, 1, 0.3, 0.2])
 
+    cost = np.log(60) + 2 * np.log(7)  # BIC's, and prior odds of 1 to 7.
+
     def squares(chosen):
         return np.linalg.lstsq(np.c_[terms[:, chosen], np.ones(60)], response)[1].item()
 
     def gain(others, term):
-        return (58 - len(others)) * np.log(squares(others) / squares([*others, term])) - 4
+        return (58 - len(others)) * np.log(squares(others) / squares([*others, term])) - cost
 
     chosen = []
     while (best := max((gain(chosen, j), j) for j in range(8) if j not in chosen))[0] > 0:
         chosen.append(best[1])
     products = 60 * np.cov(terms.T, response, ddof=0)
-    assert select_terms(products, 60, np.full(8, 4.0), 8) == chosen
+    assert select_terms(products, 60, [Term(FITTED, None, None)] * 8, 1) == chosen

@@ -59,6 +59,7 @@ def test_a_series_warns_and_is_corrected_by_the_known_factor(make):
     np.testing.assert_allclose(model.predict_proba(X, y)[:, 1], model.outlier_proba_, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_corrected_intervals_cover():
     scores = []
     for seed in range(150):

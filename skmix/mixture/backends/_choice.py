@@ -9,6 +9,7 @@ import numpy as np
 from ..._numerics._blocks import thinned
 from ..._typing import Array, Draws, Generator
 from ...inference._chains import ChainState, Sample, Sampler, advance_compiled, run_chains
+from ...inference._cost import evaluation_seconds
 from ...inference._diagnostics import Diagnosis, diagnose
 from ...inference._laplace import NormalModes
 from ...inference._parallel import Runner
@@ -31,9 +32,6 @@ from ._metropolis import adaptive_sweeps, random_walk_sweeps
 _OPTIMISER_MARGIN = 2.0  # In log-density. Rival modes matter only if they could outweigh the best.
 _SAMPLER_MARGIN = 12.0  # A sampler must know every mode to jump to,
 _SAMPLER_RESTARTS = 10  # however few restarts were asked for.
-_SWEEP_SECONDS = 1e-6  # The rough cost of a sweep,
-_TERM_SECONDS = 2e-9  # and of each point and component in it.
-_MOVES_PER_SWEEP = 4
 _POINTS_PER_RANGE = 20  # A range costs as much as so many points.
 _CHECKED_CHAINS = 8  # The bins' likelihood is checked at so many chains' last draws.
 _ERROR_RANGE = 0.1  # Its error may vary this much between them,
@@ -104,8 +102,8 @@ def _run_chains(
     runner: Runner,
 ) -> Sample:
     model, jumps = density.model, with_crossings(density, peaks).jumps()
-    n_terms = model.points.shape[1] + _POINTS_PER_RANGE * model.ranges.shape[1]
-    seconds = _SWEEP_SECONDS + _TERM_SECONDS * n_terms * (len(model.groups) + 1)
+    n_points = model.points.shape[1] + _POINTS_PER_RANGE * model.ranges.shape[1]
+    seconds = evaluation_seconds(n_points, model.fixed.size)
     if options.step_size is not None:
         steps = np.full(model.size, options.step_size)
         steps[model.mean_slots] /= scaling.scale
@@ -115,9 +113,7 @@ def _run_chains(
     else:
         sweeps = gibbs_sweeps if options.run.backend == "gibbs" else adaptive_sweeps
         advance = partial(advance_compiled, sweeps, model)
-        sampler = Sampler(advance, jumps, partial(_refit, model, jumps), _MOVES_PER_SWEEP * seconds)
-        if options.specification.window.is_cut:  # The second fits the jumps to a bent ridge.
-            sampler = sampler._replace(warmup_stages=2)
+        sampler = Sampler(advance, jumps, partial(_refit, model, jumps), seconds)
 
     def assess(states: Array) -> tuple[Draws, Diagnosis]:
         components = states.reshape(*options.run.plan.shape, *model.fixed.shape)

@@ -22,6 +22,7 @@ from ...inference._chains import (
     advance_compiled,
     run_chains,
 )
+from ...inference._cost import evaluation_seconds
 from ...inference._diagnostics import Diagnosis, diagnose
 from ...inference._parallel import Runner
 from ...inference.moves._metropolis import accepts
@@ -37,8 +38,6 @@ from ..starts._climbs import NEAR_FLOOR
 _SPLITS_OR_MERGES = 2  # A sweep; together they cost about as much as the rest of it.
 _BASE_THIN = 2  # K changes seldom.
 _MOST_SWEEPS = 20_000  # A sweep is dear.
-_SWEEP_SECONDS = 2e-6  # The rough cost of a sweep,
-_TERM_SECONDS = 5e-9  # and of each point and component in it.
 
 
 def sample_sizes(
@@ -63,9 +62,7 @@ def sample_sizes(
         return draws, diagnose({"n_components": sizes.astype(float)})
 
     advance = partial(advance_compiled, _telescoping_sweeps, model)
-    seconds = _SWEEP_SECONDS + _TERM_SECONDS * model.points.shape[1] * (
-        starts[0].shape[1] + _SPLITS_OR_MERGES
-    )
+    seconds = evaluation_seconds(model.points.shape[1], starts[0].size)
     sampler = Sampler(advance, None, None, seconds, base_thin=_BASE_THIN, max_sweeps=_MOST_SWEEPS)
     sample = run_chains(sampler, states, plan, assess, runner)
     # The run aims at the usual thresholds; a count that seldom changes is let off with less.

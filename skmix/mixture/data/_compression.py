@@ -57,13 +57,6 @@ class Bins(NamedTuple):
         return points
 
 
-def _distinct(edges: list[Array]) -> Array:
-    """Do what numpy.unique does, in a fraction of its time on short arrays."""
-    ordered = np.concatenate(edges)
-    ordered.sort()
-    return ordered[np.concatenate(([True], ordered[1:] > ordered[:-1]))]
-
-
 def coarse_edges(column: Column) -> Array:
     """Return indices that cut the values into bins, each about evenly filled."""
     n_values = len(column.values)
@@ -76,7 +69,7 @@ def coarse_edges(column: Column) -> Array:
         edges.append(
             np.searchsorted(cumulative, np.arange(_FIRST_BINS) / _FIRST_BINS * cumulative[-1])
         )
-    return np.sort(_split_uneven(column.values, weights, _distinct(edges)))
+    return np.sort(_split_uneven(column.values, weights, np.unique(np.concatenate(edges))))
 
 
 def _edges_of_spikes(values: Array, run: int) -> Array:
@@ -95,7 +88,7 @@ def refine_edges(column: Column, edges: Array, fits: list[Array], per_std: int) 
     components = np.concatenate(fits, axis=1)
     grid = np.arange(-_REACH * per_std, _REACH * per_std + 1)[:, None] / per_std
     places = components[MEAN] + grid * np.sqrt(components[VARIANCE])
-    return _distinct([edges, np.searchsorted(column.values, places.ravel())])
+    return np.union1d(edges, np.searchsorted(column.values, places.ravel()))
 
 
 def bin_moments(column: Column, edges: Array) -> Bins:

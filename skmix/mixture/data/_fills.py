@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..._numerics._robust import FILL_DISTANCE
 from ..._typing import Array
 from ._column import Column, bulk_ends, sort_column
 
@@ -18,7 +19,6 @@ _MOST_COUNTED = 0.01
 _PILED = 3  # A far value is lone if it has so many times the rows
 _NEIGHBOURS = 3  # of all but one of so many neighbours on each side.
 _LARGEST_SHARE = 0.2  # A larger pile is a group, as exact zeros often are.
-_GROSS = 1e6  # Widths of the bulk, beyond which one row is enough.
 _SAMPLED = 4_096  # A long column is judged by a sample of this size,
 _MARGIN = 1_000  # its far values, and so many beside those.
 
@@ -51,7 +51,7 @@ def find_fills(column: Column, known_means: Array) -> Fills:
         lone = far[weights[far] > _PILED * _company(values, weights, far, width)]
         lone = lone[weights[lone] < _LARGEST_SHARE * column.total_weight]
         is_pile = weights[lone] >= max(2, 2 * weights.min())
-        fills = values[lone[is_pile | (distances[lone] > _GROSS * width)]]
+        fills = values[lone[is_pile | (distances[lone] > FILL_DISTANCE * width)]]
     is_fill = np.zeros(n_values, bool)
     is_fill[outer] = np.isin(column.values[outer], fills)
     if column.spreads is not None:  # A cell of different values is no pile.

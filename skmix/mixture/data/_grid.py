@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics._compile import kernel
+from ..._numerics._robust import ARITHMETIC
 from ..._typing import Array
 from ._column import Column, count_distinct, weighted_quantiles
 
@@ -23,7 +24,6 @@ _FEW_TIES = 3  # A grid has more tied values than this.
 _TIED = 1.5  # A tied value has so many times the least weight.
 _NEARLY_ALL = 0.9  # The share of the rows that a grid's tied values hold.
 _SAME_GAP = 1.01  # Most of its gaps are within this factor of the smallest.
-ARITHMETIC = 1e-12  # A smaller relative gap is rounding in the arithmetic.
 _RING = 8  # A power of two beyond the longest window.
 
 UNIFORM_VARIANCE = 1 / 12  # Of a cell of width 1.

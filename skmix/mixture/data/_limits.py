@@ -14,7 +14,7 @@ from scipy import special
 from ..._inputs._containers import read_values
 from ..._typing import Array
 from ._column import ERROR, POINT_ROWS, SPREAD, VALUE, WEIGHT, Column
-from ._compression import bin_moments, coarse_edges, refine_edges
+from ._compression import bin_moments, refine_edges
 
 # A range has its ends where a point has its value and spread.
 LOW = VALUE
@@ -23,8 +23,6 @@ NO_RANGES = np.empty((len(POINT_ROWS), 0))
 BELOW, ABOVE = SIDES = -1, 1  # Where the truth lies, as ``censored`` codes it.
 _MOST_UNBINNED = 16  # Limits. Each costs as much as twenty points.
 _SEARCH_BINS = 8  # A range's probability varies slowly with its end.
-_MOST_EXACT = 50_000  # Among more limits than this,
-_EXACT_RUN = 32  # a run of so many spans a tiny range.
 _LEAST_MASS = 1e-200  # Outliers can fill a window that no component reaches.
 
 
@@ -99,14 +97,6 @@ class Limits(NamedTuple):
             return self.column.points()
         ends = np.array([0, len(self.column.values)])
         edges = refine_edges(self.column, ends, fits, per_std)
-        return bin_moments(self.column, edges).as_point_pairs()
-
-    def exact_points(self) -> Array:
-        """Return every limit, or for very many, points that give their likelihood to ten digits."""
-        count = len(self.column.values)
-        if count < _MOST_EXACT or not self.can_be_binned:
-            return self.column.points()
-        edges = np.union1d(coarse_edges(self.column), np.arange(0, count, _EXACT_RUN))
         return bin_moments(self.column, edges).as_point_pairs()
 
 

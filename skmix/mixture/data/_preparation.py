@@ -135,7 +135,7 @@ class ColumnData(NamedTuple):
         for start in range(0, len(self.column.values), _BLOCK_POINTS):
             yield self.rows(self.column.points(slice(start, start + _BLOCK_POINTS)), [])
         for index, each in enumerate(self.limits):
-            points = each.exact_points()
+            points = each.column.points()
             for start in range(0, points.shape[1], _BLOCK_POINTS):
                 yield self.rows(none, [none] * index + [points[:, start : start + _BLOCK_POINTS]])
 

@@ -78,9 +78,8 @@ def measure_scaling(column: Column) -> ColumnScaling:
     if len(values) > _MOST_MEASURED:
         some = weighted_quantiles(column, (np.arange(_MOST_MEASURED) + 0.5) / _MOST_MEASURED)
         weights = None
-    # A stable sort is quick on values that are already in one or two runs.
-    center = float(weighted_median(some, weights, "stable"))
+    center = float(weighted_median(some, weights))
     deviations = np.abs(some - center)
-    scale = MAD_TO_STD * float(weighted_median(deviations, weights, "stable"))
+    scale = MAD_TO_STD * float(weighted_median(deviations, weights))
     scale = scale or typical_deviation(deviations) or float(np.ptp(values)) or abs(center) or 1.0
     return ColumnScaling(center, scale)

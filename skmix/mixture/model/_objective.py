@@ -8,7 +8,8 @@ import numpy as np
 from ..._numerics._blocks import LANES, padded_indices
 from ..._numerics._compile import kernel
 from ..._typing import Array
-from ...inference._newton import Derivatives
+from ...inference._layout import STAND_IN_PRECISION
+from ...inference._newton import FORWARD_STEP, Derivatives
 from ...inference._priors import FLAT, PriorTable, log_prior_slope
 from ..data._column import WEIGHT
 from ..data._preparation import ColumnData, Points
@@ -17,10 +18,6 @@ from ._density import fill_sums, log_likelihood, new_sums, new_terms
 from ._layout import NO_OUTLIERS, MixtureModel, outlier_fraction, to_components, unpack
 from ._outliers import OutlierDensity
 from ._priors import is_hierarchical, log_prior, owns_variance, variance_slope
-
-_STEP = 1e-4  # For differences, in standard deviations.
-# Added to the curvature: an sd of 10 in a logarithm, or of 10 widths of a mean's proper prior.
-_STAND_IN_PRECISION = 0.01
 
 
 class Parts(NamedTuple):
@@ -62,7 +59,7 @@ class Objective:
         gradient = np.empty(len(position))
         likelihood, prior = _evaluate(self.model, position, self.of_position, gradient)
         if self.priors.foreign:
-            steps = np.diag(_STEP * self.widths(position))
+            steps = np.diag(FORWARD_STEP * self.widths(position))
             values = self._foreign(position + np.vstack([0 * position, steps, -steps]))
             forward, backward = values[1:].reshape(2, -1)
             prior += values[0]
@@ -110,16 +107,16 @@ class Objective:
         information = np.diag(widths**-2.0)
         for index, width in enumerate(widths):
             moved = position.copy()
-            moved[index] += _STEP * width
+            moved[index] += FORWARD_STEP * width
             if step := moved[index] - position[index]:  # Next to 1e30 there is no such step.
                 information[index] = (gradient - self.parts(moved).gradient) / step
         return Derivatives(value, gradient, (information + information.T) / 2 + self._stand_in())
 
     def _stand_in(self) -> Array:
         """Return a slight curvature, so that even an empty component has a normal approximation."""
-        precisions = np.full(self.model.size, _STAND_IN_PRECISION)
+        precisions = np.full(self.model.size, STAND_IN_PRECISION)
         priors = self.model.mean_priors[self.model.slots[MEAN] >= 0]
-        own = np.where(priors["family"] == FLAT, 1.0, _STAND_IN_PRECISION)
+        own = np.where(priors["family"] == FLAT, 1.0, STAND_IN_PRECISION)
         precisions[self.model.mean_slots] = own / priors["width"] ** 2
         return np.diag(precisions)
 

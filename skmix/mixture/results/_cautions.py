@@ -44,7 +44,7 @@ def about_recording(fit: ColumnFit, is_censored: bool) -> dict[str, str]:
     predictor = MixtureDensity(fit.values[None], recording)
     recorded = float(predictor.recorded_shares()[0, 0])
     if (outliers := float(predictor.outliers[0, 0]) / recorded) > _MANY_OUTLIERS:
-        found["strays"] = (
+        found["outliers"] = (
             f"{outliers:.0%} of the rows belong to no component, so a group may be missing. Raise "
             'n_components, or use "auto".'
         )

@@ -11,10 +11,9 @@ from ..._numerics._quantiles import Components, mixture_quantiles, mixture_tails
 from ..._typing import Array, Generator
 from ..data._column import Cells
 from ..data._limits import ABOVE, BELOW
-from ._predictor import MixtureDensity
+from ._predictor import MOST_TERMS, MixtureDensity
 
 _HALVINGS = 64  # Of the floats between the window's ends, counted in order, one is then left.
-_MOST_WIDTH = 2048  # Blocks are no shorter than for this many terms, so that their loops vectorise.
 _TEMPORARIES = 4  # A draw counts as this many numbers in a block, since scipy makes many copies.
 _SIGN_BIT = np.int64(-(2**63))
 OUTLIER_LABEL = -1
@@ -32,7 +31,7 @@ def _pooled(predictor: MixtureDensity) -> Components:
 
 
 def _by_level(length: int, pooled: Components) -> Iterator[slice]:
-    return blocks(length, min(len(pooled.weights), _MOST_WIDTH))
+    return blocks(length, min(len(pooled.weights), MOST_TERMS))
 
 
 def tails(predictor: MixtureDensity, x: Array, sides: Array) -> Array:

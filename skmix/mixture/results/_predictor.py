@@ -18,7 +18,7 @@ from ..model._layout import FEWEST_OUTLIERS, NO_OUTLIERS
 from ._result import ColumnFit, Recording
 
 _FURTHEST = 1e140  # In widths: a further value's square would overflow.
-_MOST_TERMS = 2048  # Blocks are no shorter than for this many draws, so that their loops vectorise.
+MOST_TERMS = 2048  # Blocks are no shorter than for this many draws, so that their loops vectorise.
 
 
 class _Block(NamedTuple):
@@ -76,7 +76,7 @@ class MixtureDensity:
 
     def _blocks(self, cells: Cells) -> Iterator[_Block]:
         n_draws, _, n_components = self.components.shape
-        for rows in blocks(len(cells.values), min(max(n_draws, 2 * n_components), _MOST_TERMS)):
+        for rows in blocks(len(cells.values), min(max(n_draws, 2 * n_components), MOST_TERMS)):
             yield self._block(rows, cells.take(rows))
 
     def _block(self, rows: slice, cells: Cells) -> _Block:

@@ -65,7 +65,7 @@ def about_moved_thresholds(
     if finding.has_same_groups:
         fix = "With the default priors and equal_variance, the fit could use that model."
     return {
-        "gates": f"The data are not {len(fit.thresholds) + 1} normal groups, so thresholds_ "
+        "thresholds": f"The data are not {len(fit.thresholds) + 1} normal groups, so thresholds_ "
         f"({_listed(fit.thresholds)}) may be wrong. A fit with {finding.neighbour.change} gains "
         f"{max(gains):,.0f} in BIC, and {where}. {fix}"
     }
@@ -107,7 +107,7 @@ def about_one_peak(fit: ColumnFit) -> dict[str, str]:
         return {
             "one peak": "The fitted density has one peak, which thresholds_ cuts at "
             f"{_listed(fit.thresholds)}. The components may only describe the shape of one group, "
-            "and where they meet rests on their being normal. Gate there only if you know that "
+            "and where they meet rests on their being normal. Cut there only if you know that "
             "there are such groups."
         }
     return {}

@@ -8,15 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._typing import Array
-from ..data._preparation import ColumnData
 from ..data._scaling import VARIANCE
 from ..model._layout import MixtureModel
 
 ROUGH_TOL = 1e-3  # Enough to rank modes, or to start a sampler.
 _SEARCH_TOL = 0.03  # Enough to see where a restart is heading.
 PATIENCE = 100  # Iterations in one stage.
-_MARGIN_PER_ROW = 2e-5  # Bins shift the modes' heights, in proportion to the rows,
-_MOST_MARGIN = 50.0  # up to this.
 _SAME_FIT = 0.3  # Two fits are the same if no component differs by more, in its own widths.
 _WEIGHT_FACTOR = 3  # A difference in weight counts so many times.
 NEAR_FLOOR = 1.01  # A variance within this factor of its floor is on it.
@@ -90,10 +87,7 @@ def _are_same(groups: list[int], climb: Climb, other: Climb) -> bool:
     )
 
 
-def make_sieve(
-    data: ColumnData, model: MixtureModel, optimiser: Optimiser
-) -> tuple[Any, Any, float]:
+def make_sieve(model: MixtureModel, optimiser: Optimiser) -> tuple[Any, Any, float]:
     """Return how to tell modes apart, which to pass over, and how far down to keep them."""
-    blur = 0.0 if data.search.is_exact else min(_MARGIN_PER_ROW * data.total_weight, _MOST_MARGIN)
     are_same = partial(_are_same, model.groups.tolist())
-    return are_same, partial(has_collapsed, model), optimiser.margin + blur
+    return are_same, partial(has_collapsed, model), optimiser.margin

@@ -224,11 +224,6 @@ def split_starts(smaller: Array) -> Array:
     return np.array([_split(smaller, k, *way) for k in heaviest for way in _WAYS])
 
 
-def doubled(smaller: Array) -> Array:
-    """Return the same density, with its heaviest component as two equal ones."""
-    return _split(smaller, int(smaller[PROPORTION].argmax()), 0.5, 0.0, 1.0)
-
-
 def _split(smaller: Array, k: int, share: float, offset: float, narrowing: float) -> Array:
     """Return (3, K + 1), with component k in two parts that keep its mean and variance."""
     components, parts = np.column_stack([smaller, smaller[:, k]]), [k, -1]

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._numerics._compile import kernel
 from ..._typing import Array, Generator
-from ...inference._modes import distinct_modes, require_modes, search_modes
+from ...inference._cost import evaluation_seconds
+from ...inference._modes import require_modes, search_modes
 from ...inference._parallel import Runner
 from ..data._column import VALUE, WEIGHT
 from ..data._preparation import ColumnData
@@ -16,12 +17,11 @@ from ..model._density import log_likelihood, new_terms, point_log_density
 from ..model._layout import FEWEST_OUTLIERS, MixtureModel
 from ..model._objective import Objective
 from ..model._outliers import OutlierDensity, span_of
-from ._climbs import ALSO_CHECK, ROUGH_TOL, Climb, Optimiser, has_collapsed, make_sieve
-from ._guesses import constrain, doubled, make_starts, split_starts
+from ._climbs import ALSO_CHECK, ROUGH_TOL, Climb, Optimiser, make_sieve
+from ._guesses import constrain, make_starts, split_starts
 
 SETTLING = {"max_iter": 4, "tol": 0.1}  # Between two steps of the build-up.
 _OUTLIER_ROUNDS = 3  # Each about halves the error of the outliers' density under the components.
-_TERM_SECONDS = 1e-7  # The rough cost of a point and a parameter in one restart.
 
 _SHARING_STEPS = 20  # A cell that only limits reach starts nearly empty, and grows by a factor.
 
@@ -42,7 +42,7 @@ def search(
 ) -> Search:
     """Climb roughly from every start. The first has the ``given`` values.
 
-    With ``smaller``, a fit of one component fewer, the result is no lower than that.
+    ``smaller`` is a fit of one component fewer, whose components are split for further starts.
     """
     objective = objective.on(data.search)
     settle = partial(optimiser.by_em, **SETTLING)
@@ -51,8 +51,8 @@ def search(
     if smaller is not None:
         starts = np.concatenate([starts, constrain(objective.model, split_starts(smaller))])
         rough["tol"] = max(optimiser.tol, ROUGH_TOL)  # A collapse can be slow to show.
-    sieve = are_same, is_collapsed, margin = make_sieve(data, objective.model, optimiser)
-    seconds = _TERM_SECONDS * data.search.points.shape[1] * given.size
+    are_same, is_collapsed, margin = make_sieve(objective.model, optimiser)
+    seconds = rough["max_iter"] * evaluation_seconds(data.search.points.shape[1], given.size)
     climbs = search_modes(
         partial(optimiser.climb, objective, **rough),
         starts,
@@ -64,10 +64,6 @@ def search(
         compiled=True,
     )
     climbs = require_modes(climbs, ALSO_CHECK)
-    if smaller is not None and not has_collapsed(objective.model, climbs[0]):
-        climbs = distinct_modes(
-            [*climbs, optimiser.climb(objective, doubled(smaller), **rough)], *sieve
-        )
     return with_outliers(data, Search(objective, climbs), optimiser)
 
 

@@ -43,7 +43,7 @@ class Optimum(NamedTuple):
 def find_optimum(data: ColumnData, found: Search, optimiser: Optimiser) -> Optimum:
     """Return the best mode and its rivals, to full precision."""
     objective, climbs = found
-    model, sieve = objective.model, make_sieve(data, objective.model, optimiser)
+    model, sieve = objective.model, make_sieve(objective.model, optimiser)
     # A subsample's heights are not comparable with those of all rows.
     is_subsampled = not data.search.is_exact and data.search.bins is None
 

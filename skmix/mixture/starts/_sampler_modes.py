@@ -7,14 +7,13 @@ import numpy as np
 from ..._numerics._linear_algebra import covariance_root
 from ..._typing import Array
 from ...inference._laplace import NormalModes
-from ...inference._newton import maximise
+from ...inference._newton import LONGEST_LOG_STEP, maximise
 from ..data._column import WEIGHT
 from ..data._scaling import MEAN, PROPORTION
 from ..model._layout import order_components, to_components, to_positions
 from ..model._objective import Objective
 from ._climbs import NEAR_FLOOR
 
-_LONGEST_STEP = 1.5  # In a logarithm, where the curvature changes over such a length.
 _ROUGHLY = 15, 1e-2  # Iterations and tolerance: the proposal is refitted after warm-up.
 _LEAST_ROWS = 0.5  # An empty component starts with this many.
 _CROSSING = 2.5  # Means that are so many sd apart do cross in the posterior.
@@ -23,7 +22,7 @@ _CROSSED_LOSS = 2.0  # That part of it is about this much lower, in log-density.
 
 def sampler_modes(density: Objective, fits: list[Array]) -> NormalModes:
     model, modes = density.model, []
-    longest_step = np.full(model.size, _LONGEST_STEP)
+    longest_step = np.full(model.size, LONGEST_LOG_STEP)
     longest_step[model.mean_slots] = np.inf
     lowest = np.array(
         [_LEAST_ROWS / (model.points[WEIGHT].sum() + 1), -np.inf, NEAR_FLOOR * model.floor]

@@ -8,11 +8,11 @@ from ..._numerics._robust import robust_spread
 from ..._typing import Array
 from ...inference._parallel import Runner
 from ..data._options import ModelOptions
+from ..data._repeats import distinct_rows, find_piles, on_piles
 from ..data._rows import Rows
 from ..data._sampling import draw_priorities, lowest
 from ..families._choice import list_candidates
 from ..families._noise import SHAPE, NoiseModel
-from ..families._repeats import distinct_rows, find_piles, on_piles
 from ..families._scale import LINEAR
 from ..families._student import Student
 from ..table._basis import Basis, Known

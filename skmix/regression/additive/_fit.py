@@ -1,16 +1,13 @@
 """One additive fit: learn the model, draw from its posterior, and judge the training rows."""
 
-import copy
 from collections.abc import Iterator
 from functools import partial
-from typing import cast
 
 import numpy as np
 
 from ..._numerics._robust import overstatement
 from ..._typing import Array, Draws, Generator
 from ...inference._chains import RunOptions, by_chain
-from ...inference._export import keeps_rows
 from ...inference._parallel import Runner, Stream, task_generator
 from ...inference._summary import describe_overstatement
 from ..backends._choice import choose_backend
@@ -22,10 +19,9 @@ from ..families._noise import RowNoise
 from ..families._posterior import approximate, report, summarise_draws
 from ..families._predictor import NoisePredictor
 from ..results._gathering import Fit
-from ..results._predictor import Predictor, outlier_score
 from ..results._result import Result
 from ..results._series import Neighbours, review_series, shared_information
-from ..results._training import RowResults, is_flagged
+from ..results._training import RowResults, is_flagged, row_columns
 from ..table._score_tests import MOST_PAIRS
 from ..table._terms import TermRequest
 from ._candidates import learn
@@ -72,14 +68,12 @@ def fit_additive(
     diagnosis = diagnose_reported(reported, sample is not None)
     if sample is not None:
         diagnosis = diagnosis._replace(failure=sample.diagnosis.failure)
-    result = Result(
-        cast(Predictor, predictor),  # It has the methods that the estimators call.
+    result = Result.of(
+        predictor,
         {name: each[0] for name, each in values.items()},
-        cautions,
-        inputs.x_units,
-        inputs.y_unit,
-        inputs.remembered_errors,
-        copy.deepcopy(rows) if keeps_rows(rows.X, run.plan) else None,
+        inputs._replace(rows=rows),
+        run.plan,
+        cautions=cautions,
         n_rows=len(proba),
         n_flagged=int(is_flagged(proba).sum()),
         notes=tuple(notes),
@@ -91,7 +85,7 @@ def fit_additive(
         reported,
         diagnosis,
         converged=diagnosis.failure is None if sample else is_settled,
-        per_row=RowResults.of(inputs.unmask(np.column_stack([proba, outlier_score(proba, z)]))),
+        per_row=RowResults.of(inputs.unmask(row_columns(proba, z))),
         log_likelihood=predictor.log_likelihood(rows),
         acceptance_rate=sample.acceptance_rate if sample else np.nan,
         n_iter=sample.n_sweeps if sample else loop.n_passes,

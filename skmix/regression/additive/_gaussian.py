@@ -8,11 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg, sparse
 
+from ..._numerics._linear_algebra import RIDGE
 from ..._typing import Array
 from ..table._basis import Design
 from ..table._matrix import Matrix
-
-_RIDGE = 1e-12  # Of the diagonal: more than the elimination loses to rounding.
 
 
 class Equations(NamedTuple):
@@ -66,14 +65,14 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def solve(cls, equations: Equations, variances: Array, own_variances: Array) -> Self:
-        own = equations.own * (1 + _RIDGE * np.eye(len(own_variances))) + np.diag(1 / own_variances)
+        own = equations.own * (1 + RIDGE * np.eye(len(own_variances))) + np.diag(1 / own_variances)
         # Eliminating by a root keeps what is left positive, where an inverse's rounding would not.
         own_root = np.linalg.inv(np.linalg.cholesky(own)) if len(own_variances) > 1 else own**-0.5
         whitened, upper = equations.mixed.after_blocks(own_root), own_root.swapaxes(1, 2)
         own_response = own_root @ equations.own_response[..., None]
         response = equations.response - whitened.transposed_times(own_response.ravel())
         precision = equations.shared - whitened.gram()
-        precision += np.diag(1 / variances + _RIDGE * equations.shared.diagonal())
+        precision += np.diag(1 / variances + RIDGE * equations.shared.diagonal())
         root = linalg.lapack.dtrtri(np.linalg.cholesky(precision).T, overwrite_c=True)[0]
         mean, follows = root @ (response @ root), whitened.after_blocks(upper)
         own_mean = (upper @ own_response)[..., 0] - follows.times(mean).reshape(len(own), -1)

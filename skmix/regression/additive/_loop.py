@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._numerics._blocks import blocks
 from ..._typing import Array
+from ...inference._newton import SETTLED
 from ..data._options import NORMAL, ModelOptions
 from ..data._rows import Rows
 from ..families._estimation import first_point, needless, scoring_step
@@ -21,7 +22,6 @@ _START_PASSES = 2  # Before the pairs are added, and as many after that.
 _ROWS_PER_SCALE = 15  # With fewer, needless bends are dropped from the first.
 _SHARE = 0.8  # Of the way to its new site that a row goes, or two rows could swap for ever.
 _PATIENCE = 10  # Passes, after which steps shorten, so that rows in two minds settle too.
-_SETTLED = 0.1  # The root mean square change in a pass, in posterior sd.
 
 
 class Loop:
@@ -110,7 +110,7 @@ class Loop:
         solver, share = self.solver, min(1.0, _PATIENCE / (self.n_passes + 1)) ** 2
         before, mixtures = solver.total, self._move_noise(share)
         ends = np.cumsum([len(each.y) for each in mixtures])[:-1]
-        given = np.hsplit(np.array([self.last.trust, before, solver.variance_without]), ends)
+        given = np.hsplit(np.array([self.last.inlier_proba, before, solver.variance_without]), ends)
         sites = np.hstack([each.sites(*own) for each, own in zip(mixtures, given, strict=True)])
         solver.move_sites(sites[0], sites[1], _SHARE * share if self.n_passes else 1.0)
         pivots = sum(block.pivot for block in solver.basis.blocks)
@@ -118,7 +118,7 @@ class Loop:
         self.n_passes += 1
         # Where groups' slopes fan out from is found slowly, and hardly shows in the fit.
         turn = sum(block.pivot for block in solver.basis.blocks) - pivots
-        of_pivots = share * (turn / _SETTLED / (1 + abs(pivots))) ** 2 * solver.basis.n_groups**0.5
+        of_pivots = share * (turn / SETTLED / (1 + abs(pivots))) ** 2 * solver.basis.n_groups**0.5
         move = share * self.last.move
         of_noise = move @ self.last.information @ move / max(self.priors.is_free.sum(), 1)
         of_terms = np.mean((solver.total - before) ** 2 / solver.variance)
@@ -140,7 +140,7 @@ class Loop:
         self.priors = self.priors._replace(is_free=self.priors.is_free & ~is_dropped)
 
     def settle(self, max_iter: int) -> "Loop":
-        self.converged = any(self.step() < _SETTLED for _ in range(max_iter))
+        self.converged = any(self.step() < SETTLED for _ in range(max_iter))
         return self
 
     def with_normal_noise(self) -> "Loop":

@@ -7,8 +7,8 @@ import numpy as np
 from ..._inputs._categories import Coding
 from ..._numerics._blocks import thinned
 from ..._typing import Array
+from ..data._repeats import on_piles
 from ..data._rows import Rows
-from ..families._repeats import on_piles
 from ..families._scale import LINEAR
 from ..table._basis import Basis
 from ..table._derived import GROUPS

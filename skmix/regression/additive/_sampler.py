@@ -20,16 +20,15 @@ from ...inference._chains import (
     by_chain,
     run_chains,
 )
+from ...inference._cost import STEP_SECONDS, evaluation_seconds
 from ...inference._diagnostics import Diagnosis, diagnose
+from ...inference._newton import FORWARD_STEP
 from ...inference._parallel import Runner, Stream, task_generator
 from ...inference.moves._jump import make_jumps
 from ..backends._running import count_walkers
 from ..families._noise import SCATTER, RowNoise
 from ..families._posterior import posterior_root
 from ._loop import Loop
-
-_DIFFERENCE = 1e-4  # In sd of a row's fit, for the derivative.
-_SECONDS_PER_ROW = 5e-8  # For one point.
 
 
 class Joint:
@@ -46,7 +45,7 @@ class Joint:
         self.precisions = 1 / solver.owners.of_shared(solver.variances)
 
     def seconds_per_point(self) -> float:
-        return _SECONDS_PER_ROW * self.slopes.shape[1] * (1 + self.size / 100)
+        return evaluation_seconds(self.slopes.shape[1], self.size)
 
     def split(self, positions: Array) -> tuple[Array, Array]:
         """Return the coefficients and the noise's parameters, of positions along the first axis."""
@@ -72,7 +71,7 @@ class Joint:
     def gradient(self, positions: Array) -> Array:
         """Return that by the coefficients' coordinates."""
         (coefficients, points), solver = self.split(positions), self.loop.solver
-        step, totals = _DIFFERENCE * np.sqrt(solver.variance), self.totals(positions)
+        step, totals = FORWARD_STEP * np.sqrt(solver.variance), self.totals(positions)
         low, high = self.log_likelihoods(np.array([totals, totals + step]), points)
         pulls = (high - low) / step * self.mixture.rows.weight
         return pulls @ self.slopes.T - coefficients * self.precisions @ solver.gaussian.root
@@ -89,7 +88,7 @@ def sample_jointly(loop: Loop, run: RunOptions, runner: Runner) -> tuple[Sample,
         n_walkers = count_walkers(size)
         sampler = emcee_sampler(joint, jumps, n_walkers)
     else:  # The chains go as one ensemble, since NumPy takes no longer for all than for one.
-        seconds = 10 * (1e-4 + n_chains * joint.seconds_per_point())
+        seconds = 10 * (STEP_SECONDS + n_chains * joint.seconds_per_point())
         sampler = Sampler(partial(_sweep, joint), None, None, seconds, compiled=False)
         n_walkers, plan = n_chains, ChainPlan(1, n_chains * n_draws, plan.n_warmup, plan.thin)
 

@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from ..._numerics._robust import MAD_TO_STD, shortest_half, weighted_median
+from ..._numerics._robust import FAR_SPREADS, MAD_TO_STD, shortest_half, weighted_median
 from ..._typing import Array
 from ..data._rows import Rows
 from ..families._noise import RESOLUTION, NoiseModel
 from ._solver import Solver
 
-_FAR = 5.0  # In spreads. The first pass clips y there, and trusts rows less beyond it in X.
 _DEGREES = 2.0  # With fewer, a fit that can pass through many rows collapses on them.
 _HUBER = 1.345  # In sd: Huber's usual constant.
 
 
 def first_pass(solver: Solver, noise: NoiseModel, may_guard: bool) -> None:
+    """Solve once, with far values of y clipped, and less weight for rows far out in X."""
     rows, distance = solver.rows, np.ones(len(solver.alone))
     for feature, x in zip(solver.basis.features, rows.X.T, strict=True):
         if may_guard and feature.scale and not feature.n_levels:
-            distance = np.maximum(distance, np.abs(feature.line(x)) / _FAR)
+            distance = np.maximum(distance, np.abs(feature.line(x)) / FAR_SPREADS)
     response, _ = noise.first_response(rows)
-    solver.move_sites(_prior_trust(rows) / distance**4, response.clip(-_FAR, _FAR))
+    solver.move_sites(_prior_weight(rows) / distance**4, response.clip(-FAR_SPREADS, FAR_SPREADS))
     solver.solve()
 
 
@@ -42,14 +42,14 @@ def robust_pass(
     variance = known + rows.total_variance + std**2
     squares = residuals**2 / variance
     if is_huber:
-        trust = _prior_trust(rows) / np.maximum(np.sqrt(squares) / _HUBER, 1.0)
+        factor = _prior_weight(rows) / np.maximum(np.sqrt(squares) / _HUBER, 1.0)
     else:
-        trust = _prior_trust(rows) * (_DEGREES + 1) / (_DEGREES + squares)
-    left = variance - np.minimum(trust, 1 - RESOLUTION) * solver.variance_without
-    solver.move_sites(trust / left, response)
+        factor = _prior_weight(rows) * (_DEGREES + 1) / (_DEGREES + squares)
+    left = variance - np.minimum(factor, 1 - RESOLUTION) * solver.variance_without
+    solver.move_sites(factor / left, response)
     solver.solve(prune)
     return std
 
 
-def _prior_trust(rows: Rows) -> Array:
+def _prior_weight(rows: Rows) -> Array:
     return np.where(rows.is_credible() | ~rows.is_measured(), 1.0, RESOLUTION)

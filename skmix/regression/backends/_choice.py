@@ -7,7 +7,6 @@ import numpy as np
 from ..._inputs._per_row import require_whole_weights
 from ..._typing import Generator
 from ...inference._chains import RunOptions, Sample
-from ...inference._layout import Layout
 from ...inference._newton import Mode
 from ...inference._priors import COMPILED_FAMILIES, FOREIGN
 from ..data._options import ModelOptions
@@ -18,7 +17,6 @@ from ..model._straightened import Straightened
 from ._running import count_walkers
 
 _LAPLACE_ROWS = 2_000  # From here on, "auto" tries the normal approximation.
-_NEAR_BOUND = 100.0  # In walls, which is three posterior sd: no normal approximation holds there.
 MAX_ENSEMBLE_NUMBERS = 10_000_000  # Chains times walkers times parameters; a run holds ten copies.
 _GIBBS_PRODUCTS = 20_000  # Rows times columns squared: beyond, "hmc" gives more for the time.
 _HMC_ROWS = 1.75  # A column. With fewer, the posterior is a funnel that its steps do not suit.
@@ -66,8 +64,7 @@ def choose_backend(
             raise ValueError(f'backend="gibbs" needs constant, normal noise. Use {others}.')
         require_whole_weights(rows.weight, others)
     if backend == "auto":
-        is_bounded = posterior is not None and _has_near_bound(posterior.layout)
-        is_enough = may_approximate and rows.weight.sum() >= _LAPLACE_ROWS and not is_bounded
+        is_enough = may_approximate and rows.weight.sum() >= _LAPLACE_ROWS
         if options.priors is None or is_enough:
             return "em"
         is_plain = is_measured if posterior is None else posterior.is_conjugate
@@ -83,12 +80,6 @@ def choose_backend(
             f'{MAX_ENSEMBLE_NUMBERS:,} numbers. Use backend="em", fewer columns or fewer chains.'
         )
     return backend
-
-
-def _has_near_bound(layout: Layout) -> bool:
-    """Whether a prior's bound is near the first fit."""
-    priors, n_priors = layout.linear_priors, len(layout.blocks["relation"].priors)
-    return bool((priors.clip(priors.offset, _NEAR_BOUND) != priors.offset)[:n_priors].any())
 
 
 def check_approximation(

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..._typing import Array
 from ...inference._chains import ChainState, Sampler
+from ...inference._cost import STEP_SECONDS
 from ...inference.moves._jump import Jumps, draw_points, log_densities, refit_jumps
 
 _JUMP_SHARE = 0.75  # An accepted jump is an independent draw; the rest explore where jumps miss.
-_STEP_SECONDS = 3e-4  # emcee's own cost.
 _BASE_THIN = 8  # Walkers need a few steps to forget their place.
 _MOST_STEPS = 5_000  # A step costs fifty evaluations.
 
@@ -23,7 +23,7 @@ class EmceeTarget(Protocol):
 
 
 def emcee_sampler(posterior: EmceeTarget, jumps: Jumps, n_walkers: int) -> Sampler:
-    seconds = _STEP_SECONDS + n_walkers * posterior.seconds_per_point()
+    seconds = STEP_SECONDS + n_walkers * posterior.seconds_per_point()
     return Sampler(
         partial(_advance, posterior),
         jumps,

@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics._blocks import padded_indices
+from ..._numerics._blocks import LANES, padded_indices
 from ..._numerics._compile import helper, kernel
 from ..._numerics._linear_algebra import add_product, fill_gram
 from ..._numerics._normal import LOG_ROOT_TWO_PI, Normal
 from ..._numerics._random import draw_beta, draw_binomial, draw_gamma
 from ..._typing import Array, Generator
 from ...inference._chains import Sampler, advance_compiled
+from ...inference._cost import evaluation_seconds
 from ...inference._layout import Tables, log_position_prior, untransform
 from ...inference._priors import log_prior_density
 from ...inference.moves._jump import Jumps, propose_jump, refit_jumps
@@ -45,15 +46,11 @@ from ..model.parts._outlier_shape import outlier_shape_at
 _STAY, _CONDITIONALS, _JUMP, _WALK, _DILATION = range(5)
 _RATE_CHANCE = 0.1  # The walk moves the rate with this chance, as the flags already do.
 _SPREAD_CHANCE = 0.4  # Up to this it moves the outliers' width, and otherwise the scatter.
-_FEW_ROWS = 50  # They make an awkward posterior, and sweeps that cost little beside the fit.
 _FUNNEL_ROWS = 2.5  # With fewer rows for each term, the posterior is a funnel.
 _DILATIONS = 4  # A sweep then ends in so many of them,
 _DILATION_STEP = 1.4  # each of about 2 posterior sd.
 _LARGEST_ROW = 1e4  # Times the median. Taking a larger one off a sum would cost too many digits.
 _ROUNDING = 1e-14  # A row whose precision is this near an inlier's is one.
-_SWEEP_SECONDS = 2e-6  # The rough cost of a sweep,
-_ROW_SECONDS = 2e-8  # of each row in it,
-_PRODUCT_SECONDS = 1e-10  # and of each row and pair of terms.
 
 
 class GibbsModel(NamedTuple):
@@ -121,12 +118,9 @@ def gibbs_sampler(posterior: Posterior, jumps: Jumps, best: Array) -> Sampler:
         find_stand_in(layout, best),
         _dilation(posterior, best),
     )
-    seconds = _SWEEP_SECONDS + len(padded) * (
-        _ROW_SECONDS + _PRODUCT_SECONDS * len(model.design) ** 2
-    )
+    seconds = evaluation_seconds(len(padded), len(design) ** 2 / LANES)
     advance = partial(advance_compiled, _run_sweeps, model)
-    thin = 2 if len(padded) < _FEW_ROWS else 1
-    return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds, base_thin=thin)
+    return Sampler(advance, jumps, partial(refit_jumps, jumps), seconds)
 
 
 def _known_gram(design: Array, weight: Array, variance: Array) -> Array:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from ..._typing import Array
 from ...inference._laplace import NormalModes
@@ -88,8 +88,11 @@ def gathered_flags(fit: Finished) -> Iterator[str]:
     flagged = fit.flagged & ~cast(Array, fit.rows.far)
     is_two_sided = min(np.count_nonzero(flagged & (side * fit.z > 0)) for side in (1, -1)) > 2
     if fit.posterior.likelihood.varying is None and is_two_sided and not flagged.all():
-        test = stats.ks_2samp(fit.fitted[flagged], fit.fitted[~flagged], method="asymp")
-        if test.statistic > 0.5 and test.pvalue < FALSE_ALARMS:
+        # Kolmogorov and Smirnov's test. SciPy's takes as long as a twentieth of the fit.
+        ours, others = np.sort(fit.fitted[flagged]), np.sort(fit.fitted[~flagged])
+        below = [each.searchsorted(fit.fitted, "right") / len(each) for each in (ours, others)]
+        gap, size = np.abs(below[0] - below[1]).max(), len(ours) * len(others) / len(flagged)
+        if gap > 0.5 and special.kolmogorov(gap * np.sqrt(size)) < FALSE_ALARMS:
             yield (
                 "The flagged rows gather at some fitted values, on both sides of the relation, so "
                 f"they may just be the noisier ones. {fit.other_noise}"

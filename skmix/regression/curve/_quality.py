@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ..._numerics._robust import TRIMMING_LOSS
 from ..._typing import Array
 from ._descent import CurveData
 
 # An outlier's density is 1 / |r| over this, as if its size were log-uniform over a few decades.
 _OUTLIER_SPAN = 12.0
-_TRIMMING_LOSS = 1.03
 
 
 class Ranking(NamedTuple):
@@ -37,7 +37,7 @@ def rank_points(target: CurveData, residuals: Array, n_fitted: int) -> Ranking:
     costs[:, :-1][(counts[:, :-1] < n_rows / 2) | (np.arange(1, n_rows) < fewest)] = np.inf
     last, each = costs.argmin(axis=1), np.arange(len(costs))
     kept = np.abs(residuals) <= sizes[each, last][:, None]
-    return Ranking(costs[each, last], _TRIMMING_LOSS * np.sqrt(variances[each, last]), kept)
+    return Ranking(costs[each, last], TRIMMING_LOSS * np.sqrt(variances[each, last]), kept)
 
 
 def explains_little(target: CurveData, params: Array) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize
 
 from ..._numerics._blocks import blocks
-from ..._numerics._robust import small_sample_factor
+from ..._numerics._robust import FILL_DISTANCE, small_sample_factor
 from ..._typing import Array, Generator
 from ..data._options import ModelOptions
 from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
@@ -16,7 +16,7 @@ from ..data._rows import Rows
 from ..data._sampling import subsample
 from ..data._scaling import ROUNDING
 from ..data._ties import find_ties
-from ..model._pilot import RESOLUTION, Pilot
+from ..model._pilot import LEAST_STEPS, RESOLUTION, Pilot
 from ._descent import CurveData, descend
 from ._origin import Origin, move_origin
 from ._quality import explains_little, rank_points
@@ -36,14 +36,12 @@ _TRIMMINGS = 2
 _SAME_CURVE = 0.5
 _SAME_COST = 1.0  # They fit as well if their log-likelihoods are this close.
 _OTHER_SIGN = 10.0  # Added to the log of a distance from the guess: signs are guessed best.
-_LEAST_STEPS = 0.3  # Of y's grid: the sd of its rounding.
 _FEW_ROWS_PER_PARAMETER = 10  # On fewer, residuals cannot show that a fit is poor.
 _LEFT_OUT = 0.25  # The share of the rows that a start from the best point goes without.
 _UNFIXED = 1e-6  # A singular value of the Jacobian, with columns of length 1.
 _CALLS_PER_PARAMETER = 200  # Of the model, in least squares. It is curve_fit's limit.
 _FEWEST_CALLS_PER_PARAMETER = 15  # On very many rows it gets fewer, down to this,
 _MOST_VALUES = 3e7  # so as to compute no more values than this.
-_FILL_DISTANCE = 1e6  # In y's spread.
 _KEY_LEVERAGE = 0.005  # A sample would hold too few rows of this leverage.
 _KEYS_PER_PARAMETER = 25  # The most of them that it adds.
 
@@ -115,7 +113,7 @@ def _search(
         is_key[_largest(np.abs(whole.residuals(plain[None])[0]), len(p0))] = True
         searched = subsample(credible._replace(is_key=is_key), len(data.sample.y))
     step = data.ties.step or find_ties(searched, scaling.y_zero).step
-    least_width = max(resolution, _LEAST_STEPS * step, data.ties.zeros_step)
+    least_width = max(resolution, LEAST_STEPS * step, data.ties.zeros_step)
     target = target_of(searched)._replace(least_width=least_width)
     found = _widening_search(target, guess, plain, n_starts, generator)
     if is_sampled:
@@ -149,7 +147,7 @@ def _search(
 
 def _least_squares(target: CurveData, p0: Array) -> Array:
     """Solve as curve_fit does, so that whatever it finds is a candidate."""
-    roots = np.sqrt(target.weight) * (np.abs(target.y) < _FILL_DISTANCE)
+    roots = np.sqrt(target.weight) * (np.abs(target.y) < FILL_DISTANCE)
     affordable = max(int(_MOST_VALUES / len(roots)), _FEWEST_CALLS_PER_PARAMETER * (len(p0) + 1))
     most_calls, bounds = min(_CALLS_PER_PARAMETER * (len(p0) + 1), affordable), target.curve.bounds
 

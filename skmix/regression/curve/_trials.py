@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics._blocks import blocks
+from ..._numerics._linear_algebra import RIDGE
 from ..._typing import Array, Generator
 from ._descent import CurveData
 from ._tangent import find_slopes, first_scales
@@ -17,7 +18,6 @@ _TURNED = 0.1  # In a wide round, the chance that it turns the sign,
 _FROM_X = 0.35  # and that it takes the value from X.
 _SIZE_SPREAD = 1.5  # Of a log factor, round a tenth of a column's range or its inverse.
 _REWEIGHTINGS = 2  # Towards least absolute deviations.
-_RIDGE = 1e-12
 
 
 class Guess(NamedTuple):
@@ -73,7 +73,7 @@ def _least_absolute(target: CurveData, design: Array, y: Array) -> Array:
     for _ in range(_REWEIGHTINGS + 1):
         sizes = np.maximum(np.abs(residuals), target.widths(residuals, 0))
         weighted = design * (target.weight * sizes.min(axis=1, keepdims=True) / sizes)[:, None]
-        gram = weighted @ design.swapaxes(1, 2) + _RIDGE * len(y.T) * np.eye(design.shape[1])
+        gram = weighted @ design.swapaxes(1, 2) + RIDGE * len(y.T) * np.eye(design.shape[1])
         solved = np.linalg.solve(gram, weighted @ y[..., None])
         residuals = y - (solved * design).sum(axis=1)
     return np.nan_to_num(solved / lengths, posinf=0.0, neginf=0.0)[..., 0]

@@ -11,15 +11,12 @@ from ..._typing import Array
 from ._leverage import Guard, fit_guard
 from ._options import ModelOptions
 from ._rows import Rows, merge_equal_rows
-from ._sampling import subsample
+from ._sampling import sample_size, subsample
 from ._scaling import Scaling, measure_scaling
 from ._ties import Ties, find_ties
 
 MANY_ROWS = 50_000  # Beyond this, sorting would be much of the cost of a fit.
 _SURVEY_CELLS = 2_000_000
-# At least this many rows, or so many a column, are enough to judge scales, leverage and restarts.
-_SAMPLE_ROWS = 2_000
-_SAMPLE_PER_COLUMN = 30
 _ROWS_PER_PILED = 4  # Few enough not to capture a search, and enough to fix a baseline.
 JUDGED_ROWS = 6_000  # Models that these cannot tell apart flag hardly any row of more differently.
 _SPARE_ROWS = 3  # Beyond the columns: the fewest on which a search can see a residual.
@@ -49,7 +46,7 @@ def prepare(given: Rows, keep_x: bool, centered: bool, options: ModelOptions) ->
     if rows.priority is None:
         rows = merge_equal_rows(rows)
     n_rows, n_columns = rows.X.shape
-    sample = subsample(rows, _sample_size(rows))
+    sample = subsample(rows, sample_size(rows.X.shape[1]))
     # With no more rows than terms, no residual could clear a far row.
     is_guarded = options.guard_leverage and n_rows > n_columns + 1
     guard = fit_guard(sample.X, sample.weight) if is_guarded else None
@@ -63,19 +60,15 @@ def prepare(given: Rows, keep_x: bool, centered: bool, options: ModelOptions) ->
 def with_key_rows(data: Data, is_key: Array) -> Data:
     """Draw the sample of a curve's many rows again, so that it holds these."""
     rows = data.rows._replace(is_key=is_key)
-    sample = subsample(rows, _sample_size(rows))
+    sample = subsample(rows, sample_size(rows.X.shape[1]))
     ties = find_ties(sample, data.standardiser.scaling.y_zero)
     return data._replace(rows=rows, sample=sample, ties=ties)
-
-
-def _sample_size(rows: Rows) -> int:
-    return max(_SAMPLE_ROWS, _SAMPLE_PER_COLUMN * rows.X.shape[1])
 
 
 def survey_size(n_columns: int) -> int:
     """Return how many of the rows in chunks are held in memory. Every sample is among them."""
     affordable = min(MANY_ROWS, _SURVEY_CELLS // n_columns)
-    return max(affordable, JUDGED_ROWS, _SAMPLE_PER_COLUMN * n_columns)
+    return max(affordable, JUDGED_ROWS, sample_size(n_columns))
 
 
 def credible_rows(rows: Rows, ties: Ties) -> Rows:

@@ -12,22 +12,26 @@ import numpy as np
 from ..._numerics._robust import weighted_median
 from ..._typing import Array
 from ._rows import Rows
+from ._scaling import VANISHING
 
 # The constants of the SplitMix64 generator: its step, then each shift with its multiplier.
 _STEP = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _PROBED = 1_000  # Values, whose lowest few rule out nearly all the others.
-# Enough of a sample to tell which values are usual.
-_PROBED_ROWS = 2000
-_PROBED_PER_COLUMN = 30
+# At least this many rows, or so many a column, are enough to judge scales, leverage and restarts.
+_SAMPLE_ROWS = 2_000
+_SAMPLE_PER_COLUMN = 30
 RARE = 10  # A category seen fewer times than this gets as many rows added.
-_VANISHING = 1e-6  # A column's typical size over its largest, under which it is a bump.
 _INDICATOR_SHARE = 0.9  # A column that leaves its usual value more often is no indicator.
 
 
 class Draw(NamedTuple):
     chosen: Array
     bar: float  # The lowest priority left out. A row's chance was its weight times this, or 1.
+
+
+def sample_size(n_columns: int) -> int:
+    return max(_SAMPLE_ROWS, _SAMPLE_PER_COLUMN * n_columns)
 
 
 def scramble(integers: Array) -> Array:
@@ -78,7 +82,7 @@ def subsample(rows: Rows, size: int) -> Rows:
 
 def _rare_groups(rows: Rows, drawn: Array) -> list[Array]:
     """Return the rows of each category or bump of which few were drawn."""
-    seen = rows.X[drawn[: max(_PROBED_ROWS, _PROBED_PER_COLUMN * rows.X.shape[1])]]
+    seen = rows.X[drawn[: sample_size(rows.X.shape[1])]]
     size = len(seen)
     usual = weighted_median(seen)
     counts = (seen != usual).sum(axis=0)
@@ -102,9 +106,7 @@ def _tops_of_bumps(rows: Rows, seen: Array, usual: Array) -> list[Array]:
     """Return the largest rows of each column that all but vanishes in the sample."""
     sizes = np.abs(seen - usual)
     tops = sizes.max(axis=0)
-    is_bump = (weighted_median(sizes) <= _VANISHING * tops) & (
-        (sizes > tops / 2).sum(axis=0) < RARE
-    )
+    is_bump = (weighted_median(sizes) <= VANISHING * tops) & ((sizes > tops / 2).sum(axis=0) < RARE)
     chosen = []
     for column in np.flatnonzero(is_bump):
         own = np.abs(rows.X[:, column] - usual[column])

@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._numerics._robust import MAD_TO_STD, typical_deviation, weighted_median
+from ..._numerics._robust import FILL_DISTANCE, MAD_TO_STD, typical_deviation, weighted_median
 from ..._typing import Array
 from ._rows import Rows
 
 ROUNDING = 1e-13  # Relative: what a few operations lose.
 LARGEST = 1e50  # Standardised values are clipped here, so that their powers stay finite.
-_FILL_RATIO = 1e6  # A step this many times the size of y, or of its errors, is to a fill value.
-_VANISHING = 1e-6  # Of the spread of its peaks: a smaller typical size is no unit for a column.
-_DISTINCT_TOP = 5  # A column seldom has this many different fill values.
+VANISHING = 1e-6  # A column whose typical size is under this share of its largest is a bump.
 _LONG_TAIL = 10.0  # In robust sd. Further values may be what the column is about, as in a bump.
 _GAP = 10.0  # Sizes above a gap of this ratio are detached, as fill values are,
 _NARROW_GROUP = 100.0  # if they span less than this ratio.
@@ -56,18 +54,14 @@ def measure_scaling(sample: Rows, centered: bool) -> Scaling:
         x_scale[column] = typical_deviation(x_sizes[:, column]) or abs(x_center[column]) or 1.0
     for column in np.flatnonzero(x_sizes.max(axis=0) > _LONG_TAIL * x_scale):
         x_scale[column] = max(x_scale[column], attached_spread(x_sizes[:, column], sample.weight))
-        # A sample may hold the top of a bump and only traces of its sides. Fill values are fewer.
-        top = np.unique(x_sizes[:, column])[-_DISTINCT_TOP:].min()
-        if x_scale[column] * _LONG_TAIL < top and np.median(x_sizes[:, column]) < _VANISHING * top:
-            x_scale[column] = top
-    if 0 < y_scale < _VANISHING * y_sizes.max():  # As on the wings of a peak with no noise.
+    if 0 < y_scale < VANISHING * y_sizes.max():  # As on the wings of a peak with no noise.
         spread = attached_spread(y_sizes, sample.weight)
-        y_scale = spread if y_scale < _VANISHING * spread else y_scale
+        y_scale = spread if y_scale < VANISHING * spread else y_scale
     if y_scale == 0:
         # Over half of y is one value. The smallest step from it cannot be a fill value's.
         smallest = float(y_sizes[y_sizes > 0].min(initial=np.inf))
         own = typical_deviation(sample.y_err) or abs(y_center)
-        y_scale = smallest if smallest < _FILL_RATIO * (own or np.inf) else own or 1.0
+        y_scale = smallest if smallest < FILL_DISTANCE * (own or np.inf) else own or 1.0
     return Scaling(x_center, x_scale, y_center, y_scale)
 
 

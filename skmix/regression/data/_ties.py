@@ -1,4 +1,8 @@
-"""Values that y takes again and again: a grid, counts, or a pile on a floor or ceiling."""
+"""The ties in y that a first robust fit could take for an exact relation.
+
+They are a grid, counts, or a pile on a floor or ceiling. ``_repeats`` finds the piles that have a
+model of their own, which need not lie at an end.
+"""
 
 from typing import NamedTuple
 

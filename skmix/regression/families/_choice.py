@@ -6,10 +6,10 @@ import numpy as np
 
 from ..._typing import Array
 from ..data._options import ModelOptions
+from ..data._repeats import find_piles, grid_step
 from ..data._rows import Rows
 from ._family import Target
 from ._noise import FAMILIES, NoiseModel
-from ._repeats import find_piles, grid_step
 
 _BEYOND_CHANCE = 3.0  # Honest error bars lose so much log-likelihood once in a hundred fits.
 _MATTERS = 0.02  # A row's loss where they are 15% too small.

@@ -5,8 +5,8 @@ from scipy import special
 
 from ..._typing import Array
 from ..data._options import COUNTS
+from ..data._repeats import are_low_counts
 from ._family import Family, Offer, Parameter, Target
-from ._repeats import are_low_counts
 from ._scale import IDENTITY, LINEAR, LOGIT, Scale
 
 ZEROS = Parameter("zeros", 0.0, 0.3, 0.0, 0.95)  # The share of rows that are 0 whatever their X.

@@ -44,7 +44,7 @@ class Step(NamedTuple):
     move: Array  # (n_parameters,)
     information: Array  # (n_parameters, n_parameters)
     scatter_scores: Array  # (n_rows,): derivatives of the log-likelihood by the log-scatter.
-    trust: Array  # (n_rows,): the probabilities of being an inlier, before the move.
+    inlier_proba: Array  # (n_rows,): before the move.
 
 
 def scoring_step(mixtures: list[RowNoise], priors: Priors) -> Step:

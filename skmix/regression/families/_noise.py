@@ -28,9 +28,8 @@ _MOST_ROUNDING = 0.5  # Of y's spread, since a y of few values has no grid to sp
 MOST_LEVERAGE = 1 - 1e-6  # With more, taking a row out of its fit would leave only rounding.
 _LONGEST_STEP = 3.0  # Of a sum of terms, where a link is taken as straight.
 _DIFFERENCE = 1e-2  # In sd, for the derivatives at a limit.
-_USUAL_SHARE = (
-    1e-6  # Of errors that a user's normal leaves to the others, so that a fill value fits.
-)
+# The share of errors that a user's normal leaves to the usual causes, so that a fill value fits.
+_USUAL_SHARE = 1e-6
 _TINY = 1e-290  # A trusted row has a density however far it is.
 
 
@@ -153,11 +152,11 @@ class RowNoise:
             good = np.where(is_measured, (1 - self.rates_at(self.noise.point)) * masses, good)
         return float(np.log(np.maximum(good + bad, np.finfo(float).tiny)) @ rows.weight)
 
-    def sites(self, trust: Array, fitted: Array, variance: Array) -> Array:
+    def sites(self, inlier_proba: Array, fitted: Array, variance: Array) -> Array:
         """Return each row's precision and response as a measurement of its sum of terms.
 
-        ``trust`` is its probability of being an inlier, and ``fitted`` the sum with the row in the
-        fit. ``variance`` is the coefficients' part of the sum's variance without the row.
+        ``fitted`` is that sum with the row in the fit, and ``variance`` is the coefficients' part
+        of its variance without the row.
         """
         rows, scale = self.rows, self.noise.scale
         mean, slope = scale.mean(fitted)
@@ -169,7 +168,7 @@ class RowNoise:
             precision, response = np.where(
                 rows.censored, self._of_limits(rows.censored), [precision, response]
             )
-        precision, step = trust * precision * slope**2, (response - mean) / slope
+        precision, step = inlier_proba * precision * slope**2, (response - mean) / slope
         if scale.link != IDENTITY:
             excess = np.maximum(np.abs(step) / _LONGEST_STEP, 1.0)
             precision, step = precision * excess, step / excess

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
-from ..._numerics._robust import robust_spread, weighted_median
+from ..._numerics._robust import ARITHMETIC, robust_spread, weighted_median
 from ..._typing import Array
 from ..data._scaling import LARGEST
 
@@ -19,7 +19,6 @@ _ZERO = 0.25  # On the log scale a zero stands at this share of the smallest y, 
 # Of the range, or half a step. A logit's bounds lie so far out, or 99.9% would be far from 100%.
 _MARGIN = 0.002
 _BEYOND = 100.0  # A y beyond a bound stands this many spreads further, and can only be an error.
-_ROUNDING = 1e-12  # Of the range. Shares that add up to 1 may pass it by so much.
 _NODES, _WEIGHTS = special.roots_hermitenorm(8)  # For the mean of a logistic curve over a normal.
 _WEIGHTS /= _WEIGHTS.sum()
 
@@ -87,7 +86,7 @@ class Scale(NamedTuple):
         """Return y on the noise's scale, less its center and over its unit."""
         if self.smallest and self.name == LOGIT:
             excess = (y - y.clip(self.low, self.high)) / (self.high - self.low)
-            sides = np.sign(excess) * (np.abs(excess) > _ROUNDING)
+            sides = np.sign(excess) * (np.abs(excess) > ARITHMETIC)
             y = np.log(np.divide(*self._gaps(y))) + _BEYOND * self.unit * sides
         elif self.smallest:
             y = np.log(np.where(y > 0, y, _ZERO * self.smallest)) - _BEYOND * self.unit * (y < 0)

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 from scipy import special
 
+from ..._numerics._linear_algebra import RIDGE
 from ..._numerics._robust import MAD_TO_STD, row_quantiles, small_sample_factor, trimmed_std
 from ..._typing import Array, Generator
 from ..data._options import ModelOptions
@@ -19,8 +20,6 @@ from ._relation import LINE
 from ._space import EPSILON, find_directions, largest_offset
 
 _MOST_LEVERAGE = 1e4  # Times a usual row's: more would swamp the normal equations.
-_MOST_PRODUCTS = 2e6  # Numbers in a table of each row's products, which makes a refit one product.
-_RIDGE = 1e-13  # Of the trace: keeps a singular subset solvable.
 _TRACE = 1e-7  # A rejected row's weight.
 _LEAST_REACH = 1e-3  # It falls off beyond the cutoff, or beyond this if that is less.
 _ABSOLUTE_STEPS = 10  # Of reweighting towards least absolute deviations.
@@ -53,7 +52,6 @@ _NEARLY_HALF = 0.47  # holds this share of the rows,
 _LEFT_OUT = 0.2  # leaves out this share that the first fit spans,
 _NAMING_COST = 0.7  # and gains this log-likelihood for each row,
 _SEARCH_COST = 4  # and this much more for having been searched for.
-_SAMPLED_ENOUGH = 10  # With this many times the searched rows, their directions are tried first.
 
 
 class BatchedLeastSquares:
@@ -65,22 +63,15 @@ class BatchedLeastSquares:
         norms = (design**2).sum(axis=1)
         limit = _MOST_LEVERAGE * max(float(np.mean(np.sort(norms)[: n_rows * 3 // 4 + 1])), size, 1)
         self.weight = weight * limit / np.maximum(norms, limit)
-        self.products = None
-        if n_rows * size**2 < _MOST_PRODUCTS:
-            self.products = (design[:, :, None] * design[:, None]).reshape(n_rows, -1)
 
     def residuals(self, lines: Array) -> Array:
         return self.y - lines @ self.design.T
 
     def gram(self, weights: Array) -> Array:
         """Return the design's products (n_sets, k, k) under weights of shape (n_sets, n_rows)."""
-        size = self.design.shape[1]
-        if self.products is None:
-            gram = np.array([(self.design.T * each) @ self.design for each in weights])
-        else:
-            gram = (weights @ self.products).reshape(len(weights), size, size)
-        diagonal = np.arange(size)
-        gram[:, diagonal, diagonal] += _RIDGE * gram.trace(axis1=1, axis2=2)[:, None] + 1e-200
+        gram = np.array([(self.design.T * each) @ self.design for each in weights])
+        diagonal = np.arange(self.design.shape[1])
+        gram[:, diagonal, diagonal] += RIDGE * gram.trace(axis1=1, axis2=2)[:, None] + 1e-200
         return gram
 
     def solve(self, shares: Array, target: Array) -> Array:
@@ -118,10 +109,7 @@ def search_line(
     sample = subsample(data.searched, size)
     offsets = np.abs(scaling.x_center) / scaling.x_scale
     offset = largest_offset(sample, scaling)
-    is_large = len(rows.y) > _SAMPLED_ENOUGH * len(sample.y)
-    space = find_directions(sample if is_large else rows, scaling, centered, offset)
-    if is_large and space.unseen.size:
-        space = find_directions(rows, scaling, centered, offset)
+    space = find_directions(rows, scaling, centered, offset)
     units = noise_units(sample, options.fit_scatter)
     design = LINE.evaluate(sample.X, space.basis.T).T / units[:, None]
     found, scale = _trimmed_lines(design, sample.y / units, sample, n_starts, generator)

@@ -4,15 +4,15 @@ from typing import cast
 
 import numpy as np
 
-from ..._numerics._robust import MAD_TO_STD, robust_spread
+from ..._numerics._robust import FAR_SPREADS, MAD_TO_STD, robust_spread
 from ..._typing import Array
 from ..checks._finished import Finished
 from ..checks._list import OF_ORDINARY_ROWS
 from ..checks._relation import absorbs_misfit, leaving_rows
 from ..data._preparation import JUDGED_ROWS
+from ..data._repeats import find_piles
 from ..data._rows import Rows, merge_equal_rows
 from ..data._sampling import subsample
-from ..families._repeats import find_piles
 from ..model.parts._apart import APART
 from ..results._series import relation_steps
 from ..results._training import is_flagged
@@ -22,7 +22,6 @@ from ._predictor import LeastSquares
 _ROWS_PER_TERM = 4  # With fewer, least squares follows the noise, and its residuals hide that.
 _MANY_FLAGGED = 0.02  # Fewer flags are not worth another model.
 _GAP = 1.5  # The ratio of two neighbouring residuals. Within a tail they lie closer.
-_FAR = 5.0  # In spreads of y.
 
 
 def fit_if_better(first: Finished, given: Rows) -> ApproximationLoop | None:
@@ -77,7 +76,7 @@ def _fit_sample(first: Finished, given: Rows) -> ApproximationLoop:
     if len(piles) and (first.is_exact or np.average(is_good[is_off]) < 0.5):
         # The mixture has settled on a pile, so its flags say nothing of the other rows.
         y, weight = rows.y[is_off], rows.weight[is_off]
-        is_good = np.abs(rows.y - np.median(y)) < _FAR * robust_spread(y, weight)
+        is_good = np.abs(rows.y - np.median(y)) < FAR_SPREADS * robust_spread(y, weight)
     else:
         z = predictor.standardised_residuals(rows)
         standard = first.data.standardiser.apply(rows)

@@ -1,9 +1,8 @@
 """A fit that takes the relation for an approximation (Szpiro, Rice & Lumley 2010)."""
 
-import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from ..._numerics._blocks import blocks
 from ..._typing import Array
 from ...inference._chains import RunOptions, by_chain
 from ...inference._diagnostics import independent
-from ...inference._export import keeps_rows
 from ...inference._parallel import Stream, task_generator
 from ..checks._finished import Finished
 from ..data._chunked import add_up
@@ -19,7 +17,6 @@ from ..data._reading import Inputs
 from ..data._rows import Rows
 from ..families._posterior import approximate, report
 from ..results._gathering import Fit, x_knots
-from ..results._predictor import Predictor
 from ..results._result import Result
 from ..results._series import Neighbours, review_series, shared_information
 from ..results._training import Flagging, RowResults, Totals, is_flagged, row_columns
@@ -71,14 +68,12 @@ def finish_approximation(
     values |= report(predictor, loop.priors, rows, predictor.outlier_proba(rows), generator)
     reported = by_chain({name: each[1:] for name, each in values.items()}, run.plan)
     model = model._replace(fits=[each._replace(relation=space.finished()) for each in model.fits])
-    result = Result(
-        cast(Predictor, model),  # It has the methods that the estimators call.
+    result = Result.of(
+        model,
         {name: each[0] for name, each in values.items()},
-        cautions,
-        inputs.x_units,
-        inputs.y_unit,
-        inputs.remembered_errors,
-        copy.deepcopy(inputs.rows) if keeps_rows(inputs.rows.X, run.plan) else None,
+        inputs,
+        run.plan,
+        cautions=cautions,
         n_rows=totals.n_rows,
         n_flagged=totals.n_flagged,
         x_knots=x_knots(first.data),

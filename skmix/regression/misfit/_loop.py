@@ -7,25 +7,24 @@ from sklearn.linear_model import LogisticRegression
 
 from ..._numerics._robust import MAD_TO_STD, robust_spread, weighted_median
 from ..._typing import Array
+from ...inference._newton import SETTLED
 from ..data._options import ModelOptions
 from ..data._preparation import Standardiser
+from ..data._repeats import grid_step
 from ..data._rows import Rows
 from ..families._estimation import first_point, needless, scoring_step
 from ..families._noise import DECIMAL, RATE, RESOLUTION, SCATTER, NoiseModel, RowNoise
 from ..families._predictor import NoisePredictor
 from ..families._priors import Priors
-from ..families._repeats import grid_step
 from ..families._scale import Scale
 from ..families._student import Student
-from ..model.parts._scatter import Term, list_terms, log_term_prior, select_terms
+from ..model.parts._scatter import Term, list_terms, select_terms
 from ._predictor import Approximation, LeastSquares
 
 _FIRST_STEPS = 8  # Of least squares, which a curve needs before its residuals mean anything.
 _PASSES_TO_CHOOSE = 5  # Before needless parts of the noise are dropped.
 _MOST_PASSES = 40  # A borderline row can keep the flags from settling.
-_SETTLED = 0.1  # The noise's move in a pass, in posterior sd.
 _NEVER = -30.0  # Log odds.
-_MOST_TERMS = 6  # Of the scatter.
 _SMALLEST_SIZE = 0.1  # Of the median residual. Smaller ones would give the logarithm a long tail.
 
 
@@ -125,7 +124,7 @@ class ApproximationLoop:
         self._move_relation(noise_variances(self.model, rows))
         self.n_passes += 1
         distance = math.sqrt(self.last.move @ self.last.information @ self.last.move)
-        return distance < _SETTLED and bool((was_good == self.is_good).all())
+        return distance < SETTLED and bool((was_good == self.is_good).all())
 
     def settle(self) -> "ApproximationLoop":
         for _ in range(_PASSES_TO_CHOOSE):
@@ -145,10 +144,9 @@ def _choose_terms(X: Array, fitted: Array, log_sizes: Array, weight: Array) -> l
         return []
     columns = np.vstack([listed.design, log_sizes])
     columns = (columns - (columns @ weight / total)[:, None]) * np.sqrt(weight)
-    costs = math.log(total) - 2 * log_term_prior(listed.terms, X.shape[1])
     return [
         listed.terms[index]._replace(
             values=listed.terms[index].values - listed.design[index] @ weight / total
         )
-        for index in select_terms(columns @ columns.T, total, costs, _MOST_TERMS)
+        for index in select_terms(columns @ columns.T, total, listed.terms, X.shape[1])
     ]

@@ -13,10 +13,9 @@ from ..._typing import Array, Draws
 from ..data._preparation import Standardiser
 from ..data._rows import Rows
 from ..families._predictor import NoisePredictor
-from ..model._relation import Relation
+from ..model._relation import Relation, slopes_along
 from ..model.parts._scatter import Term, scatter_design
 
-_DIFFERENCE = 1e-3  # For derivatives, in posterior sd.
 _LENGTHS = np.array([[0.0], [0.01], [0.1], [0.3], [1.0]])  # That a step tries.
 _UNSEEN = 1e-12  # Of the strongest direction's information: less is rounding.
 
@@ -43,9 +42,7 @@ class LeastSquares(NamedTuple):
 
     def slopes(self, X: Array) -> Array:
         """Return the derivatives along the basis, in shape (n_free, n_rows)."""
-        steps = _DIFFERENCE * self.basis
-        up, down = (self.relation.evaluate(X, self.point + each) for each in (steps, -steps))
-        return np.nan_to_num((up - down) / (2 * _DIFFERENCE), posinf=0, neginf=0)
+        return slopes_along(self.relation, X, self.point, self.basis)
 
     def variances(self, X: Array) -> Array:
         """Return the variance of the relation at each row."""

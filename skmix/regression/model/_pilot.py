@@ -16,7 +16,7 @@ from .parts._scatter import LEAST_RELATIVE
 RESOLUTION = 1e-8  # Of y's spread: no data are more exact.
 ROUNDING_MARGIN = 100  # Residuals within this many resolutions may be arithmetic alone.
 _UNSEEN_NOISE = 0.3  # Of y's spread, if the rows are too few to leave a residual.
-_LEAST_STEPS = 0.4  # Of y's grid. A narrower normal gains just by sitting on a grid point.
+LEAST_STEPS = 0.4  # Of y's grid. A narrower normal gains just by sitting on a grid point.
 _GRID_SHARE = 0.1  # y is on a grid if this share of the rows is one step off an exact fit.
 _ON_PILE = 0.25  # In noise widths: so near a pile's rows, the relation itself lies flat there.
 
@@ -69,8 +69,8 @@ def measure_noise(data: Data, pilot: Pilot, fit_scatter: bool) -> PilotNoise:
     ]
     scale = pilot.scale if is_measured else _UNSEEN_NOISE * fit_scatter
     # Ties would pass for an exact fit: those of a pile, of a grid, or of a peak's empty wings.
-    of_ties = scale / 2 if piles else min(_LEAST_STEPS * data.ties.step, scale)
-    least = max(of_ties, _LEAST_STEPS * step, LEAST_RELATIVE * outer)
+    of_ties = scale / 2 if piles else min(LEAST_STEPS * data.ties.step, scale)
+    least = max(of_ties, LEAST_STEPS * step, LEAST_RELATIVE * outer)
     width = max(scale, float(np.median(data.searched.y_err)), pilot.resolution, 1.5 * least)
     return PilotNoise(width, residuals, is_measured, max(width, outer), least, piles)
 

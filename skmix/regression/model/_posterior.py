@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._numerics._blocks import BLOCK_CELLS, blocks
 from ..._typing import Array, Draws
+from ...inference._cost import evaluation_seconds
 from ...inference._layout import Layout
 from ..data._chunked import ChunkedRows
 from ..data._options import NORMAL, ModelOptions
@@ -22,12 +23,8 @@ from ._relation import Space
 from .parts._apart import log_apart
 
 _POINTS_TOGETHER = 16  # Blocks of rows are sized for this many points at a time.
-_POINT_SECONDS = 5e-6  # The rough cost of a point. Timing it would make runs irreproducible.
-_ROW_SECONDS = 2e-8  # For each of its rows.
-_ERROR_SECONDS = 5e-9  # For each row and pair of columns with errors.
-_PARAMETER_SECONDS = 2e-10  # For each pair of parameters.
-_TERM_SECONDS = 1e-9  # For each row and term of the relation.
-_LIMIT_SECONDS = 1e-7  # A limit's tails do not vectorise.
+_TERMS_PER_PAIR = 5  # The cost of a pair of columns with errors, in terms of the relation.
+_ROWS_PER_LIMIT = 5  # The cost of a limit, whose tails do not vectorise.
 
 
 @dataclass(frozen=True)
@@ -114,13 +111,13 @@ class Posterior:
         return total
 
     def seconds_per_point(self) -> float:
-        n_pairs = 0 if self.rows.x_err is None else self.rows.X.shape[1] ** 2
-        of_rows = len(self.rows.y) * (
-            _ROW_SECONDS + _TERM_SECONDS * self.layout.n_linear + _ERROR_SECONDS * n_pairs
+        rows = self.rows
+        n_pairs = 0 if rows.x_err is None else rows.X.shape[1] ** 2
+        n_limits = np.count_nonzero(~rows.is_measured())
+        return evaluation_seconds(
+            len(rows.y) + _ROWS_PER_LIMIT * int(n_limits),
+            self.layout.n_linear + _TERMS_PER_PAIR * n_pairs,
         )
-        if self.rows.censored is not None:
-            of_rows += _LIMIT_SECONDS * int(np.count_nonzero(self.rows.censored))
-        return _POINT_SECONDS + of_rows + _PARAMETER_SECONDS * self.layout.size**2
 
 
 def _compute_on(compute: Callable[[Posterior], Any], posterior: Posterior, rows: Rows) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._typing import Array, Draws, Generator
 from ...inference._layout import Block
-from ...inference._newton import Derivatives, Mode
+from ...inference._newton import CENTRAL_STEP, Derivatives, Mode
 from ...inference._priors import Prior
 from ..data._options import Priors
 from ..data._rows import Rows
@@ -41,6 +41,13 @@ class Relation(Protocol):
 
     def for_std(self, points: Array) -> Array:
         """Return few points whose values have the standard deviation of these points' values."""
+
+
+def slopes_along(relation: Relation, X: Array, point: Array, basis: Array) -> Array:
+    """Return the derivatives along each row of ``basis``, in shape (n_directions, n_rows)."""
+    up, down = (relation.evaluate(X, point + side * CENTRAL_STEP * basis) for side in (1, -1))
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num((up - down) / (2 * CENTRAL_STEP), posinf=0, neginf=0)
 
 
 class RelationPriors(NamedTuple):

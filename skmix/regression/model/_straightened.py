@@ -7,11 +7,9 @@ import numpy as np
 
 from ..._numerics._linear_algebra import covariance_root
 from ..._typing import Array
-from ...inference._newton import Mode
+from ...inference._newton import CENTRAL_STEP, Mode
 from ._posterior import Posterior
 from ._relation import Chart
-
-_STEP = 1e-3  # For differences of the chart, in a mode's sd.
 
 
 @dataclass(frozen=True)
@@ -47,10 +45,10 @@ class Straightened:
         if self.chart is None:
             return mode
         root = covariance_root(mode.information)
-        points = mode.position + _STEP * np.vstack([root.T, -root.T, 0 * mode.position])
+        points = mode.position + CENTRAL_STEP * np.vstack([root.T, -root.T, 0 * mode.position])
         converted, log_determinants = self.convert(points, to_true=False)
         up, down = np.split(converted[:-1], 2)
-        inverse = np.linalg.pinv((up - down).T / (2 * _STEP))
+        inverse = np.linalg.pinv((up - down).T / (2 * CENTRAL_STEP))
         value = mode.value + np.ravel(log_determinants)[-1]
         return mode._replace(position=converted[-1], value=value, information=inverse.T @ inverse)
 

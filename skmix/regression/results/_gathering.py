@@ -1,6 +1,5 @@
 """From a backend's output to the result and the public attributes."""
 
-import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +9,6 @@ from ..._typing import Array, Draws
 from ...inference._averaging import Condensed, condense
 from ...inference._chains import RunOptions, Sample, by_chain
 from ...inference._diagnostics import Diagnosis
-from ...inference._export import keeps_rows
 from ...inference._layout import Layout
 from ...inference._newton import Mode
 from ...inference._parallel import Stream, task_generator
@@ -52,7 +50,7 @@ def gather_fit(
     judge: Callable[[Predictor], Flagging],
 ) -> Fit:
     generator = task_generator(run.seed, Stream.REPORT)
-    layout, is_mode, given = posterior.layout, run.backend == "em", inputs.rows
+    layout, is_mode = posterior.layout, run.backend == "em"
     if is_mode:
         point = layout.values(best.position[None])
     else:
@@ -83,13 +81,9 @@ def gather_fit(
         own = diagnose_reported({name: draws[name]}, not is_mode)
         diagnosis = Diagnosis(diagnosis.rhat | own.rhat, diagnosis.ess | own.ess, diagnosis.failure)
 
-    kept = copy.deepcopy(given) if keeps_rows(given.X, run.plan) else None
-    units, errors = (inputs.x_units, inputs.y_unit), inputs.remembered_errors
-    result = Result(
-        predictor, estimates, [], *units, errors, kept, None, totals.n_rows, totals.n_flagged
-    )
+    counts = {"n_rows": totals.n_rows, "n_flagged": totals.n_flagged}
     return Fit(
-        result._replace(x_knots=x_knots(data)),
+        Result.of(predictor, estimates, inputs, run.plan, x_knots=x_knots(data), **counts),
         run.backend,
         draws,
         diagnosis,

@@ -1,8 +1,12 @@
 """What a fit keeps, beside its public attributes."""
 
-from typing import Any, NamedTuple
+import copy
+from typing import Any, NamedTuple, Self
 
 from ..._typing import Array
+from ...inference._chains import ChainPlan
+from ...inference._export import keeps_rows
+from ..data._reading import Inputs
 from ..data._rows import Rows
 from ._predictor import Predictor
 
@@ -21,6 +25,21 @@ class Result(NamedTuple):
     is_reshuffled: bool = False  # Whether they came from Dask in an order that cannot be repeated.
     x_knots: Array | None = None  # Some values of X, with its ends, if it is one column.
     notes: tuple[str, ...] = ()  # What the fit noticed or changed, for the summary.
+
+    @classmethod
+    def of(
+        cls,
+        predictor: Any,
+        estimates: dict[str, Any],
+        inputs: Inputs,
+        plan: ChainPlan,
+        **fields: Any,
+    ) -> Self:
+        """Add what is kept of the inputs. The ``predictor`` has the methods of ``Predictor``."""
+        rows = copy.deepcopy(inputs.rows) if keeps_rows(inputs.rows.X, plan) else None
+        units = inputs.x_units, inputs.y_unit
+        result = cls(predictor, estimates, [], *units, inputs.remembered_errors, rows)
+        return result._replace(**fields)
 
 
 def describe_choice(result: Result) -> dict[str, Any]:

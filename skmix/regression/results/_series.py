@@ -20,6 +20,7 @@ from ..data._preparation import Standardiser
 from ..data._rows import Rows
 from ..model._likelihood import Likelihood
 from ..model._posterior import Posterior
+from ..model._relation import slopes_along
 from ..model._straightened import Straightened
 from ..model.parts._apart import APART
 
@@ -33,7 +34,6 @@ _HIGHEST = 0.98
 _T_INFLATION = 4.0
 _FEWEST_INDEPENDENT = 22  # A series that is worth fewer rows does not show its own correlation.
 
-_SLOPE_STEP = 1e-3  # In posterior sd.
 
 InOrder = Callable[[Callable[[Rows], Array]], Array]  # Sums over the user's rows, as they came.
 
@@ -181,7 +181,7 @@ def shared_at(
 ) -> Array:
     """Return ``shared_information`` of all rows at the mode, in shape (n_free, n_free)."""
     point = posterior.layout.values(mode.position[None])
-    steps = _SLOPE_STEP * relation_steps(posterior, mode)
+    steps = relation_steps(posterior, mode)
     return in_order(
         partial(_shared_of_rows, posterior.likelihood, standardiser, point, steps, correlation)
     )
@@ -199,17 +199,10 @@ def _shared_of_rows(
     total = np.zeros((len(steps), len(steps)))
     for block in blocks(len(rows.y), 1):
         part = standardiser.apply(rows.take(block))
-        up, down = (
-            likelihood.relation.evaluate(part.X, point["relation"] + each)
-            for each in (steps, -steps)
-        )
+        slopes = slopes_along(likelihood.relation, part.X, point["relation"][0], steps)
         with np.errstate(all="ignore"):
             inlier_weight = part.weight * (likelihood.shares(part, point).either() < 0.5)
-            slopes = (
-                (up - down)
-                / (2 * _SLOPE_STEP)
-                * np.sqrt(inlier_weight / likelihood.moments(part, point).variance)
-            )
+            slopes *= np.sqrt(inlier_weight / likelihood.moments(part, point).variance)
         total += shared_information(np.nan_to_num(slopes.T, posinf=0, neginf=0), correlation)
     return total
 

@@ -80,6 +80,7 @@ def log_prior_odds(likelihood: Likelihood, setting: Setting) -> float:
         likelihood.shape not in (NORMAL, COUNTS),  # Whole numbers are as often counts as not.
         likelihood.varying is not None and likelihood.has_local_outliers,
         likelihood.outlier_shape != setting.options.outlier_shapes[0],
+        likelihood.background and likelihood.outlier_shape != NORMAL,
     ]
     terms = [] if likelihood.varying is None else likelihood.varying.terms
     n_columns, n_free = setting.rows.X.shape[1], sum(term.form != LAW for term in terms)

@@ -18,12 +18,10 @@ from ..model.parts._scatter import (
     VaryingScatter,
     law_term,
     list_terms,
-    log_term_prior,
     select_terms,
 )
 from ._candidate import DEPARTURE_COST, Candidate, Proposal, Setting
 
-_MOST_TERMS = 8  # Beyond this, a further term changes a row's scatter by little.
 _SMALLEST_SIZE = 0.3  # In sd. The logarithm of smaller sizes would have a long tail.
 _LOG_SIZE_MEAN = -0.27  # The mean of that logarithm, for normal noise.
 _LOG_SIZE_SLOPE = 0.7  # Its slope in the log-scatter.
@@ -113,7 +111,6 @@ def _regress_sizes(
     if not (listed.terms and weight.sum() > 1):
         return None, 0.0
     least, rows = max(fit.noise.least, setting.pilot.resolution), setting.rows
-    costs = math.log(weight.sum()) - 2 * log_term_prior(listed.terms, setting.rows.X.shape[1])
     std, root, total = fit.std, np.sqrt(weight), weight.sum()
     columns = np.vstack([listed.design, np.zeros(len(weight))])  # The response comes last.
     columns -= (columns @ weight / total)[:, None]
@@ -125,7 +122,7 @@ def _regress_sizes(
         response = np.log(std) + (np.log(sizes) - _LOG_SIZE_MEAN) / _LOG_SIZE_SLOPE
         columns[-1] = (response - response @ weight / total) * root
         products[-1] = products[:, -1] = columns @ columns[-1]
-        chosen = select_terms(products, total, costs, _MOST_TERMS)
+        chosen = select_terms(products, total, listed.terms, rows.X.shape[1])
         if not (chosen or setting.options.varying):
             return None, 0.0
         chosen = chosen or [0]  # The user asked for a varying scatter.

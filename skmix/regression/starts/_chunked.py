@@ -8,7 +8,6 @@ from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import optimize
 
 from ..._typing import Array, Draws
 from ...inference._chains import RunOptions
@@ -19,7 +18,7 @@ from ..data._chunked import ChunkedRows, stack_then
 from ..data._rows import Rows
 from ..model._likelihood import Likelihood
 from ..model._posterior import Posterior
-from ._modes import climb_from, find_mode, with_guessed_outliers
+from ._modes import climb_from, find_mode
 
 # The step and the cells to either side, in the inverse sinh of a residual in sd.
 _RESIDUAL_CELLS = (0.01, 800)
@@ -28,8 +27,6 @@ _MOST_PER_CELL = 32  # Rows.
 _SPARE = 4  # So many times more are looked at.
 _CORE_TOL = 1e-6  # Of the climb on the core.
 _PASS_TOL = 1e-3  # Of that on all chunks: a distance of 0.045 posterior sd.
-_LARGEST_SHIFT = 0.1  # Of the level, in noise widths. The fewest rows need it.
-_SHIFT_ERROR = 1e-6  # The precision that the most rows need.
 _NOT_IN_HISTOGRAM = ("relation", "scatter_coef", "x_mean", "x_root", "x_shift")
 
 
@@ -77,28 +74,11 @@ def start_on_core(sample: Posterior, mode: Mode, source: ChunkedRows, run: RunOp
     point = layout.values(mode.position[None])
     histogram = _Histogram(sample.likelihood, point, len(sample.rows.y))
     core = sample.on(source.reduce(histogram.thin, partial(stack_then, histogram.thin)))
-    core = _levelled(core, point)
     is_held = np.zeros(layout.size, bool)
     for name in layout.slices.keys() & _NOT_IN_HISTOGRAM:
         is_held[layout.slices[name]] = True
-    start = with_guessed_outliers(core, mode.position)
-    found = find_mode(core, start, run.max_iter, max(run.tol, _CORE_TOL), is_held)
+    found = find_mode(core, mode.position, run.max_iter, max(run.tol, _CORE_TOL), is_held)
     return found.position if np.isfinite(found.value) else mode.position
-
-
-def _levelled(core: Posterior, point: Draws) -> Posterior:
-    """Take out the sample's error in the level, which false outliers would otherwise explain."""
-
-    def shifted(shift: float) -> Posterior:
-        return core.on(core.rows._replace(y=core.rows.y + shift * core.likelihood.noise))
-
-    with np.errstate(all="ignore"):
-        best = optimize.minimize_scalar(
-            lambda shift: -shifted(shift).log_likelihood(point).item(),
-            bounds=(-_LARGEST_SHIFT, _LARGEST_SHIFT),
-            options={"xatol": _SHIFT_ERROR},
-        )
-    return shifted(best.x)
 
 
 def climb_chunks(whole: Posterior, starts: list[Array], run: RunOptions) -> list[Mode]:

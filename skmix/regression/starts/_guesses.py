@@ -8,7 +8,6 @@ from ..._numerics._robust import row_quantiles
 from ..._typing import Array, Draws
 from ..data._options import NORMAL
 from ..data._rows import Rows
-from ..model._likelihood import take
 from ..model._pilot import residuals_of
 from ..model._posterior import Posterior
 from ..model._priors import GROSS_DISTANCE
@@ -33,7 +32,6 @@ _NARROWEST = 0.4  # None is narrower than this share of it.
 _LEAST_SCATTER = 0.1  # Of the variance: a start at no scatter has no slope to leave by.
 _PRIOR_ROWS = 0.1  # The prior of the outliers' mean counts as so many rows in a guess.
 _PRIOR_WIDTHS = 3.0  # The guess stays within so many of its sd.
-_NARROW_VARIANT = 0.1  # Outliers may also be a tight group inside a broad one.
 
 
 class _Guess(NamedTuple):
@@ -43,7 +41,7 @@ class _Guess(NamedTuple):
 
 
 def choose_starts(posterior: Posterior, points: Array, count: int) -> Array:
-    """Return up to ``count`` positions: the best distinct relations, then other outlier shapes."""
+    """Return up to ``count`` positions: the best distinct relations, then no outliers at all."""
     rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
     fitted = likelihood.relation.evaluate(rows.X, points)
     squares = np.average(residuals_of(rows, fitted) ** 2, axis=1, weights=rows.weight)
@@ -65,10 +63,6 @@ def choose_starts(posterior: Posterior, points: Array, count: int) -> Array:
             chosen.append(index)
 
     starts = positions[chosen]
-    if (layout.flat or likelihood.background) and len(starts) < count:
-        best = take(guess.values, [first]) | population
-        narrow = best | {"outlier_std": _NARROW_VARIANT * best["outlier_std"]}
-        starts = np.concatenate([starts, layout.locate(narrow)])
     plain = layout.locate(_without_outliers(posterior, points, squares) | population)
     is_rival = count > 1 and guess.flagged[first].any() and "scatter" in layout.slices
     if is_rival and posterior.log_density(plain, soft=True) > lowest:

@@ -8,14 +8,14 @@ import numpy as np
 
 from ..._typing import Array
 from ...inference._chains import RunOptions
+from ...inference._cost import STEP_SECONDS
 from ...inference._modes import require_modes, search_modes
-from ...inference._newton import Derivatives, Mode, maximise
+from ...inference._newton import LONGEST_LOG_STEP, Derivatives, Mode, maximise
 from ...inference._parallel import Runner
 from ..data._sampling import subsample
 from ..model._posterior import Posterior
-from ._guesses import choose_starts, guess_outliers
+from ._guesses import choose_starts
 
-_LONGEST_STEP = 2.0  # On a log or logit scale, where the curvature changes over such a length.
 _MIDDLE_ROWS = 50_000  # A stage on the way to all rows,
 _WORTH_A_STAGE = 4  # if those are so many times as many.
 _MOST_CARRIED = 3  # Modes that go on to more rows.
@@ -24,8 +24,6 @@ _CARRIED_MARGIN = 20  # How far they may trail the best, in log-density.
 ROUGH_ITERATIONS = 40
 ROUGH_TOL = 0.05
 _SAME_MODE = 0.5  # A squared distance in posterior sd.
-_USUAL_ITERATIONS = 10  # Of a climb. These two tell whether workers would pay.
-_ITERATION_SECONDS = 2e-4
 
 
 def find_mode(
@@ -37,7 +35,7 @@ def find_mode(
     derivatives, advance = posterior.space.climber(posterior, start)
     if is_held is not None:
         derivatives, total_weight = partial(_holding, is_held, derivatives), 0.0
-    longest_step = np.where(is_linear, np.inf, _LONGEST_STEP)
+    longest_step = np.where(is_linear, np.inf, LONGEST_LOG_STEP)
     with np.errstate(all="ignore"):
         mode = maximise(
             objective, derivatives, start, longest_step, max_iter, tol, total_weight, advance
@@ -69,7 +67,7 @@ def climb_from(posterior: Posterior, starts: Any, run: RunOptions, runner: Runne
         lowest = layout.blocks["scatter"].priors[0].low
         return layout.flat and 0 < layout.values(mode.position[None])["scatter"].item() < 2 * lowest
 
-    seconds = _USUAL_ITERATIONS * (_ITERATION_SECONDS + layout.size * posterior.seconds_per_point())
+    seconds = ROUGH_ITERATIONS * (STEP_SECONDS + layout.size * posterior.seconds_per_point())
     one = partial(find_mode, posterior, max_iter=run.max_iter, tol=run.tol)
     return search_modes(
         one, starts, are_same, is_collapsed, np.inf, runner, seconds, compiled=False
@@ -88,23 +86,9 @@ def finish_modes(full: Posterior, modes: list[Mode], run: RunOptions, runner: Ru
         stages.insert(0, full.on(subsample(full.rows, _MIDDLE_ROWS)))
     for posterior in stages:
         lowest = modes[0].value - _CARRIED_MARGIN
-        best, *rest = (mode.position for mode in modes[:_MOST_CARRIED] if mode.value > lowest)
-        if posterior is stages[0]:
-            best = with_guessed_outliers(posterior, best)
-        modes = climb_from(posterior, [best, *rest], run, runner) or modes
+        starts = [mode.position for mode in modes[:_MOST_CARRIED] if mode.value > lowest]
+        modes = climb_from(posterior, starts, run, runner) or modes
     return modes
-
-
-def with_guessed_outliers(posterior: Posterior, position: Array) -> Array:
-    """Return the better of a position, and the same with its outliers guessed afresh.
-
-    Rare outliers can be missing from a sample, so more rows suggest a start too.
-    """
-    values = posterior.layout.values(position[None])
-    both = np.vstack(
-        [position, posterior.layout.locate(values | guess_outliers(posterior, values))]
-    )
-    return both[posterior.log_density(both, soft=True).argmax()]
 
 
 def order_modes(

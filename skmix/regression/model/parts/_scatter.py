@@ -30,6 +30,7 @@ _HALF_TURNS = 4
 # The nearest sets how far under the noisy rows' scatter that of others can be.
 LEAST_RELATIVE = 0.002
 _ORIGINS = np.geomspace(LEAST_RELATIVE, 0.25, 4)
+_MOST_TERMS = 6  # Beyond this, a further term changes a row's scatter by little.
 _SPANNED = 1e-6  # A smaller mean square is what rounding leaves of a term that others span.
 _LARGEST_LOG = 100.0  # Keeps a wild point's variances finite.
 
@@ -142,14 +143,15 @@ def log_term_prior(terms: list[Term], n_columns: int) -> Array:
     return -np.where([term.form == LAW for term in terms], _LAW_COST, odds)
 
 
-def select_terms(products: Array, total: float, costs: Array, most: int) -> list[int]:
+def select_terms(products: Array, total: float, terms: list[Term], n_columns: int) -> list[int]:
     """Add terms one by one while each one's likelihood ratio, as a chi-squared, is over its cost.
 
     ``products``, of shape (n_terms + 1, n_terms + 1), are the weighted ones of the centered terms
     and, last, the response. ``total`` is the rows' weight. Returns the chosen terms' indices.
     """
+    costs = math.log(total) - 2 * log_term_prior(terms, n_columns)
     rest, chosen = products, list[int]()
-    while len(chosen) < min(most, len(costs)):
+    while len(chosen) < min(_MOST_TERMS, len(terms)):
         squares = rest.diagonal()[:-1]
         explained = rest[-1, :-1] ** 2 / np.where(squares > _SPANNED * total, squares, np.inf)
         unexplained = np.maximum(rest[-1, -1] - explained, _SPANNED * total)

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from ..._numerics._robust import robust_spread, weighted_median
+from ..._numerics._robust import ARITHMETIC, robust_spread, weighted_median
 from ..._typing import Array
-from ..data._rows import Rows, merge_equal_rows
+from ._rows import Rows, merge_equal_rows
 
 _MOST_PILES = 3
-_ROUNDING = 1e-12  # Of y's spread.
 _TALLER = 8.0  # A pile has so many times the rows that a typical other row shares its value with,
 _LEAST_SHARE = 0.04  # and this share of all.
 _FAR_ZEROS = 0.1  # Zeros that are far from the rest are errors, if they are fewer than this.
@@ -54,7 +53,7 @@ def find_piles(y: Array, weight: Array) -> Array:
 def on_piles(y: Array, piles: Array, spread: float) -> Array:
     """Put on each pile the values that miss it by a rounding error, such as 1e-16 for 0."""
     for value in piles:
-        y = np.where(np.abs(y - value) < _ROUNDING * spread, value, y)
+        y = np.where(np.abs(y - value) < ARITHMETIC * spread, value, y)
     return y
 
 
