@@ -18,7 +18,7 @@ from ..data._chunked import ChunkedRows, stack_then
 from ..data._rows import Rows
 from ..model._likelihood import Likelihood
 from ..model._posterior import Posterior
-from ._modes import climb_from, find_mode
+from ._modes import climb_from, find_mode, with_guessed_outliers
 
 # The step and the cells to either side, in the inverse sinh of a residual in sd.
 _RESIDUAL_CELLS = (0.01, 800)
@@ -77,7 +77,8 @@ def start_on_core(sample: Posterior, mode: Mode, source: ChunkedRows, run: RunOp
     is_held = np.zeros(layout.size, bool)
     for name in layout.slices.keys() & _NOT_IN_HISTOGRAM:
         is_held[layout.slices[name]] = True
-    found = find_mode(core, mode.position, run.max_iter, max(run.tol, _CORE_TOL), is_held)
+    start = with_guessed_outliers(core, mode.position)
+    found = find_mode(core, start, run.max_iter, max(run.tol, _CORE_TOL), is_held)
     return found.position if np.isfinite(found.value) else mode.position
 
 

@@ -14,7 +14,7 @@ from ...inference._newton import LONGEST_LOG_STEP, Derivatives, Mode, maximise
 from ...inference._parallel import Runner
 from ..data._sampling import subsample
 from ..model._posterior import Posterior
-from ._guesses import choose_starts
+from ._guesses import choose_starts, guess_outliers
 
 _MIDDLE_ROWS = 50_000  # A stage on the way to all rows,
 _WORTH_A_STAGE = 4  # if those are so many times as many.
@@ -86,9 +86,23 @@ def finish_modes(full: Posterior, modes: list[Mode], run: RunOptions, runner: Ru
         stages.insert(0, full.on(subsample(full.rows, _MIDDLE_ROWS)))
     for posterior in stages:
         lowest = modes[0].value - _CARRIED_MARGIN
-        starts = [mode.position for mode in modes[:_MOST_CARRIED] if mode.value > lowest]
-        modes = climb_from(posterior, starts, run, runner) or modes
+        best, *rest = (mode.position for mode in modes[:_MOST_CARRIED] if mode.value > lowest)
+        if posterior is stages[0]:
+            best = with_guessed_outliers(posterior, best)
+        modes = climb_from(posterior, [best, *rest], run, runner) or modes
     return modes
+
+
+def with_guessed_outliers(posterior: Posterior, position: Array) -> Array:
+    """Return the better of a position, and the same with its outliers guessed afresh.
+
+    Rare outliers can be missing from a sample, so more rows suggest a start too.
+    """
+    values = posterior.layout.values(position[None])
+    both = np.vstack(
+        [position, posterior.layout.locate(values | guess_outliers(posterior, values))]
+    )
+    return both[posterior.log_density(both, soft=True).argmax()]
 
 
 def order_modes(
