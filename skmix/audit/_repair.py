@@ -35,7 +35,7 @@ def with_cells(X: Any, repairs: Repairs) -> Any:
             X.isetitem(index, _repaired_series(columns[index], rows, values))
         return X
     if is_data_frame(X):
-        return X.with_columns(columns[at].clone().scatter(*each) for at, each in repairs.items())
+        return X.with_columns(_repaired_polars(columns[at], *each) for at, each in repairs.items())
     if hasattr(X, "set_column"):
         import pyarrow as pa
 
@@ -54,6 +54,13 @@ def _repaired_series(column: Any, rows: Array, values: list[Any]) -> Any:
         known = [each for each in values if each is not None]
         column.iloc[rows[~is_missing]] = type(column)(known).astype(column.dtype).array
     return column
+
+
+def _repaired_polars(column: Any, rows: Array, values: list[Any]) -> Any:
+    # Early versions of polars cannot set the cells of a category, so it goes through text.
+    is_category = str(column.dtype).startswith(("Categorical", "Enum"))
+    plain = column.cast(str) if is_category else column.clone()
+    return plain.scatter(rows, values).cast(column.dtype)
 
 
 def _repaired_array(X: Any, repairs: Repairs) -> Array:

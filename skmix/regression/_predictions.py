@@ -31,7 +31,9 @@ class FittedRegression(RegressorMixin, BayesianEstimator):
     """Base class. The estimators add the options and the fitting."""
 
     __metadata_request__predict_proba: ClassVar = {"y": True, **PER_ROW}
-    # scikit-learn matches these names by their start, so predict must give up the above.
+    # Later versions of scikit-learn match these names by their start, so predict must give up the
+    # above. Earlier ones refuse to remove what predict never had, so it first takes them.
+    _first__metadata_request__predict: ClassVar = {"y": True, **PER_ROW}
     __metadata_request__predict: ClassVar = {
         "return_std": True,
         **dict.fromkeys(("y", *PER_ROW), UNUSED),

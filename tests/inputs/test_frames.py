@@ -185,7 +185,7 @@ Sex = enum.Enum("Sex", "A B C D")
         lambda X: X.assign(sex=pd.Categorical(pd.to_timedelta(GROUP, "D"))),
         lambda X: X.assign(sex=[uuid.UUID(int=int(each)) for each in GROUP]),
         lambda X: X.assign(sex=[Sex(each + 1) for each in GROUP]),
-        lambda X: pa.table(CONTAINERS[2](X).cast({"sex": pl.Categorical})),
+        lambda X: CONTAINERS[2](X).cast({"sex": pl.Categorical}).to_arrow(),
         lambda X: pa.Table.from_pandas(X.assign(day=X.day.dt.to_period("D"))),
         lambda X: Table([X["size"], Time(X.day.to_numpy()), list(X.sex)], names=list(X)),
     ],
