@@ -131,7 +131,7 @@ def test_exact_data_with_a_parameter_of_zero(level):
 
 def test_exact_data_from_another_formula_are_not_outliers():
     x = np.random.default_rng(0).permutation(np.linspace(-1, 1, 20))
-    with warns_of("best approximation|A term seems to be missing"):
+    with warns_of("best approximation"):
         model = curve(lambda X, a, b: a + b * X[:, 0] ** 2, [1, 1])
         model.fit(x[:, None], 1 + x**2 + 0.01 * x**3)
     assert not model.outliers_.any()

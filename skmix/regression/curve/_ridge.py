@@ -5,7 +5,6 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 
 from ..._numerics._blocks import blocks, spread_indices
-from ..._numerics._linear_algebra import RIDGE
 from ..._typing import Array
 from ...inference._newton import Mode
 from ..model._posterior import Posterior
@@ -14,6 +13,7 @@ from ._tangent import find_slopes, measure_scales
 
 _MOST_ROWS = 500  # Enough to trace a ridge, with any rows that carry a parameter.
 _ROWS_PER_PARAMETER = 6  # Enough for a chart, which is exact however rough.
+_RIDGE = 1e-13  # Of the diagonal: keeps the normal equations solvable, and a thin ridge thin.
 _SHARES = np.array([1.0, 0.3])  # Of a Gauss-Newton step; the best is taken.
 
 _PROBES = 60  # Draws that judge a chart.
@@ -95,8 +95,8 @@ class Ridge(NamedTuple):
             is_finite = np.isfinite(information.sum(axis=(1, 2)) + gradient.sum(axis=1))
         information[~is_finite], gradient[~is_finite] = np.eye(len(moved)), 0.0
         diagonal = np.arange(len(moved))
-        information[:, diagonal, diagonal] *= 1 + RIDGE
-        information[:, diagonal, diagonal] += self.prior_precision[moved] + RIDGE
+        information[:, diagonal, diagonal] *= 1 + _RIDGE
+        information[:, diagonal, diagonal] += self.prior_precision[moved] + _RIDGE
         return information, gradient
 
     def information(self, params: Array) -> Array:
