@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.nddata import NDDataArray
 from astropy.table import MaskedColumn, Table
 from astropy.utils.masked import Masked
-from helpers import MIXTURE_BACKENDS, contaminated, groups, mixture, regressor
+from helpers import MIXTURE_BACKENDS, REGRESSION_BACKENDS, contaminated, groups, mixture, regressor
 from scipy import stats
 
 from skmix import OutlierRobustCurveRegressor
@@ -212,7 +212,7 @@ def test_numpys_error_settings_change_nothing(backend):
     np.testing.assert_equal(strict, every_result(backend))
 
 
-@pytest.mark.parametrize("backend", ["em", "gibbs"])
+@pytest.mark.parametrize("backend", REGRESSION_BACKENDS)
 @pytest.mark.parametrize("kind", MASKERS)
 def test_masked_rows_are_left_out_of_a_regression(kind, backend):
     hidden = np.isin(np.arange(60), [10, 20, 30])

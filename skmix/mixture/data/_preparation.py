@@ -135,9 +135,9 @@ class ColumnData(NamedTuple):
         for start in range(0, len(self.column.values), _BLOCK_POINTS):
             yield self.rows(self.column.points(slice(start, start + _BLOCK_POINTS)), [])
         for index, each in enumerate(self.limits):
-            points = each.column.points()
-            for start in range(0, points.shape[1], _BLOCK_POINTS):
-                yield self.rows(none, [none] * index + [points[:, start : start + _BLOCK_POINTS]])
+            for start in range(0, len(each.column.values), _BLOCK_POINTS):
+                points = each.column.points(slice(start, start + _BLOCK_POINTS))
+                yield self.rows(none, [none] * index + [points])
 
     def sketch(self, final: Points) -> Sketch | None:
         """Return what ``partial_fit`` needs to go on from here, if it can."""
