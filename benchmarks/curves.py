@@ -47,6 +47,8 @@ CASES = {
     "decay, x_err 0.2 ignored": DECAY._replace(x_err=0.2, is_told=False),
     "decay, x_err 0.2": DECAY._replace(x_err=0.2),
     "decay, x_err 0.5": DECAY._replace(x_err=0.5),
+    "decay, x_err 0.5, noise 0.5": DECAY._replace(x_err=0.5, noise=0.5),
+    "peak, x_err 0.3": Case(peak, (5, 4, 1.2), (4, 5, 1), (0, 10), 0.1, x_err=0.3),
     "power law, x_err 0.3": POWER_LAW._replace(x_err=0.3),
 }
 

@@ -3,6 +3,7 @@
 import math
 import pickle
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,7 +20,9 @@ from helpers import (
 from scipy import integrate, optimize, special, stats
 
 from skmix import FitWarning, OutlierRobustCurveRegressor
-from skmix.regression.curve import _x_errors
+from skmix.regression.curve import _population
+from skmix.regression.curve._x_errors import split_errors
+from skmix.regression.data._rows import Rows
 
 
 def decay(X, height, time, floor):
@@ -399,11 +402,11 @@ def test_a_model_that_raises_far_from_the_guess():
 
 @pytest.fixture
 def one_normal(monkeypatch):
-    monkeypatch.setattr(_x_errors, "_MOST_COMPONENTS", 1)
+    monkeypatch.setattr(_population, "_MOST_COMPONENTS", 1)
 
 
 def test_the_true_x_against_quadrature():
-    population = _x_errors.Population(
+    population = _population.Population(
         np.array([0.3, 0.7]),
         np.array([[-1, 0], [1, 0.5]]),
         np.array([[[0.2, 0.1], [0.1, 1]], np.eye(2)]),
@@ -426,6 +429,49 @@ def test_x_err_where_the_curve_is_steep_and_x_ends():
     model = curve(decay, [1, 1, 0]).fit(X, y, x_err=0.4, y_err=0.1)
     assert_near(model, [5, 2, 1], 3)
     assert model.outliers_.mean() < 0.02
+
+
+@pytest.mark.parametrize("correlation", [0, 0.7])
+def test_the_nodes_across_an_error_bar_against_quadrature(correlation):
+    population = _population.Population(
+        np.array([0.3, 0.7]), np.array([[0.5], [2.0]]), np.array([[[0.2]], [[1.0]]])
+    )
+    true_x = np.linspace(-4, 8, 4001)[:, None]
+    prior = stats.norm.pdf(true_x, [0.5, 2], np.sqrt([0.2, 1])) @ population.weights
+
+    def log_density(rows):
+        errors = (rows.X[:, 0] - true_x) / rows.x_err[:, 0]
+        weights, shared = prior[:, None] * stats.norm.pdf(errors), rows.xy_corr[:, 0]
+        mean = decay(true_x, 5, 2, 1)[:, None] + shared * rows.y_err * errors
+        densities = stats.norm.pdf(rows.y, mean, rows.y_err * np.sqrt(1 - shared**2))
+        return np.log(np.average(densities, axis=0, weights=weights))
+
+    X, ones = np.array([[-0.5], [0.4], [1.5], [3.0]]), np.ones((4, 1))
+    y = np.array([5.5, 4.2, 3.9, 2.0])
+    rows = Rows(X, y, ones[:, 0], np.array([0.3]), x_err=0.5 * ones, xy_corr=correlation * ones)
+    scaling = SimpleNamespace(x_scale=np.ones(1), standard_x=lambda X: X)
+    nodes = split_errors(rows, 0, scaling, [population])
+    (found,) = nodes.log_density(lambda _: log_density(nodes.rows), {"x_shift": np.empty((1, 0))})
+    np.testing.assert_allclose(found, log_density(rows), atol=0.02)
+
+
+@pytest.mark.slow
+def test_an_x_err_of_a_quarter_of_the_bend_is_as_sure_as_regressing_x_on_y():
+    """The curve is so steep that y tells the true x, so the other way round is least squares."""
+    ratios, distances = [], []
+    for seed in range(20):
+        generator = np.random.default_rng(seed)
+        x = generator.uniform(0, 10, (200, 1))
+        X, y = generator.normal(x, 0.5), generator.normal(decay(x, 5, 2, 1), 0.05)
+        model = curve(decay, [1, 1, 0], "em").fit(X, y, x_err=0.5, y_err=0.05)
+        fall = decay(x, 1, 2, 0)
+        slopes = np.array([fall, 5 * fall * x[:, 0] / 4, np.ones(200)])
+        information = slopes / (0.05**2 + (0.5 * 5 * fall / 2) ** 2) @ slopes.T
+        stds = model.posterior_["params"].std(axis=(0, 1))
+        ratios.append(stds / np.sqrt(np.linalg.inv(information).diagonal()))
+        distances.append((model.params_ - [5, 2, 1]) / stds)
+    assert np.all((np.mean(ratios, axis=0) > 1) & (np.mean(ratios, axis=0) < 1.25))
+    assert np.mean(np.abs(distances) < stats.norm.ppf(0.95)) >= 0.85
 
 
 @pytest.mark.parametrize("outlier_model", ["auto", "background"])

@@ -119,10 +119,10 @@ def bend_within_errors(fit: Finished) -> Iterator[str]:
     local = find_local_line(
         curve, curve(fit.rows.X), fit.rows, fit.data.standardiser.scaling.x_scale
     )
-    (is_bent,) = local.bend_variance > _BENT_SHARE * fit.std**2
+    (is_bent,) = local.bend_variances.sum(axis=2) > _BENT_SHARE * fit.std**2
     if (share := np.average(is_bent, weights=fit.rows.weight)) > _BENT_ROWS:
         yield (
             f"In {share:.0%} of the rows the curve bends too much within x_err to be taken for a "
-            "line there, so good rows may be flagged and the parameters biased. Check x_err, or "
-            "transform X so that the curve is straighter."
+            "line there, so good rows may be flagged. Check x_err, or transform X so that the "
+            "curve is straighter."
         )

@@ -17,9 +17,9 @@ from ..checks._list import CHECKS
 from ..data._reading import Inputs
 from ._arguments import bounded_curve, check_model, parameter_names, read_bounds
 from ._checks import bend_within_errors, extrapolated_flag, lost_curve, unfixed_parameters
+from ._population import Population
 from ._relation import Curve
 from ._search import search_curve
-from ._x_errors import Population
 
 
 class OutlierRobustCurveRegressor(InverseMixin, RobustRegressor):
@@ -77,7 +77,7 @@ class OutlierRobustCurveRegressor(InverseMixin, RobustRegressor):
     _relation_names = ("params",)
     _schema = SCHEMA | {
         Curve: """curve: model y_center y_scale y_unit bounds is_searching scaling populations fixed
-            origin wrapping least_scales""",
+            origin wrapping least_scales bent_column""",
         Population: "population: weights means covariances",
     }
     _stored_relation = "curve"

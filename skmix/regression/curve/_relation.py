@@ -11,8 +11,10 @@ from ..._numerics._blocks import thinned
 from ..._typing import Array, Draws
 from ..data._rows import Rows
 from ..data._scaling import ROUNDING, Scaling
+from ..model._relation import Nodes
 from ..model.parts._x_errors import Gains
-from ._x_errors import Population, find_local_line, local_gains, locate_true_x
+from ._population import Population, locate_true_x
+from ._x_errors import find_local_line, local_gains, split_errors
 
 _FEW_POINTS = 8  # Up to here, checking that the model broadcasts costs more than it saves.
 _AVERAGED_POINTS = 1_000  # They give the mean curve to 3% of its sd.
@@ -31,6 +33,7 @@ class Curve(NamedTuple):
     origin: Array | None = None  # From which the model measures X, if that is not the user's.
     wrapping: Array | None = None  # (2, n_parameters): a bounded phase's low end, and its period.
     least_scales: Array | float = 0.0  # A parameter near zero is no smaller in kind.
+    bent_column: int | None = None  # Across whose errors the curve is too bent to pass for a line.
 
     @property
     def block_factor(self) -> int:
@@ -43,6 +46,12 @@ class Curve(NamedTuple):
         X, populations = cast(Scaling, self.scaling).standard_x(rows.X), self.populations or []
         shift, covariance = locate_true_x(populations, X, cast(Array, rows.x_err))
         return rows._replace(x_shift=shift, x_covariance=covariance)
+
+    def nodes(self, rows: Rows) -> Nodes | None:
+        if self.bent_column is None:
+            return None
+        scaling = cast(Scaling, self.scaling)
+        return split_errors(rows, self.bent_column, scaling, self.populations or [])
 
     def gains(self, rows: Rows, values: Draws, mean: Array, evaluate: Any = None) -> Gains:
         relation = partial(evaluate or self.evaluate, points=values["relation"])

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,18 +15,19 @@ from ..data._options import ModelOptions
 from ..data._preparation import Data, credible_rows, noise_units, with_key_rows
 from ..data._rows import Rows
 from ..data._sampling import subsample
-from ..data._scaling import ROUNDING
+from ..data._scaling import ROUNDING, Scaling
 from ..data._ties import find_ties
 from ..model._pilot import LEAST_STEPS, RESOLUTION, Pilot
 from ._descent import CurveData, descend
 from ._origin import Origin, move_origin
+from ._population import fit_populations
 from ._quality import explains_little, rank_points
 from ._relation import Curve, wrap
 from ._space import CurveSpace
 from ._structure import find_periods, find_symmetries, put_in_order, read_guess
 from ._tangent import central_slopes, find_slopes, measure_scales
 from ._trials import SPREADS, Guess, draw_starts, solve_linear
-from ._x_errors import fit_populations
+from ._x_errors import find_bent_column, find_local_line
 
 _LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
 _ROUGH_STEPS = 40  # Of a descent from a start,
@@ -135,14 +137,23 @@ def _search(
     width = found.width if n_spare > 1 else math.nan
     if not found.kept.all():
         width *= small_sample_factor(len(searched.y), len(p0))
-    if (sample := data.sample).x_err is not None:
-        X = scaling.standard_x(sample.X)
-        populations = fit_populations(X, sample.x_err, sample.weight, generator)
-        curve = curve._replace(scaling=scaling, populations=populations)
+    if data.sample.x_err is not None:
+        curve = _with_x_errors(curve._replace(scaling=scaling), data.sample, points[:1], resolution)
     space = CurveSpace(
         curve, p0, points[0], slopes.jacobians.T, scales, guess.is_linear, symmetries, periods
     )
     return data, Pilot(space, points, width, resolution, has_zero=True)
+
+
+def _with_x_errors(curve: Curve, rows: Rows, point: Array, resolution: float) -> Curve:
+    """Add the population of the true X, and the column whose errors need nodes."""
+    scaling = cast(Scaling, curve.scaling)
+    populations = fit_populations(scaling.standard_x(rows.X), cast(Array, rows.x_err), rows.weight)
+    curve = curve._replace(populations=populations)
+    rows, relation = curve.with_true_x(rows), partial(curve.evaluate, points=point)
+    with np.errstate(all="ignore"):
+        local = find_local_line(relation, relation(rows.X), rows, scaling.x_scale)
+        return curve._replace(bent_column=find_bent_column(local, rows, resolution))
 
 
 def _least_squares(target: CurveData, p0: Array) -> Array:

@@ -21,7 +21,6 @@ from ._relation import Curve, wrap
 from ._ridge import Ridge, RidgeChart, choose_chart
 from ._structure import Symmetry, put_in_order
 from ._tangent import central_slopes
-from ._x_errors import N_BOOTSTRAPS
 
 # The default prior is Student-t. A far wider one would put the posterior wherever the curve stops
 # depending on a parameter, by sheer volume.
@@ -81,7 +80,8 @@ class CurveSpace(NamedTuple):
         return self.relation._replace(is_searching=False)
 
     def x_blocks(self) -> list[Block]:
-        return [Block("x_shift", [normal(0.0, 1.0)] * N_BOOTSTRAPS, None, is_scalar=False)]
+        priors = [normal(0.0, 1.0) for _ in (self.relation.populations or [])[1:]]
+        return [Block("x_shift", priors, None, is_scalar=False)]
 
     def guess_x(self, rows: Rows) -> Draws:
         return {}

@@ -84,7 +84,7 @@ class Tangent:
     def __init__(self, curve: Curve, params: Array, scales: Array) -> None:
         self.curve, self.params, self.scales = curve, curve.inside(params), scales
         self._last: tuple[Array, Slopes] | None = None
-        self.with_true_x = curve.with_true_x
+        self.with_true_x, self.nodes = curve.with_true_x, curve.nodes
         self.gains = partial(curve.gains, evaluate=self.evaluate)
 
     def evaluate(self, X: Array, points: Array) -> Array:

@@ -1,10 +1,7 @@
-"""A curve with errors in X: where each true X lies, and the curve's slope and bend there.
+"""A curve with errors in X: its slope and bend round each row's true X.
 
-A line needs only the mean and covariance of the true X. A curve that is steep where X ends needs
-their shape too: rows measured beyond that end truly lie within. So a mixture of normals is fitted
-once, by extreme deconvolution (Bovy, Hogg & Roweis 2011). Its own uncertainty is that of a few
-bootstrap fits, whose differences the posterior may add. The curve is then taken as locally straight
-(Bartlett & Desmond 2023).
+The curve is taken as locally straight (Bartlett & Desmond 2023). Where it bends too much for that,
+the likelihood is a sum over nodes across the error bar, each with a smaller error of its own.
 """
 
 import math
@@ -12,103 +9,18 @@ from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
-from scipy import special
 
-from ..._numerics._blocks import blocks
-from ..._typing import Array, Generator
+from ..._typing import Array
 from ..data._rows import Rows
-from ..model.parts._x_errors import Gains, in_population
-
-_MOST_COMPONENTS = 6
-_ROWS_PER_COMPONENT = 30  # And for each column.
-N_BOOTSTRAPS = 8
-_STEPS = 40  # Of EM. Stopping early also smooths.
-_PRIOR_ROWS = 2.0  # Each component has so many imaginary rows as wide as the errors.
-_LEAST_VARIANCE = 1e-4  # Keeps a component from collapsing on to equal values,
-_EXACT_VARIANCE = 0.1  # and an exact column's categories from using up the components.
+from ..data._scaling import Scaling
+from ..model._relation import Nodes
+from ..model.parts._x_errors import Gains
+from ._population import Population, log_densities
 
 _REACH = math.sqrt(3)  # In sd: the nodes of three-point Gauss-Hermite quadrature.
-
-
-class Population(NamedTuple):
-    weights: Array
-    means: Array  # (n_components, n_columns)
-    covariances: Array
-
-    def _solve(self, X: Array, variances: Array) -> tuple[Array, Array, Array]:
-        """Return each row's shares, inverse covariances and pulls, by component."""
-        totals = self.covariances + variances[:, None, :, None] * np.eye(X.shape[1])
-        inverses: Array
-        if X.shape[1] == 1:  # Ten times quicker.
-            inverses, log_determinants = 1 / totals, np.log(totals[..., 0, 0])
-        else:
-            inverses, log_determinants = np.linalg.inv(totals), np.linalg.slogdet(totals).logabsdet
-        offsets = X[:, None] - self.means
-        pulls = np.einsum("nkij,nkj->nki", inverses, offsets)
-        costs = ((offsets * pulls).sum(axis=2) + log_determinants) / 2
-        return special.softmax(np.log(self.weights) - costs, axis=1), inverses, pulls
-
-    def locate(self, X: Array, x_err: Array) -> tuple[Array, Array]:
-        """Return the mean of the true X less the measured one, and its covariance."""
-        shifts, covariances = np.empty(X.shape), np.empty((*X.shape, X.shape[1]))
-        for block in blocks(len(X), self.covariances.size):
-            variances, is_member = x_err[block] ** 2, in_population(X[block])[:, None]
-            shares, inverses, pulls = self._solve(X[block] * is_member, variances)
-            pull = np.einsum("nk,nki->ni", shares, pulls)
-            gaps = pulls - pull[:, None]
-            bend = np.einsum("nk,nkij->nij", shares, gaps[..., None] * gaps[:, :, None] - inverses)
-            shifts[block] = -variances * pull * is_member
-            bend *= variances[:, None] * is_member[..., None]
-            covariances[block] = variances[..., None] * (np.eye(X.shape[1]) + bend)
-        return shifts, covariances
-
-
-def fit_populations(
-    X: Array, x_err: Array, weight: Array, generator: Generator
-) -> list[Population]:
-    """Return the fit to the rows as they are, and then to Bayesian bootstraps of them."""
-    weights = [weight, *generator.gamma(weight, size=(N_BOOTSTRAPS, len(X)))]
-    return [_fit(X, x_err, each) for each in weights]
-
-
-def locate_true_x(populations: list[Population], X: Array, x_err: Array) -> tuple[Array, Array]:
-    """Return the true X's shifts (n_rows, n_fits, p), and its covariances (n_rows, p, p).
-
-    The first shift is the best estimate, and the others are possible errors in it.
-    """
-    (shift, covariance), *others = (each.locate(X, x_err) for each in populations)
-    errors = [(other - shift) / math.sqrt(len(others)) for other, _ in others]
-    return np.stack([shift, *errors], axis=1), covariance
-
-
-def _fit(X: Array, x_err: Array, weight: Array) -> Population:
-    is_member = in_population(X)
-    X, variances, weight = X[is_member], x_err[is_member] ** 2, weight[is_member]
-    size = X.shape[1]
-    count = int(np.clip(len(X) // (_ROWS_PER_COMPONENT * size), 1, _MOST_COMPONENTS))
-    ridge = np.diag(np.where(variances.any(axis=0), _LEAST_VARIANCE, _EXACT_VARIANCE))
-    # The components start as equal slices along the column with the largest errors.
-    shares, order = np.zeros((len(X), count)), np.argsort(X[:, variances.mean(axis=0).argmax()])
-    shares[order, np.arange(len(X)) * count // len(X)] = 1.0
-    truths, spreads = np.repeat(X[:, None], count, axis=1), np.zeros((len(X), count, size, size))
-    for step in range(_STEPS):
-        shares = shares * weight[:, None] + np.finfo(float).tiny
-        totals = shares.sum(axis=0)
-        means = np.einsum("nk,nki->ki", shares / totals, truths)
-        gaps = truths - means
-        covariances = np.einsum(
-            "nk,nkij->kij", shares / totals, gaps[..., None] * gaps[:, :, None] + spreads
-        )
-        if not step:  # Overlapping slices start smooth.
-            covariances *= 2
-        covariances += (_PRIOR_ROWS / totals.clip(1.0))[:, None, None] * np.diag(
-            variances.mean(axis=0)
-        )
-        population = Population(totals / totals.sum(), means, covariances + ridge)
-        shares, inverses, pulls = population._solve(X, variances)
-        truths = X[:, None] - variances[:, None] * pulls
-        spreads = variances[:, None, :, None] * (np.eye(size) - inverses * variances[:, None, None])
-    return population
+_NODES = np.linspace(-2.7, 2.7, 7)  # In sd of the part of the error that they stand for.
+_NODE_ERROR = 0.5  # The share of x_err that a node keeps, so that neighbours overlap smoothly.
+_BEND_MATTERS = 0.005  # Of a row's variance, on average. At 0.02, a 90% interval covers 80%.
 
 
 class LocalLine(NamedTuple):
@@ -116,7 +28,7 @@ class LocalLine(NamedTuple):
 
     mean: Array  # Of the curve over the true X.
     slopes: Array  # By each standardised column.
-    bend_variance: Array
+    bend_variances: Array  # What each column's bend adds to the variance of y.
 
 
 def find_local_line(
@@ -130,7 +42,7 @@ def find_local_line(
     values = relation(X)
     values = np.where(np.isfinite(values), values, measured)
     mean, slopes = values.copy(), np.zeros((*values.shape, X.shape[1]))
-    variance = np.zeros(values.shape)
+    variances = np.zeros(slopes.shape)
     for column in np.flatnonzero(stds.any(axis=0)):
         reach, change = _REACH * stds[:, column], np.zeros(X.shape)
         change[:, column] = reach * x_scale[column]
@@ -142,8 +54,8 @@ def find_local_line(
             slopes[..., column] = (rise + fall) / (2 * np.where(reach > 0, reach, np.inf))
             shift = (rise - fall) / (2 * _REACH**2)  # Half the second derivative, times a variance.
             mean += shift
-            variance += 2 * shift**2
-    return LocalLine(mean, slopes, variance)
+            variances[..., column] = 2 * shift**2
+    return LocalLine(mean, slopes, variances)
 
 
 def _stds(rows: Rows) -> Array:
@@ -169,8 +81,42 @@ def local_gains(local: LocalLine, measured: Array, rows: Rows, amounts: Array) -
 
     return Gains(
         local.mean - measured + (local.slopes * extra).sum(axis=2) + of_error,
-        variance(local.slopes) + local.bend_variance,
+        variance(local.slopes) + local.bend_variances.sum(axis=2),
         of_error,
         variance(np.zeros((1, *x_err.shape))),
         np.zeros(1),
     )
+
+
+def find_bent_column(local: LocalLine, rows: Rows, noise: float) -> int | None:
+    """Return the column whose errors span the largest bend, if that matters.
+
+    ``local`` is for one point, and ``noise`` is the least sd that y can have.
+    """
+    slope_variance = np.sum((local.slopes[0] * _stds(rows)) ** 2, axis=1)
+    variance = slope_variance + local.bend_variances[0].sum(axis=1) + rows.y_err**2 + noise**2
+    shares = np.nan_to_num(local.bend_variances[0] / variance[:, None])
+    means = np.average(shares, axis=0, weights=rows.weight)
+    return int(means.argmax()) if means.max() > _BEND_MATTERS else None
+
+
+def split_errors(rows: Rows, column: int, scaling: Scaling, populations: list[Population]) -> Nodes:
+    """Return each row as it might have been measured with a smaller error in this column."""
+    n_rows, spanned = len(rows.y), math.sqrt(1 - _NODE_ERROR**2)
+    nodes, offsets = rows.take(np.tile(np.arange(n_rows), len(_NODES))), _NODES.repeat(n_rows)
+    X, x_err = nodes.X.copy(), np.array(nodes.x_err)
+    X[:, column] += offsets * spanned * x_err[:, column] * scaling.x_scale[column]
+    x_err[:, column] *= _NODE_ERROR
+    nodes = nodes._replace(X=X, x_err=x_err, x_shift=None, x_covariance=None)
+    if nodes.xy_corr is not None:  # The part of y's error that goes with the offset is known too.
+        correlation = nodes.xy_corr * (x_err > 0)
+        known = spanned * correlation[:, column]
+        correlation[:, column] *= _NODE_ERROR
+        left = np.sqrt(1 - known**2)
+        nodes = nodes._replace(
+            y=nodes.y + known * offsets * nodes.y_err,
+            y_err=left * nodes.y_err,
+            xy_corr=correlation / left[:, None],
+        )
+    logs = log_densities(populations, scaling.standard_x(X), x_err).reshape(-1, len(_NODES), n_rows)
+    return Nodes(nodes, logs[0] - _NODES[:, None] ** 2 / 2, logs[1:])

@@ -34,6 +34,9 @@ class Line(NamedTuple):
     def with_true_x(self, rows: Rows) -> Rows:
         return rows
 
+    def nodes(self, rows: Rows) -> None:
+        return None
+
     def gains(self, rows: Rows, values: Draws, mean: Array) -> Gains:
         return condition_on_x(rows, values)
 

@@ -15,7 +15,6 @@ from ..data._chunked import ChunkedRows
 from ..data._options import NORMAL, ModelOptions
 from ..data._preparation import Data
 from ..data._rows import Rows
-from ._density import Observed
 from ._likelihood import Likelihood, take
 from ._pilot import Pilot, PilotNoise
 from ._priors import list_blocks
@@ -25,6 +24,8 @@ from .parts._apart import log_apart
 _POINTS_TOGETHER = 16  # Blocks of rows are sized for this many points at a time.
 _TERMS_PER_PAIR = 5  # The cost of a pair of columns with errors, in terms of the relation.
 _ROWS_PER_LIMIT = 5  # The cost of a limit, whose tails do not vectorise.
+
+Density = Callable[[Draws], Array]  # Some rows' log-densities, in shape (n_points, n_rows).
 
 
 @dataclass(frozen=True)
@@ -53,18 +54,30 @@ class Posterior:
         is_measured = rows.x_err is None and rows.censored is None
         return is_simple and is_measured and "outlier_split" not in self.layout.slices
 
-    @cached_property
-    def _few_observed(self) -> Observed:
-        return self.likelihood.observed(self.rows)
+    def _density_of(self, rows: Rows) -> Density:
+        model = self.likelihood
+        if rows.x_err is None or (nodes := model.relation.nodes(rows)) is None:
+            return partial(model.log_density, rows, model.observed(rows))
+        rows = model.with_terms(nodes.rows)
+        return partial(nodes.log_density, partial(model.log_density, rows, model.observed(rows)))
 
-    def by_block(self, width: int) -> Iterator[tuple[Rows, Observed]]:
+    @cached_property
+    def _density_of_few(self) -> Density:
+        return self._density_of(self.rows)
+
+    @cached_property
+    def _n_nodes(self) -> int:
+        nodes = self.likelihood.relation.nodes(self.rows.take([0]))
+        return 1 if nodes is None else len(nodes.rows.y)
+
+    def _by_block(self, width: int) -> Iterator[tuple[Rows, Density]]:
         """Yield the rows in blocks that suit ``width`` numbers a row."""
         if len(self.rows.y) * width <= BLOCK_CELLS:
-            yield self.rows, self._few_observed
+            yield self.rows, self._density_of_few
             return
         for block in blocks(len(self.rows.y), width):
             rows = self.rows.take(block)
-            yield rows, self.likelihood.observed(rows)
+            yield rows, self._density_of(rows)
 
     def on(self, rows: Rows) -> Self:
         return replace(self, rows=self.likelihood.with_terms(rows), source=None)
@@ -104,10 +117,9 @@ class Posterior:
     def _log_likelihood(self, values: Draws) -> Array:
         """Return each point's log-likelihood of the rows in memory, in shape (n_points,)."""
         total = np.zeros(len(values["relation"]))
-        for rows, observed in self.by_block(min(len(total), _POINTS_TOGETHER)):
-            for points in blocks(len(total), len(rows.y)):
-                densities = self.likelihood.log_density(rows, observed, take(values, points))
-                total[points] += densities @ rows.weight
+        for rows, density in self._by_block(min(len(total), _POINTS_TOGETHER)):
+            for points in blocks(len(total), len(rows.y) * self._n_nodes):
+                total[points] += density(take(values, points)) @ rows.weight
         return total
 
     def seconds_per_point(self) -> float:
@@ -115,7 +127,7 @@ class Posterior:
         n_pairs = 0 if rows.x_err is None else rows.X.shape[1] ** 2
         n_limits = np.count_nonzero(~rows.is_measured())
         return evaluation_seconds(
-            len(rows.y) + _ROWS_PER_LIMIT * int(n_limits),
+            (len(rows.y) + _ROWS_PER_LIMIT * int(n_limits)) * self._n_nodes,
             self.layout.n_linear + _TERMS_PER_PAIR * n_pairs,
         )
 

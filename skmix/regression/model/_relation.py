@@ -17,6 +17,27 @@ if TYPE_CHECKING:
     from ._posterior import Posterior
 
 
+class Nodes(NamedTuple):
+    """A quadrature over each row's error in X."""
+
+    rows: Rows  # All rows at the first node, then at the second, and so on.
+    log_weights: Array  # (n_nodes, n_rows)
+    changes: Array  # (n_amounts, n_nodes, n_rows): what each of a point's "x_shift" adds to those.
+
+    def log_density(self, of_nodes: Callable[[Draws], Array], values: Draws) -> Array:
+        """Return the log of each row's mean density over its nodes, in shape (n_points, n_rows)."""
+        log_weights = self.log_weights + np.tensordot(values["x_shift"], self.changes, 1)
+        logs = of_nodes(values).reshape(log_weights.shape)
+        log_weights[np.isnan(logs)] = -np.inf  # The true X is not where the curve has no value.
+        return _log_total(np.fmax(log_weights + logs, -np.inf)) - _log_total(log_weights)
+
+
+def _log_total(logs: Array) -> Array:
+    """Return SciPy's logsumexp over the nodes, without its slow checks."""
+    top = logs.max(axis=1)
+    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
+
+
 class Relation(Protocol):
     """The standardised function, as a fitted estimator keeps it."""
 
@@ -32,6 +53,9 @@ class Relation(Protocol):
 
     def with_true_x(self, rows: Rows) -> Rows:
         """Add what ``gains`` needs that does not depend on the parameters."""
+
+    def nodes(self, rows: Rows) -> Nodes | None:
+        """Return a quadrature over the errors in X, if ``gains`` are too rough for the fit."""
 
     def gains(self, rows: Rows, values: Draws, mean: Array) -> Gains:
         """Return what errors in X add to the moments, given the ``mean`` at the measured X."""
