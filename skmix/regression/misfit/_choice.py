@@ -72,17 +72,14 @@ def _fit_sample(first: Finished, given: Rows) -> ApproximationLoop:
     identity, (point,) = np.eye(len(basis)), predictor.point["relation"]
     start = LeastSquares(first.pilot.space.relation, point, basis, 0 * identity, identity)
     is_good, piles = ~is_flagged(predictor.outlier_proba(rows)), find_piles(rows.y, rows.weight)
-    is_off = ~np.isin(rows.y, piles)
+    z, standard = predictor.standardised_residuals(rows), first.data.standardiser.apply(rows)
+    fitted, is_off = start.values(standard.X), ~np.isin(rows.y, piles)
+    is_leaving = leaving_rows(standard.X, fitted, z, ~(is_good | standard.far))
+    is_good = is_leaving | (is_good & ~_beyond_gap(np.abs(standard.y - fitted)))
     if len(piles) and (first.is_exact or np.average(is_good[is_off]) < 0.5):
         # The mixture has settled on a pile, so its flags say nothing of the other rows.
         y, weight = rows.y[is_off], rows.weight[is_off]
         is_good = np.abs(rows.y - np.median(y)) < FAR_SPREADS * robust_spread(y, weight)
-    else:
-        z = predictor.standardised_residuals(rows)
-        standard = first.data.standardiser.apply(rows)
-        fitted = start.values(standard.X)
-        is_leaving = leaving_rows(standard.X, fitted, z, ~(is_good | standard.far))
-        is_good = is_leaving | (is_good & ~_beyond_gap(np.abs(standard.y - fitted)))
     return ApproximationLoop(
         rows, is_good | ~is_off, piles, standardiser, start, first.options
     ).settle()
