@@ -52,6 +52,28 @@ def test_a_line_through_a_bend_is_least_squares_on_the_good_rows(table, seed):
     np.testing.assert_allclose(model.predict_proba(x[:, None], y)[:, 1], model.outlier_proba_)
 
 
+@pytest.mark.parametrize(
+    ("name", "most_flagged"),
+    [("chick_weight", 0.01), ("elecdaily", 0.025), ("card_spending", 0.05)],
+)
+def test_real_tables_with_a_bend_or_a_pile_get_least_squares_on_the_good_rows(name, most_flagged):
+    X, y = load(name)[:, :-1], load(name)[:, -1]
+    model = regressor().fit(X, y)
+    assert model.outliers_.mean() < most_flagged
+    assert error_over_least_squares(model, X, y) == pytest.approx(1, abs=1e-3)
+
+
+def test_errors_on_both_sides_of_a_pile_of_most_rows():
+    generator, X, y = np.random.default_rng(123), load("smoke")[:, :-1], load("smoke")[:, -1]
+    is_bad = generator.random(len(y)) < 0.04
+    is_bad[generator.integers(len(y))] = True
+    offsets = generator.choice([-1, 1], len(y)) * generator.uniform(1.5, 3, len(y))
+    y = y + is_bad * offsets * 30 / 2.563  # In y's spread, from its deciles.
+    model = regressor("em").fit(X, y)
+    assert model.outliers_[~is_bad].mean() < 0.02
+    assert error_over_least_squares(model, X, y) == pytest.approx(1, abs=1e-3)
+
+
 def test_the_intervals_of_an_approximation_are_whites():
     x, y = growth(np.random.default_rng(0))
     X, model = x[:, None], regressor(serial_correlation="ignore").fit(x[:, None], y)

@@ -139,7 +139,7 @@ def unweighted_fit(fit: Finished) -> Iterator[str]:
 
 
 def absorbs_misfit(fit: Finished) -> bool:
-    """Whether the noise has let the relation follow the quiet rows, and leave the others."""
+    """Whether the residuals bend, or the noise has let the relation follow only the quiet rows."""
     ratio, is_clear = compare_least_squares(fit)
-    is_misfit = ratio > _NOTICEABLE and (is_clear or any(missing_term(fit)))
+    is_misfit = (ratio > _NOTICEABLE and is_clear) or any(missing_term(fit))
     return is_misfit and not any(rival_modes(fit))  # A mean of two relations fits neither.
