@@ -30,7 +30,7 @@ from .model._posterior import Posterior
 from .results._gathering import Fit, gather_fit
 from .results._predictor import Predictor
 from .results._series import review_series, shared_at, widened
-from .results._training import Flagging, flag_rows
+from .results._training import Flagging, flag_part, flag_rows
 from .selection._search import Choice, choose_model
 from .starts._modes import ROUGH_TOL, climb_from, find_mode, finish_modes, order_modes
 
@@ -85,6 +85,9 @@ class Searched(NamedTuple):
         if not (self.options.may_approximate and self.form.may_approximate):
             return None
         first = first or self.at_mode()
+        if first.neighbours is None and any(missing_term(first)):  # A series may only drift.
+            _, totals = passes.judge(partial(flag_part, first.predictor))
+            first = first._replace(neighbours=totals.neighbours)
         if (loop := fit_if_better(first, self.rows)) is None:
             return None
         fit = finish_approximation(loop, first, self.inputs, passes, self.asked)

@@ -12,7 +12,7 @@ from helpers import (
     regressor,
     slope_and_level,
 )
-from scipy import signal, stats
+from scipy import optimize, signal, stats
 from sklearn.base import clone
 
 from skmix import FitWarning, OutlierRobustCurveRegressor
@@ -241,6 +241,20 @@ def test_two_fifths_of_the_rows_in_a_far_group_do_not_pass_for_a_noisy_stretch(s
     X[:80], y[:80] = generator.normal(6, 1, (80, 3)), generator.normal(45, 2, 80)
     assert fit_guard(X, np.ones(200)).find_far(X)[:80].all()
     np.testing.assert_allclose(regressor().fit(X, y).coef_, [2, 3, 4], atol=0.3)
+
+
+def test_an_approximation_stays_on_a_bent_ridge():
+    def magnetism(X, factor, offset, power):
+        return factor * (offset + X[:, 0]) ** (-1 / power)
+
+    X = np.linspace(7.4, 12.2, 154)[:, None]
+    y = magnetism(X, -2523, 46.7, 0.932) + 0.003 * np.sin(3 * X[:, 0])
+    y += np.random.default_rng(0).normal(0, 0.001, 154)
+    with pytest.warns(FitWarning):
+        model = OutlierRobustCurveRegressor(magnetism, [-2000, 50, 0.8], random_state=0).fit(X, y)
+    best, _ = optimize.curve_fit(magnetism, X, y, [-2523, 46.7, 0.932], maxfev=20_000)
+    assert "best approximation" in model.summary()
+    np.testing.assert_allclose(magnetism(X, *model.params_), magnetism(X, *best), atol=1e-5)
 
 
 def test_an_approximation_on_a_narrow_ridge_is_about_as_sure_as_least_squares():

@@ -111,3 +111,17 @@ def test_dask_input_does_the_same():
 def test_a_wrong_choice_is_refused():
     with pytest.raises(ValueError, match=r"serial_correlation.*correct"):
         regressor(serial_correlation=True).fit(*trend(0, 20))
+
+
+@pytest.mark.slow
+def test_a_curve_through_a_series_does_not_take_its_drift_for_a_bend():
+    def decay(X, height, time):
+        return height * np.exp(-X[:, 0] / time)
+
+    X, n_warned = np.linspace(0, 10, 300)[:, None], 0
+    for seed in range(10):
+        noise = signal.lfilter([0.6], [1, -0.8], np.random.default_rng(seed).normal(size=300))
+        model = OutlierRobustCurveRegressor(decay, [10, 1], backend="em", random_state=0)
+        with ignoring("The residuals bend", "The relation does not follow", "Neighbouring"):
+            n_warned += bool(model.fit(X, decay(X, 20, 2) + noise).cautions_)
+    assert n_warned <= 2

@@ -49,7 +49,9 @@ def finish_approximation(
     for _ in range(_PASSES_ON_ALL):
         sums = passes.total(partial(_sum_rows, model))
         pairs = zip(model.fits, sums, strict=False)
-        model = model._replace(fits=[fit.step(own) for fit, own in pairs])
+        model = model._replace(
+            fits=[fit.step(own, loop.standard.X[loop.is_good]) for fit, own in pairs]
+        )
 
     columns, totals = passes.judge(partial(_judge, model))
     shared = partial(_shared_at, model, passes)

@@ -12,11 +12,13 @@ from ..._numerics._blocks import blocks
 from ..._typing import Array, Draws
 from ..data._preparation import Standardiser
 from ..data._rows import Rows
+from ..families._noise import RESOLUTION
 from ..families._predictor import NoisePredictor
 from ..model._relation import Relation, slopes_along
 from ..model.parts._scatter import Term, scatter_design
 
 _LENGTHS = np.array([[0.0], [0.01], [0.1], [0.3], [1.0]])  # That a step tries.
+_CORRECTIONS = 3  # Bring a whole step back to a bent ridge.
 _UNSEEN = 1e-12  # Of the strongest direction's information: less is rounding.
 
 
@@ -69,20 +71,34 @@ class LeastSquares(NamedTuple):
     def residuals(self, rows: Rows, precision: Array) -> Array:
         return np.where(precision > 0, rows.y - self.values(rows.X), 0.0)
 
-    def step(self, sums: SandwichSums, length: float = 1.0) -> Self:
-        """Take a Gauss-Newton step, and the covariance from the sums."""
+    def step(self, sums: SandwichSums, X: Array) -> Self:
+        """Take a Gauss-Newton step, and the covariance from the sums.
+
+        A curve's ridge may bend. So the step is corrected towards the values that it promised at X,
+        and the basis turns with the ridge.
+        """
         inverse = linalg.pinvh(sums.information, rtol=_UNSEEN)
         values, axes = np.linalg.eigh(inverse @ sums.variance @ inverse)
-        root = axes * np.sqrt(values.clip(0)) @ axes.T
-        point = self.point + length * (inverse @ sums.gradient) @ self.basis
-        return self._replace(point=point, inverse=inverse, root=root)
+        root, move = axes * np.sqrt(values.clip(0)) @ axes.T, inverse @ sums.gradient
+        before, points = self.slopes(X), self.point + _LENGTHS * (move @ self.basis)
+        reached, change = self.relation.evaluate(X, points), move @ before
+        gaps = reached[0] + change - reached
+        if np.abs(gaps[-1]).max() < RESOLUTION:  # As for any line.
+            return self._replace(point=points[-1], inverse=inverse, root=root)
+        for _ in range(_CORRECTIONS):
+            slopes = slopes_along(self.relation, X, points[-1], self.basis)
+            points[-1] += (
+                np.linalg.lstsq(slopes.T, np.nan_to_num(gaps[-1], posinf=0, neginf=0), None)[0]
+                @ self.basis
+            )
+            gaps[-1] = reached[0] + change - self.relation.evaluate(X, points[-1:])[0]
+        point = points[np.nanargmin(np.sum(gaps**2, axis=1))]
+        after = slopes_along(self.relation, X, point, self.basis)
+        turn = np.linalg.lstsq(after.T, (before - after).T, None)[0]
+        return type(self)(self.relation, point, self.basis + turn.T @ self.basis, inverse, root)
 
     def descend(self, rows: Rows, precision: Array, noise: Array) -> Self:
-        """Take as much of a step as fits these rows best, since a curve is not linear."""
-        moved, kept = self.step(self.sums(rows, precision, noise)), precision > 0
-        points = self.point + _LENGTHS * (moved.point - self.point)
-        squares = (rows.y[kept] - self.relation.evaluate(rows.X[kept], points)) ** 2
-        return moved._replace(point=points[np.nanargmin(squares @ (rows.weight * precision)[kept])])
+        return self.step(self.sums(rows, precision, noise), rows.X[precision > 0])
 
 
 class Approximation(NamedTuple):
