@@ -54,9 +54,9 @@ def test_a_line_through_a_bend_is_least_squares_on_the_good_rows(table, seed):
 
 @pytest.mark.parametrize(
     ("name", "most_flagged"),
-    [("chick_weight", 0.01), ("elecdaily", 0.025), ("card_spending", 0.05)],
+    [("chick_weight", 0.01), ("elecdaily", 0.025), ("card_spending", 0.05), ("plan_age", 0.05)],
 )
-def test_real_tables_with_a_bend_or_a_pile_get_least_squares_on_the_good_rows(name, most_flagged):
+def test_real_tables_with_a_bend_a_pile_or_a_tail_get_least_squares(name, most_flagged):
     X, y = load(name)[:, :-1], load(name)[:, -1]
     model = regressor().fit(X, y)
     assert model.outliers_.mean() < most_flagged

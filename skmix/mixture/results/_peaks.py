@@ -109,10 +109,11 @@ class _Profile(NamedTuple):
 
     edges: Array  # Inside the window, as no row was seen beyond it.
     heights: Array  # In rows a unit.
+    masses: Array  # Each cell's rows.
     tally: Tally
 
     def rows(self, cells: slice) -> float:
-        return float(self.heights[cells] @ np.diff(self.edges)[cells])
+        return float(self.masses[cells].sum())
 
     def seen_rows(self, cells: slice) -> float:
         """Count the real rows, unless errors or limits hide where they lie."""
@@ -123,7 +124,7 @@ class _Profile(NamedTuple):
 
     def run(self, index: int, is_inside: Array) -> slice:
         """Return the cells round ``index`` up to the first that are not inside."""
-        others = np.r_[-1, np.flatnonzero(~is_inside), len(is_inside)]
+        others = np.concatenate([[-1], np.flatnonzero(~is_inside), [len(is_inside)]])
         after = np.searchsorted(others, index, "right")
         return slice(min(others[after - 1] + 1, index), others[after])
 
@@ -161,10 +162,11 @@ def _find_peaks(grid: Array, logs: Array, fit: ColumnFit, is_apart: _IsApart) ->
     peaks = np.flatnonzero(rises[:-1] & ~rises[1:]).tolist()
     if len(peaks) == 1:
         return peaks
-    edges = np.clip(np.r_[grid[0], grid[:-1] / 2 + grid[1:] / 2, grid[-1]], *fit.recording.window)
-    heights, n_rows = np.exp(logs - logs.max()), fit.tally.n_rows
-    recorded = max(heights @ np.diff(edges), _LEAST_RECORDED * np.diff(grid).min())
-    profile = _Profile(edges, heights * (n_rows / recorded), fit.tally)
+    middles = grid[:-1] / 2 + grid[1:] / 2
+    edges = np.concatenate([grid[:1], middles, grid[-1:]]).clip(*fit.recording.window)
+    heights, widths, n_rows = np.exp(logs - logs.max()), np.diff(edges), fit.tally.n_rows
+    heights *= n_rows / max(heights @ widths, _LEAST_RECORDED * np.diff(grid).min())
+    profile = _Profile(edges, heights, heights * widths, fit.tally)
     while len(peaks) > 1:
         valleys, faint = _valleys(logs, peaks), {}
         for index, peak in enumerate(peaks):

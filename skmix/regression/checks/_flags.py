@@ -14,7 +14,7 @@ from ..model._priors import MINORITY
 from ..model.parts._apart import APART
 from ._finished import FALSE_ALARMS, Finished
 
-_MANY = 0.1  # The share of flagged rows that deserves a warning,
+MANY_FLAGGED = 0.1  # The share of flagged rows that deserves a warning,
 _FEWEST_FLAGGED = 5  # and their number.
 _ON_BOUND = 0.9  # Of the largest rate that the prior allows.
 
@@ -39,7 +39,7 @@ def exact_fit(fit: Finished) -> Iterator[str]:
         return
     share = np.average(flagged, weights=fit.rows.weight)
     # One far value, however often it occurs, is a fill value.
-    if is_flat or (share > _MANY and len(set(y[flagged])) > 1):
+    if is_flat or (share > MANY_FLAGGED and len(set(y[flagged])) > 1):
         yield (
             f"The fit passes exactly through {1 - share:.0%} of the rows, so it flags all the "
             "others, however near they are. If those rows sit on a limit, mark them with censored. "
@@ -73,7 +73,7 @@ def flags_not_apart(fit: Finished) -> Iterator[str]:
     if rows.outlier_prior is not None:
         near &= np.isnan(rows.outlier_prior)
     share, of_near = (np.average(each, weights=rows.weight) for each in (flagged, near))
-    if near.sum() >= _FEWEST_FLAGGED and of_near > max(_MANY / 2, share / 3):
+    if near.sum() >= _FEWEST_FLAGGED and of_near > max(MANY_FLAGGED / 2, share / 3):
         yield (
             f"{share:.0%} of the rows are flagged, and many of them are not clearly apart from "
             f"the rest, so they may be ordinary noise. {fit.other_noise}"

@@ -7,8 +7,10 @@ import numpy as np
 from ..._numerics._robust import FAR_SPREADS, MAD_TO_STD, robust_spread
 from ..._typing import Array
 from ..checks._finished import Finished
+from ..checks._flags import MANY_FLAGGED
 from ..checks._list import OF_ORDINARY_ROWS
 from ..checks._relation import absorbs_misfit, leaving_rows
+from ..data._options import FLEXIBLE
 from ..data._preparation import JUDGED_ROWS
 from ..data._repeats import find_piles
 from ..data._rows import Rows, merge_equal_rows
@@ -20,7 +22,7 @@ from ._loop import ApproximationLoop
 from ._predictor import LeastSquares
 
 _ROWS_PER_TERM = 4  # With fewer, least squares follows the noise, and its residuals hide that.
-_MANY_FLAGGED = 0.02  # Fewer flags are not worth another model.
+_SOME_FLAGGED = 0.02  # Fewer flags are not worth another model.
 _GAP = 1.5  # The ratio of two neighbouring residuals. Within a tail they lie closer.
 
 
@@ -57,10 +59,13 @@ def _flags_ordinary_rows(fit: Finished) -> bool:
     rows = fit.rows
     if leaving_rows(rows.X, fit.fitted, fit.z, fit.flagged & ~cast(Array, rows.far)).any():
         return True
-    if np.average(fit.flagged, weights=rows.weight) <= _MANY_FLAGGED:
+    if (share := np.average(fit.flagged, weights=rows.weight)) <= _SOME_FLAGGED:
         return False
-    has_piles = len(find_piles(fit.rows.y, fit.rows.weight)) > 0
-    return has_piles or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
+    # Where the noise is not normal, so many outliers may be the rest of its tail.
+    is_tail = share > MANY_FLAGGED and fit.posterior.likelihood.shape == FLEXIBLE
+    fit = fit._replace(neighbours=None)  # Rows that drift are as ordinary as those on a bend.
+    has_piles = len(find_piles(rows.y, rows.weight)) > 0
+    return is_tail or has_piles or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
 
 
 def _fit_sample(first: Finished, given: Rows) -> ApproximationLoop:
