@@ -116,7 +116,7 @@ def backends(first):
     for backend in ("lbfgs", "gibbs", "metropolis"):
         for kind in KINDS:
             yield shares(
-                f"{backend}, {kind}", repeat(gate, range(first, first + 30), kind, 1000, backend)
+                f"{backend}, {kind}", repeat(gate, range(first, first + 150), kind, 1000, backend)
             )
 
 
