@@ -61,8 +61,10 @@ def _flags_ordinary_rows(fit: Finished) -> bool:
         return True
     if (share := np.average(fit.flagged, weights=rows.weight)) <= _SOME_FLAGGED:
         return False
-    # Where the noise is not normal, so many outliers may be the rest of its tail.
-    is_tail = share > MANY_FLAGGED and fit.posterior.likelihood.shape == FLEXIBLE
+    # Where the noise is not normal, many outliers on one side may be the rest of its tail.
+    above = np.average(fit.flagged & (fit.z > 0), weights=rows.weight)
+    is_one_sided = abs(2 * above - share) > max(MANY_FLAGGED, share / 2)
+    is_tail = is_one_sided and fit.posterior.likelihood.shape == FLEXIBLE
     fit = fit._replace(neighbours=None)  # Rows that drift are as ordinary as those on a bend.
     has_piles = len(find_piles(rows.y, rows.weight)) > 0
     return is_tail or has_piles or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
