@@ -91,7 +91,7 @@ class Searched(NamedTuple):
         if (loop := fit_if_better(first, self.rows)) is None:
             return None
         fit = finish_approximation(loop, first, self.inputs, passes, self.asked)
-        return self._with_remarks(fit, [describe_approximation(loop, self.form.missing_term)])
+        return self._with_remarks(fit, [describe_approximation(loop, first)])
 
     def _with_remarks(self, fit: Fit, remarks: list[str]) -> Fit:
         """Report signs that the relation is not exact. Only for a formula are they warnings."""

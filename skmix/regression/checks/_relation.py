@@ -32,9 +32,16 @@ _PRIOR = "If you gave a prior on the relation, it may be at odds with the data."
 
 
 def missing_term(fit: Finished) -> Iterator[str]:
-    """Look along the fitted value and each column."""
+    if sign := describe_bend(fit):
+        if fit.neighbours and fit.neighbours.is_series:
+            sign += " In a series, that may be noise that drifts."
+        yield f"{sign} A term seems to be missing. {fit.missing_term} {_PRIOR}"
+
+
+def describe_bend(fit: Finished) -> str:
+    """Say whether the residuals bend with the fitted value or a column, or else nothing."""
     if fit.is_exact or fit.flagged.all():
-        return
+        return ""
     # Weights count repeats, but a repeated row is no further sign of a bend.
     weight = fit.rows.weight * (1 - fit.proba)
     weight = weight * min(np.count_nonzero(weight) / weight.sum(), 1.0)
@@ -49,13 +56,9 @@ def missing_term(fit: Finished) -> Iterator[str]:
     for index, covariate in enumerate(covariates, FITTED):
         order = np.argsort(covariate, kind="stable")
         name = "the fitted value" if index == FITTED else COLUMN.format(index)
-        if not _bends(covariate[order], z[order], weight[order], variance, chance):
-            continue
-        sign = f"The residuals bend with {name}."
-        if fit.neighbours and fit.neighbours.is_series:
-            sign += " In a series, that may be noise that drifts."
-        yield f"{sign} A term seems to be missing. {fit.missing_term} {_PRIOR}"
-        return
+        if _bends(covariate[order], z[order], weight[order], variance, chance):
+            return f"The residuals bend with {name}."
+    return ""
 
 
 def _bends(covariate: Array, z: Array, weight: Array, variance: float, chance: float) -> bool:

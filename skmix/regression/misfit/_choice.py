@@ -9,7 +9,7 @@ from ..._typing import Array
 from ..checks._finished import Finished
 from ..checks._flags import MANY_FLAGGED
 from ..checks._list import OF_ORDINARY_ROWS
-from ..checks._relation import absorbs_misfit, leaving_rows
+from ..checks._relation import absorbs_misfit, describe_bend, leaving_rows
 from ..data._options import FLEXIBLE
 from ..data._preparation import JUDGED_ROWS
 from ..data._repeats import find_piles
@@ -42,17 +42,21 @@ def fit_if_better(first: Finished, given: Rows) -> ApproximationLoop | None:
     return loop if np.average(~loop.is_good, weights=loop.rows.weight) <= before / 2 else None
 
 
-def describe_approximation(loop: ApproximationLoop, missing_term: str) -> str:
+def describe_approximation(loop: ApproximationLoop, first: Finished) -> str:
     if len(piles := loop.model.noise.piles):
         return (
             f"Many rows have a y of {' or '.join(f'{each:.6g}' for each in piles)}, which is taken "
             "as ordinary. The relation is that of least squares on the good rows, these included. "
             "If they are at a limit of measurement, mark them with censored."
         )
-    return (
-        "The relation does not follow the rows exactly. The fit is its best approximation to the "
-        f"good rows, by least squares, and its intervals allow for the misfit. {missing_term}"
-    )
+    sentences = [
+        "The relation does not follow the rows exactly.",
+        describe_bend(first),
+        "The fit is its best approximation to the good rows, by least squares, and its intervals "
+        "allow for the misfit.",
+        first.missing_term,
+    ]
+    return " ".join(filter(None, sentences))
 
 
 def _flags_ordinary_rows(fit: Finished) -> bool:
