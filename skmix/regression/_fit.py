@@ -17,7 +17,7 @@ from .backends._running import run_backend
 from .checks._errors import excess_scatter
 from .checks._finished import Check, Finished
 from .checks._list import CHECKS
-from .checks._relation import missing_term
+from .checks._relation import describe_bend, missing_term
 from .data._chunked import ChunkedRows
 from .data._options import NUISANCE_NAMES, ModelOptions
 from .data._preparation import MANY_ROWS, Data, prepare
@@ -85,7 +85,7 @@ class Searched(NamedTuple):
         if not (self.options.may_approximate and self.form.may_approximate):
             return None
         first = first or self.at_mode()
-        if first.neighbours is None and any(missing_term(first)):  # A series may only drift.
+        if first.neighbours is None and describe_bend(first):  # A series may only drift.
             _, totals = passes.judge(partial(flag_part, first.predictor))
             first = first._replace(neighbours=totals.neighbours)
         if (loop := fit_if_better(first, self.rows)) is None:

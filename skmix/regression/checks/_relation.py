@@ -144,5 +144,5 @@ def unweighted_fit(fit: Finished) -> Iterator[str]:
 def absorbs_misfit(fit: Finished) -> bool:
     """Whether the residuals bend, or the noise has let the relation follow only the quiet rows."""
     ratio, is_clear = compare_least_squares(fit)
-    is_misfit = (ratio > _NOTICEABLE and is_clear) or any(missing_term(fit))
+    is_misfit = (ratio > _NOTICEABLE and is_clear) or bool(describe_bend(fit))
     return is_misfit and not any(rival_modes(fit))  # A mean of two relations fits neither.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 from ..._typing import Array, Draws, Generator
+from ...inference._averaging import log_mean_exp
 from ...inference._layout import Block
 from ...inference._newton import CENTRAL_STEP, Derivatives, Mode
 from ...inference._priors import Prior
@@ -29,13 +30,8 @@ class Nodes(NamedTuple):
         log_weights = self.log_weights + np.tensordot(values["x_shift"], self.changes, 1)
         logs = of_nodes(values).reshape(log_weights.shape)
         log_weights[np.isnan(logs)] = -np.inf  # The true X is not where the curve has no value.
-        return _log_total(np.fmax(log_weights + logs, -np.inf)) - _log_total(log_weights)
-
-
-def _log_total(logs: Array) -> Array:
-    """Return SciPy's logsumexp over the nodes, without its slow checks."""
-    top = logs.max(axis=1)
-    return top + np.log(np.exp(logs - top[:, None]).sum(axis=1))
+        joint = np.fmax(log_weights + logs, -np.inf)
+        return log_mean_exp(joint.swapaxes(0, 1)) - log_mean_exp(log_weights.swapaxes(0, 1))
 
 
 class Relation(Protocol):
