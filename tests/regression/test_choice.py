@@ -155,6 +155,16 @@ def test_a_far_group_that_lies_on_the_line_is_a_background():
     np.testing.assert_allclose(model.coef_, [2, 3], atol=3.5 * 0.5 / np.sqrt(17_000))
 
 
+@pytest.mark.parametrize("noise", [stats.norm, stats.expon])
+def test_a_background_does_not_take_every_row_of_a_table_with_no_relation(noise):
+    for seed in range(40):
+        generator = np.random.default_rng([seed, 30, 10])
+        X, y = generator.normal(size=(30, 10)), noise.rvs(size=30, random_state=generator)
+        with ignoring(UNCONVERGED, "two modes", "not clearly apart", "that of least squares"):
+            model = regressor(n_draws=100).fit(X, y)
+        assert model.outliers_.mean() < 0.5
+
+
 def fit_table(name, **options):
     options["serial_correlation"] = "ignore"  # Several are in some order.
     return regressor(**options).fit(load(name)[:, :-1], load(name)[:, -1])

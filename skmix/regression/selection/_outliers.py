@@ -9,6 +9,7 @@ import numpy as np
 from ..._numerics._robust import weighted_median
 from ..._typing import Array, Draws
 from ..data._options import NORMAL, STUDENT, THREE_NORMALS, TWO_NORMALS
+from ..model._priors import MINORITY
 from ._candidate import Candidate, Proposal, Setting, log_prior_odds
 
 _FEWEST = 3.0  # Outliers: fewer say nothing of their own distribution.
@@ -44,13 +45,15 @@ def other_outliers(setting: Setting, fit: Candidate) -> Iterator[Proposal]:
 def _describe(setting: Setting, fit: Candidate, weight: Array) -> Iterator[Proposal]:
     """Match each model to the outliers' moments."""
     rows, own = fit.posterior.rows, fit.values["scatter"].item() ** 2
-    center = float(np.average(fit.fitted, weights=weight))
-    parts = {"outlier_shape": NORMAL, "background": True, "has_even_outliers": False}
-    guess = _moments(rows.y - center, weight, own)
-    yield fit.with_parts(guess, center=center, **parts)
-    if TWO_NORMALS in setting.options.outlier_shapes:  # A flat background, as a uniform one is.
-        guess = guess | _split(rows.y - center - guess["outlier_mean"], weight, False)
-        yield fit.with_parts(guess, center=center, **parts | {"outlier_shape": TWO_NORMALS})
+    if fit.log_odds > _log_odds_of_background_alone(fit):
+        background = _background(fit, weight)
+        yield background
+        if TWO_NORMALS in setting.options.outlier_shapes:  # A flat one, as a uniform one is.
+            mean = background.likelihood.center + background.guess["outlier_mean"]
+            split = _split(rows.y - mean, weight, False)
+            likelihood = background.likelihood._replace(outlier_shape=TWO_NORMALS)
+            yield background._replace(likelihood=likelihood, guess=background.guess | split)
+
     (relative,) = fit.likelihood.relative_scatter(rows, fit.values)
     for is_even in [False] if fit.likelihood.varying is None else [False, True]:
         residuals = fit.residuals / (1.0 if is_even else relative)
@@ -65,6 +68,30 @@ def _describe(setting: Setting, fit: Candidate, weight: Array) -> Iterator[Propo
             yield fit.with_parts(
                 guess, outlier_shape=shape, background=False, has_even_outliers=is_even
             )
+
+
+def _background(fit: Candidate, weight: Array) -> Proposal:
+    """Propose a normal background with the moments of y under these weights, of shape (n_rows,)."""
+    center = float(np.average(fit.fitted, weights=weight))
+    guess = _moments(fit.posterior.rows.y - center, weight, fit.values["scatter"].item() ** 2)
+    return fit.with_parts(
+        guess, center=center, outlier_shape=NORMAL, background=True, has_even_outliers=False
+    )
+
+
+def _log_odds_of_background_alone(fit: Candidate) -> float:
+    """Return about the log evidence of a background that holds every row, by BIC.
+
+    The relation is then free, and pays nothing for its terms. If that beats the fit, a posterior
+    with a background would flag every row.
+    """
+    rows = fit.posterior.rows
+    likelihood, _, guess = _background(fit, rows.weight * (1 - fit.shares.gross))
+    rates = dict.fromkeys(("outlier_fraction", "leverage_outlier_fraction"), np.ones(1))
+    with np.errstate(all="ignore"):
+        (logs,) = likelihood.log_density(rows, likelihood.observed(rows), guess | rates)
+    # The rate stops at its bound, and the background has two parameters.
+    return (logs + math.log(MINORITY.high)) @ rows.weight - math.log(rows.weight.sum())
 
 
 def _moments(values: Array, weight: Array, own_variance: float) -> Draws:
