@@ -20,7 +20,8 @@ from ._population import Population, log_densities
 _REACH = math.sqrt(3)  # In sd: the nodes of three-point Gauss-Hermite quadrature.
 _NODES = np.linspace(-2.7, 2.7, 7)  # In sd of the part of the error that they stand for.
 _NODE_ERROR = 0.5  # The share of x_err that a node keeps, so that neighbours overlap smoothly.
-_BEND_MATTERS = 0.005  # Of a row's variance, on average. At 0.02, a 90% interval covers 80%.
+# The bend's mean share of a row's variance. At 0.003, a 90% interval without nodes can cover 80%.
+_BEND_MATTERS = 0.001
 
 
 class LocalLine(NamedTuple):

@@ -38,7 +38,8 @@ def find_piles(y: Array, weight: Array) -> Array:
     """Return the values that are too common to be noise or errors, the commonest first."""
     values, places, repeats = np.unique(y, return_inverse=True, return_counts=True)
     shares, order = np.bincount(places, weight) / weight.sum(), np.argsort(-repeats, kind="stable")
-    for count in range(min(_MOST_PILES, len(values) - _FEWEST_OTHERS), 0, -1):
+    n_values = _count_attached(values, shares)
+    for count in range(min(_MOST_PILES, n_values - _FEWEST_OTHERS), 0, -1):
         top, rest = order[:count], order[count:]
         if repeats[top[-1]] < _TALLER * weighted_median(repeats[rest], repeats[rest]):
             continue
@@ -48,6 +49,23 @@ def find_piles(y: Array, weight: Array) -> Array:
         least = np.where(is_near, _LEAST_SHARE, np.where(values[top] == 0, _FAR_ZEROS, 0.5))
         return values[top[shares[top] > least]] if shares[rest].sum() > _LEAST_SHARE else values[:0]
     return values[:0]
+
+
+def _count_attached(values: Array, shares: Array) -> int:
+    """Return how many of the ascending values no wide gap parts from the common ones.
+
+    A gap is wide if it exceeds the range before it. Otherwise the errors of a rating would pass
+    for the relation, and its few true values for piles.
+    """
+    common = np.flatnonzero(shares > _LEAST_SHARE)
+    if len(common) < 2:
+        return len(values)
+    first, last = common[0], common[-1]
+    count = last - first + 1
+    for distances in (values[last:] - values[first], values[last] - values[first::-1]):
+        is_attached = np.diff(distances) <= distances[:-1]
+        count += np.logical_and.accumulate(is_attached).sum()
+    return int(count)
 
 
 def on_piles(y: Array, piles: Array, spread: float) -> Array:
