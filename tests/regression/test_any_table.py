@@ -93,6 +93,16 @@ def test_the_errors_of_a_rating_are_not_its_relation(make, shares):
     assert make("em").fit(X, y).outliers_[:20].all()
 
 
+@pytest.mark.parametrize("make", [additive, regressor])
+@pytest.mark.parametrize("n_values", [3, 4, 5, 7])
+@pytest.mark.parametrize("centre", [0.3, 0.5, 0.8])
+def test_no_value_of_a_clean_rating_is_an_error(make, n_values, centre):
+    X, generator = normal_columns(300)
+    opinion = centre + 0.1 * X[:, 0] + 0.15 * generator.normal(size=300)
+    y = 1 + np.clip(np.floor(opinion * n_values), 0, n_values - 1)
+    assert make("em").fit(X, y).outliers_.mean() < 0.02
+
+
 def test_extra_zeros_hide_no_error_in_counts():
     X, generator = normal_columns(1000)
     mean = np.exp(1.5 + 0.4 * X[:, 0])

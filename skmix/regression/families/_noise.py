@@ -24,7 +24,6 @@ SCATTER, RATE, OUTLIER_MEAN, OUTLIER_STD, SMALL, DECIMAL, SHAPE = range(7)
 USUAL_RATE = -3.3  # Near 3.5%.
 RESOLUTION = 1e-6  # Of y's spread. Normal equations of more exact data would run out of digits.
 _ROUNDING = 0.4  # In steps: the sd at which a normal gives all its mass to one value of a grid.
-_MOST_ROUNDING = 0.5  # Of y's spread, since a y of few values has no grid to speak of.
 MOST_LEVERAGE = 1 - 1e-6  # With more, taking a row out of its fit would leave only rounding.
 _LONGEST_STEP = 3.0  # Of a sum of terms, where a link is taken as straight.
 _DIFFERENCE = 1e-2  # In sd, for the derivatives at a limit.
@@ -68,7 +67,7 @@ class NoiseModel(NamedTuple):
             return 4 * y - 2, np.ones(len(y))
         slope = scale.slope(rows.y)
         step, errors = scale.step * slope, rows.y_err * slope
-        variance = _rounding(step, scale) ** 2 + errors**2 + self.kind.first_variance(y, step)
+        variance = (_ROUNDING * step) ** 2 + errors**2 + self.kind.first_variance(y, step)
         if scale.link == LOG:
             y = np.maximum(y, np.maximum(step / 2 + errors / 2, y[y > 0].min() / 2))
             return np.log(y), variance / y**2 + RESOLUTION**2
@@ -98,7 +97,7 @@ class RowNoise:
         )
         self._step, self._variance = scale.step * slope, variance + (self.rows.y_err * slope) ** 2
         if self.noise.kind.is_continuous:
-            self._variance += _rounding(self._step, scale) ** 2 + RESOLUTION**2
+            self._variance += (_ROUNDING * self._step) ** 2 + RESOLUTION**2
 
     def inliers_at(self, points: Array) -> Family:
         coefficients = self.noise.coefficients
@@ -186,10 +185,6 @@ class RowNoise:
         bend = (2 * middle - above - below) / _DIFFERENCE**2
         bend = np.maximum(bend, np.abs(slope) / _LONGEST_STEP + least)
         return bend / std**2, self.inliers.mean + std * slope / bend
-
-
-def _rounding(step: Array, scale: Scale) -> Array:
-    return np.minimum(_ROUNDING * step, _MOST_ROUNDING * scale.spread)
 
 
 def _beyond(below: Array, sides: Array) -> Array:

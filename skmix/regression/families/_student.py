@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from ..._numerics._robust import robust_spread
 from ..._typing import Array
 from ._family import Family, Offer, Parameter, Target
 from ._scale import LINEAR, LOG, LOGIT, Scale
@@ -13,6 +14,9 @@ SKEW = Parameter("skew", 0.0, 0.25, -0.8, 0.8)  # At 1, one side would have no w
 _NORMAL_TAIL = 1e-12  # Stands for 0, by which the formulas would divide.
 _MOST_OUTSIDE = 0.1  # Of y, which errors may explain, for a scale with bounds to be tried.
 _WHOLES = (1.0, 100.0)  # Of proportions and percentages.
+# A grid whose step is this share of y's spread is a rating's. Its logarithm would set the lowest
+# values apart from the rest.
+_COARSE = 0.25
 _NEAR_WHOLE = 0.75  # Unless a tenth of y pass this share of it, a logarithm does as well.
 
 
@@ -47,6 +51,7 @@ class Student(Family):
         priors = set(target.options.priors or ()) - {"outlier_fraction"}
         is_absolute, scales = target.rows.y_err.any() or priors, []
         may_multiply = np.mean(y < 0) <= _MOST_OUTSIDE < np.mean(y > 0) and np.ptp(y) > 0
+        may_multiply &= step < _COARSE * robust_spread(y, weight)
         if (y > 0).any() and (asked == LOG or (not asked and may_multiply)):
             link = Scale.log_link(y, weight) if is_absolute else None
             scales.append(link or Scale.of_logarithms(y, weight, step))
