@@ -39,7 +39,7 @@ SCHEMA: Schema = {
     Format2Condensed: "condensed draws 2: draws weights order",
     NoisePredictor: "noise predictor: noise points draws piles scatter_drivers highest",
     NoiseModel: "noise: family scale outlier_model point most_rate",
-    Scale: "scale: center unit link smallest spread step low high",
+    Scale: "scale: center unit link smallest spread step low high rating_range",
     Approximation: "approximation: standardiser fits scatter_terms pile_coef noise",
     LeastSquares: "least squares: relation point basis inverse root",
     Rows: """rows: X y weight y_err outlier_prior censored x_err xy_corr far scatter_terms x_shift

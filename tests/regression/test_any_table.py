@@ -103,6 +103,27 @@ def test_no_value_of_a_clean_rating_is_an_error(make, n_values, centre):
     assert make("em").fit(X, y).outliers_.mean() < 0.02
 
 
+@pytest.mark.parametrize("make", [additive, regressor])
+@pytest.mark.parametrize("counts", [(41, 9, 51, 10, 189), (85, 21, 194), (45, 45, 30, 180)])
+def test_a_rating_that_most_give_leaves_the_others_ordinary(make, counts):
+    X, generator = normal_columns(300)
+    ranks = np.argsort(np.argsort(0.5 * X[:, 0] + generator.normal(size=300)))
+    y = np.repeat(1.0 + np.arange(len(counts)), counts)[ranks]
+    assert make("em").fit(X, y).outliers_.mean() < 0.02
+
+
+@pytest.mark.parametrize(("make", "n_wrong"), [(additive, 15), (regressor, 45)])
+def test_errors_in_low_counts_are_not_taken_for_a_rating_or_a_factor(make, n_wrong):
+    found = []
+    for seed in range(6):
+        generator = np.random.default_rng(seed)
+        X = generator.normal(size=(300, 2))
+        y = generator.poisson((2 + 0.5 * X[:, 0]).clip(0.2))
+        y[:n_wrong] += generator.integers(7, 11, n_wrong)
+        found.append(make("em").fit(X, y).outliers_[:n_wrong].mean())
+    assert np.mean(found) > 0.8
+
+
 def test_extra_zeros_hide_no_error_in_counts():
     X, generator = normal_columns(1000)
     mean = np.exp(1.5 + 0.4 * X[:, 0])

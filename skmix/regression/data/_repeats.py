@@ -6,6 +6,7 @@ from ..._numerics._robust import ARITHMETIC, robust_spread, weighted_median
 from ..._typing import Array
 from ._rows import Rows, merge_equal_rows
 
+_RATING_STEPS = 10  # The longest usual scale of ratings.
 _MOST_PILES = 3
 _TALLER = 8.0  # A pile has so many times the rows that a typical other row shares its value with,
 _LEAST_SHARE = 0.04  # and this share of all.
@@ -38,7 +39,7 @@ def find_piles(y: Array, weight: Array) -> Array:
     """Return the values that are too common to be noise or errors, the commonest first."""
     values, places, repeats = np.unique(y, return_inverse=True, return_counts=True)
     shares, order = np.bincount(places, weight) / weight.sum(), np.argsort(-repeats, kind="stable")
-    n_values = _count_attached(values, shares)
+    n_values = len(_attached(values, shares))
     for count in range(min(_MOST_PILES, n_values - _FEWEST_OTHERS), 0, -1):
         top, rest = order[:count], order[count:]
         if repeats[top[-1]] < _TALLER * weighted_median(repeats[rest], repeats[rest]):
@@ -51,21 +52,27 @@ def find_piles(y: Array, weight: Array) -> Array:
     return values[:0]
 
 
-def _count_attached(values: Array, shares: Array) -> int:
-    """Return how many of the ascending values no wide gap parts from the common ones.
+def _attached(values: Array, shares: Array) -> Array:
+    """Return those of the ascending values that no wide gap parts from the deciles.
 
     A gap is wide if it exceeds the range before it. Otherwise the errors of a rating would pass
     for the relation, and its few true values for piles.
     """
-    common = np.flatnonzero(shares > _LEAST_SHARE)
-    if len(common) < 2:
-        return len(values)
-    first, last = common[0], common[-1]
-    count = last - first + 1
-    for distances in (values[last:] - values[first], values[last] - values[first::-1]):
-        is_attached = np.diff(distances) <= distances[:-1]
-        count += np.logical_and.accumulate(is_attached).sum()
-    return int(count)
+    first, last = np.searchsorted(np.cumsum(shares), [0.1, 0.9])
+    if first == last:
+        return values
+    n_above, n_below = (
+        np.logical_and.accumulate(np.diff(distances) <= distances[:-1]).sum()
+        for distances in (values[last:] - values[first], values[last] - values[first::-1])
+    )
+    return values[first - n_below : last + n_above + 1]
+
+
+def rating_range(y: Array, weight: Array, step: float) -> float:
+    """Return the range that y stands for if it is a rating with this step, or else 0."""
+    values, places = np.unique(y, return_inverse=True)
+    span = np.ptp(_attached(values, np.bincount(places, weight) / weight.sum()))
+    return float(span + step) if span <= _RATING_STEPS * step else 0.0
 
 
 def on_piles(y: Array, piles: Array, spread: float) -> Array:

@@ -85,11 +85,16 @@ class Priors(NamedTuple):
         return cls(center, width, low, high, is_free, is_optional & is_free, given)
 
     def above_shoulder(self, noise: NoiseModel, rows: Rows, leverage: Array) -> Self:
-        """Bound the scatter, so that where most rows are exact the near misses are no errors."""
+        """Bound the scatter, so that where most rows are exact the near misses are no errors.
+
+        In a rating every value is near, or the noise could shrink on to the commonest one.
+        """
         if SCATTER in self.given or noise.scale.link != IDENTITY or not noise.kind.is_continuous:
             return self
-        sizes = np.abs(noise.scale.standardise(rows.y) - rows.total) * np.sqrt(1 - leverage)
-        if not (is_close := (sizes < _CLOSE) & rows.is_credible()).any() or rows.y_err.any():
+        scale = noise.scale
+        sizes = np.abs(scale.standardise(rows.y) - rows.total) * np.sqrt(1 - leverage)
+        is_close = (sizes < max(_CLOSE, scale.rating_range / scale.unit)) & rows.is_credible()
+        if not is_close.any() or rows.y_err.any():
             return self
         shoulder = row_quantiles(sizes[is_close][None], rows.weight[is_close], _SHOULDER).item()
         low = self.low.copy()

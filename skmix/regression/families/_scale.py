@@ -37,6 +37,7 @@ class Scale(NamedTuple):
     step: float = 0.0  # Between the values that y can take, in the user's units.
     low: float = 0.0
     high: float = np.inf
+    rating_range: float = 0.0  # In the user's units, if y is a rating.
 
     @classmethod
     def linear(cls, y: Array, weight: Array) -> Self:

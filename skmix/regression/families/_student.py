@@ -5,6 +5,7 @@ from scipy import special
 
 from ..._numerics._robust import robust_spread
 from ..._typing import Array
+from ..data._repeats import rating_range
 from ._family import Family, Offer, Parameter, Target
 from ._scale import LINEAR, LOG, LOGIT, Scale
 
@@ -14,8 +15,7 @@ SKEW = Parameter("skew", 0.0, 0.25, -0.8, 0.8)  # At 1, one side would have no w
 _NORMAL_TAIL = 1e-12  # Stands for 0, by which the formulas would divide.
 _MOST_OUTSIDE = 0.1  # Of y, which errors may explain, for a scale with bounds to be tried.
 _WHOLES = (1.0, 100.0)  # Of proportions and percentages.
-# A grid whose step is this share of y's spread is a rating's. Its logarithm would set the lowest
-# values apart from the rest.
+# On a grid whose step is this share of y's spread, a logarithm would set the lowest values apart.
 _COARSE = 0.25
 _NEAR_WHOLE = 0.75  # Unless a tenth of y pass this share of it, a logarithm does as well.
 
@@ -60,7 +60,8 @@ class Student(Family):
         if may_bound and bounds:
             scales.append(Scale.of_logits(y, weight, step, *bounds))
         if asked in (None, LINEAR) or not scales:
-            scales.insert(0, Scale.linear(y, weight))
+            rating = rating_range(y, weight, step)
+            scales.insert(0, Scale.linear(y, weight)._replace(rating_range=rating))
         return [Offer(scale._replace(step=step)) for scale in scales]
 
     def _width(self, y: Array) -> Array:

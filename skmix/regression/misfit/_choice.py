@@ -12,7 +12,7 @@ from ..checks._list import OF_ORDINARY_ROWS
 from ..checks._relation import absorbs_misfit, describe_bend, leaving_rows
 from ..data._options import FLEXIBLE
 from ..data._preparation import JUDGED_ROWS
-from ..data._repeats import find_piles
+from ..data._repeats import find_piles, grid_step, rating_range
 from ..data._rows import Rows, merge_equal_rows
 from ..data._sampling import subsample
 from ..model.parts._apart import APART
@@ -70,8 +70,9 @@ def _flags_ordinary_rows(fit: Finished) -> bool:
     is_one_sided = abs(2 * above - share) > max(MANY_FLAGGED, share / 2)
     is_tail = is_one_sided and fit.posterior.likelihood.shape == FLEXIBLE
     fit = fit._replace(neighbours=None)  # Rows that drift are as ordinary as those on a bend.
-    has_piles = len(find_piles(rows.y, rows.weight)) > 0
-    return is_tail or has_piles or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
+    is_rating = rating_range(rows.y, rows.weight, grid_step(rows.y)) > 0
+    has_ties = is_rating or len(find_piles(rows.y, rows.weight)) > 0
+    return is_tail or has_ties or any(any(check(fit)) for check in OF_ORDINARY_ROWS)
 
 
 def _fit_sample(first: Finished, given: Rows) -> ApproximationLoop:

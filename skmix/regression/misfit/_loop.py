@@ -10,7 +10,7 @@ from ..._typing import Array
 from ...inference._newton import SETTLED
 from ..data._options import ModelOptions
 from ..data._preparation import Standardiser
-from ..data._repeats import grid_step
+from ..data._repeats import grid_step, rating_range
 from ..data._rows import Rows
 from ..families._estimation import first_point, needless, scoring_step
 from ..families._noise import DECIMAL, RATE, RESOLUTION, SCATTER, NoiseModel, RowNoise
@@ -61,6 +61,7 @@ class ApproximationLoop:
         y, weight = rows.y[self.is_off], rows.weight[self.is_off]
         center, unit = standardiser.scaling.y_center, standardiser.scaling.y_scale
         scale = Scale(center, unit, spread=robust_spread(y, weight) / unit, step=grid_step(y))
+        scale = scale._replace(rating_range=rating_range(y, weight, scale.step))
         noise = NoiseModel.of(Student, scale, "auto")
         noise = noise._replace(point=np.zeros(noise.coefficients.start))
         predictor = NoisePredictor(noise, noise.point[None], {}, piles, [])

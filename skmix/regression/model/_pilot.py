@@ -18,7 +18,6 @@ ROUNDING_MARGIN = 100  # Residuals within this many resolutions may be arithmeti
 _UNSEEN_NOISE = 0.3  # Of y's spread, if the rows are too few to leave a residual.
 LEAST_STEPS = 0.4  # Of y's grid. A narrower normal gains just by sitting on a grid point.
 _GRID_SHARE = 0.1  # y is on a grid if this share of the rows is one step off an exact fit.
-_RATING_STEPS = 10  # The longest usual scale of ratings. A fill value lies further off.
 _ON_PILE = 0.25  # In noise widths: so near a pile's rows, the relation itself lies flat there.
 
 
@@ -57,7 +56,6 @@ def measure_noise(data: Data, pilot: Pilot, fit_scatter: bool) -> PilotNoise:
     is_measured, step = math.isfinite(pilot.scale), 0.0
     if pilot.scale < pilot.resolution and not rows.y_err.any():
         step = _rounding_step(residuals, rows.weight, pilot.resolution)
-        step = step or _rating_step(data, residuals, pilot.resolution)
     if data.ties.zeros_step:  # Unless the fit passes through the other counts too.
         others = residuals[rows.y > data.standardiser.scaling.y_zero + data.ties.zeros_step / 2]
         is_exact = np.median(np.abs(others)) < ROUNDING_MARGIN * pilot.resolution
@@ -82,17 +80,6 @@ def _outer_width(rows: Rows, fitted: Array) -> float:
     heights, sizes = np.abs(fitted - weighted_median(fitted, rows.weight)), np.abs(rows.y - fitted)
     weight = rows.weight * heights * (sizes < heights / 2)
     return MAD_TO_STD * float(weighted_median(sizes, weight)) if weight.any() else 0.0
-
-
-def _rating_step(data: Data, residuals: Array, resolution: float) -> float:
-    """Return the step of a rating whose commonest value passes for an exact fit, or else 0."""
-    sizes, rows = np.abs(residuals), data.rows
-    is_on_fit = sizes < ROUNDING_MARGIN * resolution
-    is_near = ~is_on_fit & (sizes < _RATING_STEPS * data.ties.count_step)
-    is_flat = len(np.unique(rows.y[is_on_fit])) == 1
-    if is_flat and np.average(is_near, weights=rows.weight) > _GRID_SHARE:
-        return float(sizes[is_near].min())
-    return 0.0
 
 
 def _rounding_step(residuals: Array, weight: Array, resolution: float) -> float:
