@@ -160,7 +160,7 @@ def _has_rows(given: Any) -> bool:
 
 
 def _split_together(collections: dict[str, Any]) -> dict[str, list[Any]]:
-    """Return each one's delayed chunks. Those taken from one source share its tasks."""
+    """Return each collection's delayed chunks. Those from one source share its tasks."""
     frames = {name: each for name, each in collections.items() if is_frame(each)}
     chunks = {
         name: delayed_chunks(each) for name, each in (collections | _simplified(frames)).items()

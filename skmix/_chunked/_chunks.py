@@ -21,11 +21,12 @@ from .._typing import Array
 from .._warnings import default_errstate
 from ._alignment import Source, align, count_rows, join_rows, slice_rows
 
-MOST_GATHERED_ROWS = 1_000_000  # For a method that needs every row in memory.
+# The largest Dask input that is brought into memory for a method that needs every row.
+MOST_GATHERED_ROWS = 1_000_000
 MOST_GATHERED_CELLS = 10_000_000
 _PIECE_CELLS = 1_000_000  # A task takes its chunk in pieces, so that its own arrays are small.
 _FAN_IN = 2  # Results that one task merges. With more, more of them wait in memory.
-_BATCH_NUMBERS = 16_000_000  # Of results that wait on the workers to be collected.
+_BATCH_NUMBERS = 16_000_000  # The most numbers that wait on the workers to be collected.
 
 Result = TypeVar("Result")
 

@@ -18,7 +18,7 @@ from .._warnings import Method
 from ._chunks import Chunks, Piece, is_chunked
 
 _PER_ROW = ("X", "y", "sample_weight", "y_err", "outlier_prior", "x_err", "xy_corr", "censored")
-# By a prediction.
+# Fitted attributes that no prediction reads, so they are not sent to the workers.
 _UNNEEDED = ("outlier_proba_", "outlier_score_", "outliers_", "posterior_", "trace_", "_stream")
 
 

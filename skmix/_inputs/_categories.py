@@ -17,7 +17,7 @@ from ._times import find_zone, is_missing, is_time, to_days
 
 _CATEGORICAL_TYPES = ("categor", "enum", "dictionary")  # In pandas, polars and Arrow.
 _ZONED_TYPE = re.compile(r"tz=|time_zone='")  # In Arrow and polars, whose zones NumPy drops.
-_DATES_READ = 100  # Of a column of text, to find its time zone.
+_DATES_READ = 100  # A text column's time zone is found from this many of its values.
 
 
 class Coding(NamedTuple):

@@ -53,7 +53,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def without_order(cls, parts: list[Self]) -> Self:
-        """Return that of all these chunks' rows, wherever they stand."""
+        """Return the length and sums of all these chunks' rows, whatever their order."""
         known = [part for part in parts if part.sums.size] or parts
         with np.errstate(all="ignore"):
             sums = np.sum([part.sums for part in known], axis=0)

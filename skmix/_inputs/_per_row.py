@@ -10,8 +10,9 @@ from .._warnings import warn
 from ._containers import Values, is_data_frame, is_series, list_names, read_values, unbox
 from ._units import DIMENSIONLESS, unit_of
 
-_NORMALISED_TOTAL = 20  # Weights with a smaller total, and a smaller mean too,
-_NORMALISED_MEAN = 0.25  # were hardly meant as counts.
+# Weights with a smaller total and a smaller mean than these were probably not meant as counts.
+_NORMALISED_TOTAL = 20
+_NORMALISED_MEAN = 0.25
 _AREA_TOLERANCE = 0.02  # Uneven bins' centers give their widths only roughly.
 
 

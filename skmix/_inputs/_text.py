@@ -9,7 +9,7 @@ NUMBER = "number"
 ISO = "iso"
 _BLANKS = {"", "-", "--", "?", ".", "na", "n/a", "nan", "nat", "null", "none", "missing", "unknown"}
 _TRUTHS = {"true": "1", "false": "0"}
-_PLAIN = 0.9  # Of a column's cells must be of a kind, for it to be read as that.
+_LEAST_SHARE = 0.9  # Text is read as numbers or dates if this share of its cells parse.
 _PROBED = 300  # Distinct values, which are enough to rule out most formats.
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")  # As in 1,234.5
 _ONE_COMMA = re.compile(r"[-+]?[\d.]+,\d+")
@@ -60,7 +60,7 @@ def find_format(where: str, texts: Counter[str]) -> str | None:
     if sum(each for text, each in probed.items() if re.search(r"\d", text)) <= probed.total() / 2:
         return None
     _refuse_decimal_commas(where, filled)
-    if count(probed, NUMBER) >= _PLAIN * probed.total():
+    if count(probed, NUMBER) >= _LEAST_SHARE * probed.total():
         # Nothing kept whole numbers from being read as numbers, so they were meant as labels.
         are_whole = all(_WHOLE.fullmatch(text.strip()) for text in texts)
         return None if are_whole or any(re.match(r"0\d", text) for text in filled) else NUMBER
@@ -69,7 +69,7 @@ def find_format(where: str, texts: Counter[str]) -> str | None:
     counts = {
         each: count(filled, each)
         for each in tried
-        if count(probed, each) >= _PLAIN * probed.total()
+        if count(probed, each) >= _LEAST_SHARE * probed.total()
     }
     best = [each for each in counts if counts[each] == max(counts.values())]
     if len(best) > 1 and any(parse(text, best[0]) != parse(text, best[1]) for text in probed):
@@ -88,9 +88,9 @@ def _refuse_decimal_commas(where: str, texts: Counter[str]) -> None:
     n_numbers = sum(
         texts[text] for text in texts if parse(text.replace(",", ""), NUMBER) is not None
     )
-    if are_thousands or n_numbers < _PLAIN * texts.total():
+    if are_thousands or n_numbers < _LEAST_SHARE * texts.total():
         return
-    if sum(texts[text] for text in commas) > (1 - _PLAIN) * texts.total():
+    if sum(texts[text] for text in commas) > (1 - _LEAST_SHARE) * texts.total():
         raise ValueError(
             f"{where} holds text such as {commas[0]!r}, whose comma may be a decimal mark. Read "
             'the file with decimal="," or thousands=",", or name it in categorical_features.'

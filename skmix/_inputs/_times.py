@@ -10,8 +10,8 @@ from .._typing import Array
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _DAY = datetime.timedelta(days=1)
-_QUARTERS = 96  # Of an hour, in a day. Clocks change on one.
-_DATED = 100_000  # Days to either side of 1970, beyond which no clock changes.
+_QUARTERS = 96  # The quarter hours in a day. Clocks change only on a quarter hour.
+_DATED = 100_000  # No clock changes are looked for further than this many days from 1970.
 
 
 def is_missing(item: Any) -> bool:

@@ -10,8 +10,10 @@ import numpy as np
 from .._typing import Array, Generator
 from ._compile import helper
 
-RIDGE = 1e-12  # Of their diagonal: added to normal equations, so that they can always be solved.
-_LARGEST_RATIO = 1e6  # Of an entry to its diagonal ones. A positive definite matrix stays under 1.
+RIDGE = 1e-12  # This share of the diagonal is added to normal equations, to keep them solvable.
+# Entries are clipped at this multiple of their diagonal ones. A positive definite matrix stays
+# under 1.
+_LARGEST_RATIO = 1e6
 # Products of rows are summed in tiles of this side. Each number that is loaded then serves four
 # sums, which on hundreds of columns is three times as quick as one sum at a time.
 TILE = 4

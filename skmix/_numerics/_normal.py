@@ -12,7 +12,8 @@ from ._compile import helper, method
 from ._scalar import vector_exp, vector_log
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_TAIL_SCALE = 4.0  # With this scale and these terms, the polynomial is good to rounding.
+# With this scale and this many terms, the polynomial for the tail is exact up to rounding.
+_TAIL_SCALE = 4.0
 _TAIL_TERMS = 22
 
 

@@ -12,11 +12,11 @@ from numpy.polynomial import chebyshev
 from .._typing import Array
 from ._blocks import blocks
 
-_N_NODES = 16  # Of each panel's series.
+_N_NODES = 16  # The length of each panel's Chebyshev series.
 _N_JUDGED = 3  # The last few coefficients tell the error.
 _TAIL_TOLERANCE = 3e-4  # However small a probability, its logarithm is this good, relatively.
 _MOST_HALVINGS = 10  # A function that still bends too sharply is evaluated at each point.
-_LEAST_SPACINGS = 1e6  # In a narrower panel, rounding would move the nodes.
+_LEAST_SPACINGS = 1e6  # A panel spans at least this many floats, or rounding would move its nodes.
 _NODES = chebyshev.chebpts1(_N_NODES)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _N_NODES - 1))
 

@@ -12,7 +12,7 @@ from ._normal import Shape
 from ._scalar import vector_exp
 
 _MOST_STEPS = 400  # Enough for bisection alone to cross any gap between components.
-_TOLERANCE = 1e-12  # Of the tail's mass, relative to itself.
+_TOLERANCE = 1e-12  # The relative error allowed in the mass of the tail.
 
 
 class Components(NamedTuple):

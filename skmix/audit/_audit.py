@@ -10,11 +10,14 @@ from .._typing import Array
 from ._blame import Blame, Judge, blame
 from ._reading import SPELLING, CodedTable, Reading
 
-_BLOCK_CELLS = 400_000  # That are judged at once.
-_SURE = 0.99  # Above this, the model's tails would set the order. The size of the miss does.
-_LEAST = 1e-12  # Probability.
-_SIZE_OF_FAULT = 10.0  # In spreads: text among numbers ranks with a gross error.
-_LEAST_EXPLAINED = 0.02  # In squared spreads. A column that explains less is not named.
+_BLOCK_CELLS = 400_000  # The number of cells that are judged at once.
+# Cells above this probability are ranked by the size of their miss, since the model's far tails are
+# not reliable.
+_SURE = 0.99
+_LEAST_PROBA = 1e-12  # Keeps the log odds finite.
+_SIZE_OF_FAULT = 10.0  # Text among numbers ranks like a miss of this many spreads.
+# A reason names only a few columns, each of which explains this share of the squared spread.
+_LEAST_EXPLAINED = 0.02
 _MOST_COVARIATES = 3
 
 
@@ -76,4 +79,4 @@ def find(audit: Audit, cells: CodedTable) -> Findings:
 
 def scores(proba: Array, size: Array) -> Array:
     """Return the log odds, which the size of the miss carries on where they saturate."""
-    return special.logit(proba.clip(_LEAST, _SURE)) + np.log1p(size) * (proba > _SURE)
+    return special.logit(proba.clip(_LEAST_PROBA, _SURE)) + np.log1p(size) * (proba > _SURE)

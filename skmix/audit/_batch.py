@@ -13,11 +13,16 @@ from ._columns import NumberModel
 from ._reading import CodedTable
 
 TESTED_ROWS = 1_000  # Enough to tell a factor to a few percent of the noise.
-_LEAST_GAIN = 12.0  # In log-likelihood, for a change to be named.
-_LEAST_GAIN_PER_ROW = 0.18  # That of a shift of 0.6 sd.
-_LEAST_MOVE = 0.05  # In spreads. Where a relation is nearly exact, its own error shows as a shift.
-_SHIFT_COST = 2.0  # In log odds, since most changes are of the unit.
-_PER_PARAMETER = 0.05  # A row's gain for which a line is preferred to a factor or a shift alone.
+# A change is named if it gains this log-likelihood, plus for each row what a shift of 0.6 sd would
+# gain.
+_LEAST_GAIN = 12.0
+_LEAST_GAIN_PER_ROW = 0.18
+# A change must also move the values by this many spreads. Otherwise the error of a nearly exact
+# relation would show as a shift.
+_LEAST_MOVE = 0.05
+_SHIFT_COST = 2.0  # The log odds against a shift, since most changes are changes of unit.
+# A line must gain this much more for each row than a factor or a shift alone.
+_PER_PARAMETER = 0.05
 
 
 class Change(NamedTuple):

@@ -12,11 +12,15 @@ from scipy import special
 from .._typing import Array
 from ._columns import LabelModel, NumberModel, Verdict
 
-_CANDIDATE = -3.0  # Log odds. A label that is only doubtful may be what puts a number far off.
-_MOST_SUSPECTS = 5  # In a row at one time.
+# A cell is a suspect from these log odds on. They are low, since a label that is only doubtful may
+# be what puts a number far off.
+_SUSPECT_LOG_ODDS = -3.0
+_MOST_SUSPECTS = 5  # The most cells of one row that are tried in a round.
 _MOST_ROUNDS = 3  # Each blames one more cell in a row.
 GOOD, BAD, Z, SIZE, IS_ERROR = range(len(Verdict._fields))
-_BEYOND = 0.25  # Of the range of a column's good values. A cell so far outside explains nothing.
+# A cell is not used to explain others if it lies this share of the good values' range outside that
+# range.
+_BEYOND = 0.25
 
 
 class Judge(NamedTuple):
@@ -70,7 +74,7 @@ def blame(judge: Judge, X: Array, given: Array) -> Blame:
         if not len(rows):
             break
         before, odds = _error_proba(now[:, rows]), now[BAD, rows] - now[GOOD, rows]
-        is_suspect = (odds > _CANDIDATE) & ~is_blamed[rows]
+        is_suspect = (odds > _SUSPECT_LOG_ODDS) & ~is_blamed[rows]
         chances, winners, mended[rows], now[:, rows] = _contest(
             judge, mended[rows], given[rows], now[:, rows], is_suspect, is_blamed[rows]
         )

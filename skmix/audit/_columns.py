@@ -18,18 +18,19 @@ from ..regression.families._predictor import NoisePredictor
 from ..regression.families._student import TAIL
 from ..regression.table._terms import TermRequest
 
-_MOST_PASSES = 10  # Of the loop, once its terms are chosen. More move no benchmark.
+_MOST_PASSES = 10  # The loop's passes once its terms are chosen. More move no benchmark.
 _OPTIONS = ModelOptions(None, None, None, (), True, True, {}, True, "ignore", False)
 MOST_LEVELS = 12  # Each takes a fit. A category's other levels are judged as one.
-_FEWEST_ROWS = 5  # Of a level that has a fit.
+_FEWEST_ROWS = 5  # A level needs this many rows to get a fit of its own.
 _LABEL_RATE = 0.02  # The prior rate of wrong labels.
 _LABEL_ROWS = 200  # The rows that this prior is worth.
-_MOST_LANDINGS = 5.0  # Times its share is the most chance that an error has of being a level.
+# The chance that an error lands on a level is at most this multiple of the level's share.
+_MOST_LANDINGS = 5.0
 _RATE_STEPS = 10
-# In spreads of the column.
+# The width, in the column's spreads, of what counts as a near miss, and a cap against underflow.
 _NEAR_MISS = 1.5
 _FAR_MISS = 30.0
-_GAP = 3.0, 6.0  # In sd. Few right values lie here if the errors stand apart.
+_GAP = 3.0, 6.0  # If the errors stand apart, few right values lie between these numbers of sd.
 _PER_ROW_IN_GAP = 4.0  # The most exceptions that each of those vouches for.
 
 
@@ -93,7 +94,7 @@ class NumberModel(NamedTuple):
     def fit(
         cls, X: Array, y: Array, column: int, codings: list[Coding], scale: str | None = None
     ) -> Self:
-        """With a ``scale``, the fit is a rough one on that scale."""
+        """Fit one column from the others. With a ``scale``, fit it roughly on that scale."""
         fitted = cls(*_learn(_rows(X, y), column, codings, scale, not scale))
         noise = fitted.predictor.noise
         if not (noise.kind.is_continuous and noise.point[SHAPE]):
@@ -165,7 +166,7 @@ class LabelModel(NamedTuple):
         return (self.shares + 1 / len(self.shares)) / 2
 
     def _landings(self) -> Array:
-        """Return those chances, less what would make most rows of a rare level errors."""
+        """Return ``_chances``, capped so that most rows of a rare level are not errors."""
         return np.minimum(self._chances(), np.append(_MOST_LANDINGS * self.shares[:-1], 1.0))
 
     def _proba(self, X: Array, y: Array) -> Array:

@@ -16,11 +16,11 @@ from ._columns import LabelModel, NumberModel, commonest_levels
 from ._reading import CodedTable, Reading
 
 SAMPLE_ROWS = 10_000  # More would make the expected values hardly more exact.
-_FEW_ROWS = 3_000  # For a rough fit, and for each level of a category.
-_MOST_LEVELS = 1_000  # That explain, beside those of the category with most.
+_FEW_ROWS = 3_000  # The rows that a rough fit uses, and the fit of a category's level.
+_MOST_LEVELS = 1_000  # The most levels that explain a column, apart from the largest category's.
 _ROWS_PER_GAP = 20  # Whole measurements as close as this would have about seven ties.
 _SKEWED = 2.0  # The top decile's distance from the median, over that of the bottom one.
-_SECONDS_PER_CELL = 2e-5  # Of one column's fit, roughly.
+_SECONDS_PER_CELL = 2e-5  # The rough time of one column's fit, for each cell of the table.
 
 
 def fit_audit(

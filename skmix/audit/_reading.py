@@ -25,9 +25,9 @@ TEXT = 1
 BLANK = 2
 INFINITE = 3
 SPELLING = 4
-_USUAL_SHARE = 0.1  # Of a level's rows. A spelling that has so many is no fault.
-_COMMON_ROWS = 20  # A label needs so many for each row of another, to have that for a misspelling.
-_ALIKE = 0.75  # By difflib's ratio: one wrong letter in four.
+_USUAL_SHARE = 0.1  # A spelling that has this share of its level's rows is no fault.
+_COMMON_ROWS = 20  # A label is a misspelling only of one that is this many times as common.
+_ALIKE = 0.75  # The least ratio in difflib, which allows one wrong letter in four.
 _MOST_COMMON = 200  # Labels that misspellings are looked for among.
 
 

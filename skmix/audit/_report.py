@@ -18,7 +18,7 @@ Suspect = dict[str, Any]  # With those keys, and "plausible" for a wider interva
 
 _PLAUSIBLE = 0.999  # The coverage of the interval in which a cause must leave the value.
 _NEAR_POWER = 0.25  # How far a ratio's logarithm may be from a whole number, for a decimal point.
-_MOST_POWER = 9
+_MOST_POWER = 9  # The most places that a decimal point is taken to have moved.
 _CODE = re.compile(r"-9+(\.9+)?|99+(\.9+)?|-1|0")
 _CODE_REASON = "a code for missing"
 

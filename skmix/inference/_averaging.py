@@ -12,11 +12,11 @@ import numpy as np
 
 from .._typing import Array, Draws
 
-_SIZES = (16, 64, 250, 1000, 4000)
+_SIZES = (16, 64, 250, 1000, 4000)  # The numbers of points that are tried in place of the draws.
 _LEAST_SAVING = 4  # A set is worth trying if the draws are this many times as many.
 _POINTS_PER_DIRECTION = 1.9  # With fewer, matching the covariance would move the points far.
 _EXACT = 0
-_UNSEEN = 1e-9  # Of the largest eigenvalue of a correlation matrix.
+_UNSEEN = 1e-9  # A smaller eigenvalue of the correlation matrix counts as zero.
 
 
 class Budget(NamedTuple):

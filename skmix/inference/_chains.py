@@ -12,9 +12,10 @@ from ._parallel import Runner
 
 _SEGMENT_SECONDS = 0.5  # Control returns to Python this often, for Ctrl-C and the progress bar.
 _GROWTH = 3  # So that the runs thrown away cost half as much as the last, at most.
-_WARMUP_DRAWS = 2_000  # A chain's. Warm-up only tunes the proposal.
+_WARMUP_DRAWS = 2_000  # The most draws that a chain keeps of its warm-up, to tune the proposal.
 _WARMUP_NUMBERS = 10_000_000  # Bounds the memory of all chains' warm-up draws.
-_LONGEST_EXTENSION_SECONDS = 120  # As estimated, not timed, so that results stay reproducible.
+# The longest that a run is extended for. It is estimated, not timed, so results stay reproducible.
+_LONGEST_EXTENSION_SECONDS = 120
 _APART_RHAT = 1.5  # Chains with such an R-hat are in different modes.
 _LONG_SHOT_SECONDS = 2  # A longer run seldom joins them, so it is tried only if it is this quick.
 

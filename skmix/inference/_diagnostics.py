@@ -10,9 +10,11 @@ from scipy import fft, special
 from .._numerics._blocks import blocks
 from .._typing import Array, Draws
 
-MAX_RHAT = 1.01  # The thresholds of Vehtari et al.
+# The thresholds that Vehtari et al. recommend.
+MAX_RHAT = 1.01
 MIN_ESS = 400
-MAX_NUISANCE_RHAT = 1.05  # For parameters that are seldom reported.
+# Looser ones, for parameters that are seldom reported.
+MAX_NUISANCE_RHAT = 1.05
 MIN_NUISANCE_ESS = 100
 
 

@@ -20,18 +20,22 @@ _NEGLIGIBLE = 1e-7  # No chain of any usual length would visit a mode of less we
 _LEAST_PROPOSED = 0.02  # Added to a mode's share of the proposals, as its weight is approximate.
 _LEAST_CREDITED = 1e-3  # Added to its weight when draws are assigned to modes.
 _MOST_WEIGHED_DRAWS = 1000  # Enough to weigh modes to 2%.
-_APART = 14  # A squared distance, beyond two a coordinate, at which two normals hardly overlap.
-_IMPLAUSIBLE = 20  # A log-density this far under the best, beyond two a coordinate.
+# Two normals hardly overlap if their squared distance exceeds this plus twice the dimension.
+_APART = 14
+# A start is implausible if its log-density trails the best by this plus twice the dimension.
+_IMPLAUSIBLE = 20
 _MOST_HALVINGS = 60  # A start from a very vague prior that needs more becomes the mode.
-_SCORES = np.linspace(-5.0, 5.0, 41)  # At which a beta's quantiles are tabled.
-_SHAPES = 1.0, 1e6  # Of a beta: a flat prior gives the first, and the second is as good as normal.
+_SCORES = np.linspace(-5.0, 5.0, 41)  # The normal scores at which a beta's quantiles are tabled.
+# The range of a beta's shapes. A flat prior gives the first, and the second is as good as normal.
+_SHAPES = 1.0, 1e6
 
-_PAIRS = 4  # Of opposite offsets of the line. With many coefficients, any few tell the same.
+# Pairs of opposite offsets of the line. With many coefficients, a few tell as much as all.
+_PAIRS = 4
 _MOST_RECENTERINGS = 8
-_DIFFERENCE = 0.1  # For derivatives, in posterior sd.
-_LONGEST_STEP = 5.0  # In posterior sd.
+_DIFFERENCE = 0.1  # The step of finite differences, in posterior sd.
+_LONGEST_STEP = 5.0  # The furthest that the center moves at once, in posterior sd.
 _MOST_BEND = 1.5  # A larger change of curvature is that of a skewed coordinate, and only local.
-_CHECKED_PAIRS = 24
+_CHECKED_PAIRS = 24  # The pairs of opposite draws at which the approximation is checked.
 _MISFIT = 0.16  # The variance of the densities' log-ratio that a shift of 0.4 sd gives.
 _MISFIT_PER_COORDINATE = 0.004  # Each coordinate may add this, which no single one would show.
 

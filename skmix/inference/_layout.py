@@ -19,7 +19,7 @@ from ._priors import FLAT, LinearPriors, Prior, PriorTable, log_prior_density, l
 
 _FURTHEST = 150.0  # No coordinate on a log or logit scale goes beyond this: its powers are finite.
 _EDGE = 0.02  # A guess beyond a bound starts at this share of the range, or of the block's unit.
-_STEP = 1e-4  # For differences of the priors, in coordinates.
+_STEP = 1e-4  # The step of the priors' finite differences, in unbounded coordinates.
 # Added to the curvature of each transformed coordinate, so that a normal approximation exists even
 # where the data say nothing: an sd of 10, or of 2 under flat priors.
 STAND_IN_PRECISION = 0.01

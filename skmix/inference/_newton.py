@@ -9,15 +9,18 @@ from .._numerics._linear_algebra import covariance_root
 from .._typing import Array
 
 SETTLED = 0.1  # An iteration ends with a move of fewer posterior sd.
-LONGEST_LOG_STEP = 2.0  # On a log or logit scale, the curvature changes over such a length.
-# In posterior sd, for central differences and for forward ones.
+LONGEST_LOG_STEP = 2.0  # The longest step on a log or logit scale, beyond which curvature changes.
+# The steps of finite differences, in posterior sd.
 CENTRAL_STEP = 1e-3
 FORWARD_STEP = 1e-4
 _BATCH_NUMBERS = 1_000_000  # Bounds the memory of the points, whose number grows as size**2.
-_SHRINK = 3.0  # A failed step is divided by this,
-_MOST_SHRINKS = 20  # until rounding would hide any gain.
-_SURE_LENGTH = 0.01  # A step under this share of the longest is not checked,
-_SURE_PROMISE = 0.5  # if it also promises less than this.
+# A failed step is divided by this factor, until rounding would hide any gain.
+_SHRINK = 3.0
+_MOST_SHRINKS = 20
+# A step is taken unchecked if it is under this share of the longest, and promises a gain under
+# this.
+_SURE_LENGTH = 0.01
+_SURE_PROMISE = 0.5
 _HARMLESS_PROMISE = 0.1  # Getting stuck this close to the top is no failure.
 
 

@@ -20,10 +20,9 @@ BETA = 5
 LAPLACE = 6
 FOREIGN = 7  # Anything else: SciPy evaluates it.
 
-# A wall is the length over which an optimiser feels a bound: this share of a posterior sd.
-_WALL = 0.03
-_MOST_PROJECTIONS = 100  # On to one set of bounds after another, before giving up.
-_NODES = 200  # Of quadrature, in the inverse sinh of a value over its prior's width.
+_WALL = 0.03  # An optimiser starts to feel a bound at this share of a posterior sd from it.
+_MOST_PROJECTIONS = 100  # The most times that a point is moved inside each set of bounds in turn.
+_NODES = 200  # The nodes of a quadrature in the inverse sinh of a value over its prior's width.
 _FURTHEST = 12.0  # The reach of that quadrature.
 _VAGUEST = 1e150  # A stand-in is no wider or further out, so that its square is finite.
 

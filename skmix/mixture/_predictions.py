@@ -291,7 +291,7 @@ class FittedMixture(TransformerMixin, DensityMixin, BayesianEstimator):
         return sum_unmasked(self._log_densities(table), table.weights)
 
     def _deviances(self, X: Any, sample_weight: Any, x_err: Any, censored: Any) -> Array:
-        """Return each column's deviance at the estimates, and then each one's rows."""
+        """Return the deviances at the estimates and the counts of rows, in shape (2, n_columns)."""
         table, figures = self._read(X, x_err, censored, sample_weight), []
         for index, fit in enumerate(self._result.fits):
             weights = table.counts(index)

@@ -14,7 +14,7 @@ from ..audit._pieces import as_table
 from ._common import PLAIN, column_names, find_estimator, require
 
 _MOST_COLUMNS = 20
-# In letters.
+# The most letters that are shown.
 _NAME_LENGTH = 28
 _VALUE_LENGTH = 10
 _CELL_INCHES = 0.8, 0.27

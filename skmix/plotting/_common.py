@@ -12,7 +12,7 @@ from .._wrappers import transformed, unwrap
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MARGIN = 0.05  # Of the range, beyond the data.
+MARGIN = 0.05  # Lines go this share of the data's range beyond it.
 # A column's name is not a formula, whatever dollar signs it holds.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 

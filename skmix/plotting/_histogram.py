@@ -8,8 +8,9 @@ _FEWEST_BINS = 25
 _MOST_BINS = 100
 _FINE_GRID = 5  # With more grid points in a bin, no pattern shows.
 _SPIKE_WIDTH = 0.5  # A component narrower than this share of a bin is a spike.
-_TOWERING = 3.0  # It is cut off if it is so many times as high as all else,
-_HEADROOM = 1.5  # which then gets this much room.
+# A spike that is _TOWERING times as high as the rest is cut off at _HEADROOM times their height.
+_TOWERING = 3.0
+_HEADROOM = 1.5
 
 
 def default_edges(values: Array, is_uneven: bool) -> Array:

@@ -17,7 +17,8 @@ _MOST_PANELS = 12
 _PANELS_ACROSS = 3
 _MOST_LABELS = 15
 _CONTOURS = 16
-_MARGIN = 0.5  # Of the inliers' range. Further points would flatten the term.
+# The axis ends this share of the inliers' range beyond them, or far points would flatten the term.
+_MARGIN = 0.5
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -35,7 +35,7 @@ def start_trajectory(generator: Generator, momentum: Array) -> float:
 
 @helper
 def leapfrog_steps(size: int) -> tuple[float, int]:
-    """Return their full length and their number."""
+    """Return the full length of a leapfrog step in ``size`` dimensions, and how many to take."""
     longest = _STEP / np.sqrt(np.sqrt(size))
     return longest, int(QUARTER_TURN / longest + 0.5)
 

@@ -22,12 +22,14 @@ _FREEDOM = 8.0  # Tails heavier than the posterior's, at little cost in acceptan
 
 MOST_FITTED_DRAWS = 3000  # More cost time, and hardly raise the acceptance rate.
 _DRAWS_PER_PARAMETER = 20  # With fewer, the modes' own curvature is the better guide.
-_DRAWS_TO_HALVE = 60  # A component needs so many for each parameter to be cut in two.
-_HALVINGS = 2  # They make up to four pieces of a mode.
-_EM_STEPS = 4  # After each halving.
+# A component with this many draws for each parameter is cut in two, and then refitted by a few
+# steps of EM. Two rounds make up to four pieces of a mode.
+_DRAWS_TO_HALVE = 60
+_HALVINGS = 2
+_EM_STEPS = 4
 _ORIGINAL_SHARE = 0.15  # Kept for the modes as found, in case warm-up missed one.
 _NARROWING = 0.85  # A Student-t with the draws' own covariance as its scale would be too wide.
-_MOST_ROUNDS = 8  # Of importance sampling.
+_MOST_ROUNDS = 8  # The most rounds of importance sampling.
 _ROUND_POINTS = 1500  # Drawn in each round.
 _RESAMPLED = 1500  # Points that a round refits the proposal to.
 _GOOD_EFFICIENCY = 0.4  # The effective share of a round's points, at which the proposal will do.

@@ -15,7 +15,7 @@ from ..._typing import Array, Generator
 from .._layout import Layout, Tables, linear_argument
 from .._priors import log_prior_density
 
-_MOST_SHRINKS = 100  # By then the arc is a rounding error wide.
+_MOST_SHRINKS = 100  # After this many shrinks, the slice's arc is a rounding error wide.
 
 _WIDENING = 2.0  # A stand-in wider than the prior's bulk lets the slice reach into its tails.
 
@@ -26,7 +26,7 @@ def elliptical_slice(
 ) -> None:
     """Move ``point`` round the ellipse through itself and the normal draw ``mean + noise``.
 
-    ``factor.log_density(point)`` gives the further factor, and ``offset`` is room to work in.
+    ``factor.log_density(point)`` gives the further factor, and ``offset`` is scratch space.
     """
     level = factor.log_density(point) + np.log(generator.random())
     for i in range(len(mean)):
@@ -66,7 +66,7 @@ class StandIn(NamedTuple):
     correction: Correction | None  # None if they are the priors: then no slice is compiled.
 
 
-class LinearRoom(NamedTuple):
+class LinearWorkspace(NamedTuple):
     system: Array  # The likelihood's, as ``solve_normal`` takes it.
     mean: Array
     noise: Array
@@ -92,27 +92,29 @@ def find_stand_in(layout: Layout, best: Array) -> StandIn:
 
 
 @allocator
-def new_linear_room(size: int) -> LinearRoom:
+def new_linear_workspace(size: int) -> LinearWorkspace:
     system, tile = np.empty((size + 1, size)), np.empty((TILE, TILE))
-    return LinearRoom(system, np.empty(size), np.empty(size), np.empty(size), tile)
+    return LinearWorkspace(system, np.empty(size), np.empty(size), np.empty(size), tile)
 
 
 @helper
-def draw_linear(stand_in: StandIn, room: LinearRoom, generator: Generator, position: Array) -> None:
-    size = len(room.mean)
+def draw_linear(
+    stand_in: StandIn, work: LinearWorkspace, generator: Generator, position: Array
+) -> None:
+    size = len(work.mean)
     for i in range(size + 1):
         for j in range(min(i + 1, size)):
-            room.system[i, j] += stand_in.system[i, j]
-    if solve_normal(room.system, room.tile, generator, room.mean, room.noise):
-        _move(stand_in.correction, room, generator, position)
+            work.system[i, j] += stand_in.system[i, j]
+    if solve_normal(work.system, work.tile, generator, work.mean, work.noise):
+        _move(stand_in.correction, work, generator, position)
 
 
 @helper
 def _move(
-    correction: Correction | None, room: LinearRoom, generator: Generator, position: Array
+    correction: Correction | None, work: LinearWorkspace, generator: Generator, position: Array
 ) -> None:
     if correction is None:
-        for i in range(len(room.mean)):
-            position[i] = room.mean[i] + room.noise[i]
+        for i in range(len(work.mean)):
+            position[i] = work.mean[i] + work.noise[i]
     else:
-        elliptical_slice(correction, room.mean, room.noise, generator, position, room.offset)
+        elliptical_slice(correction, work.mean, work.noise, generator, position, work.offset)

@@ -29,13 +29,17 @@ from ._gibbs import gibbs_sweeps
 from ._lbfgs import climb_by_gradient
 from ._metropolis import adaptive_sweeps, random_walk_sweeps
 
-_OPTIMISER_MARGIN = 2.0  # In log-density. Rival modes matter only if they could outweigh the best.
-_SAMPLER_MARGIN = 12.0  # A sampler must know every mode to jump to,
-_SAMPLER_RESTARTS = 10  # however few restarts were asked for.
-_POINTS_PER_RANGE = 20  # A range costs as much as so many points.
-_CHECKED_CHAINS = 8  # The bins' likelihood is checked at so many chains' last draws.
-_ERROR_RANGE = 0.1  # Its error may vary this much between them,
-_LARGEST_ERROR = 0.5  # and be this large.
+# Modes are kept down to this log-density under the best. An optimiser needs only those that could
+# outweigh it, but a sampler must know every mode to jump to.
+_OPTIMISER_MARGIN = 2.0
+_SAMPLER_MARGIN = 12.0
+_SAMPLER_RESTARTS = 10  # For the same reason, a sampler gets this many restarts at least.
+_POINTS_PER_RANGE = 20  # A censored range costs as much time as this many points.
+# The bins' log-likelihood is checked at the last draws of a few chains. Its error may vary this
+# much between them, and be this large.
+_CHECKED_CHAINS = 8
+_ERROR_RANGE = 0.1
+_LARGEST_ERROR = 0.5
 
 
 class Run(NamedTuple):

@@ -21,15 +21,18 @@ from ..model._objective import Objective
 from ..model._priors import beta_posterior, inverse_gamma_prior, is_hierarchical, log_prior
 from ..starts._climbs import ROUGH_TOL, Climb
 
-_SMALLEST_WEIGHT = 1e-15  # Its logarithm stays finite, and it can still grow.
-_CELLS_PER_CALL = 20_000_000  # The kernel returns to Python this often, for Ctrl-C.
-_FEWEST_PER_CALL = 5  # Iterations.
+_SMALLEST_WEIGHT = 1e-15  # A weight this small has a finite logarithm, and can still grow.
+# The kernel returns to Python after this much work, so that Ctrl-C is heard, but within these
+# numbers of iterations.
+_CELLS_PER_CALL = 20_000_000
+_FEWEST_PER_CALL = 5
 _MOST_PER_CALL = 100
-_GROWTH = 4.0  # The longest extrapolation grows by this factor after it helps,
-_SHRINK = 3.0  # and shrinks by this one after it fails.
+# The factors by which the longest extrapolation grows after a success, and shrinks after a failure.
+_GROWTH = 4.0
+_SHRINK = 3.0
 _LARGEST_LOG_CHANGE = 20.0  # An extrapolation must not overflow.
 _QUICK = 3.0  # Under this ideal length of a step, one calm iteration shows convergence.
-_SLOWEST = 1e3  # The gain that is left is taken as at most so many times the last.
+_SLOWEST = 1e3  # The gain that is left is taken to be at most this multiple of the last one.
 _START, _FIRST, _SECOND, _LEAP, _SETTLED = _STAGES = range(5)  # The iterates of one cycle.
 _PLAIN_STEPS = 2
 _LEAPS = 2

@@ -11,7 +11,7 @@ from ...inference.moves._metropolis import accepts
 from ..model._density import new_terms
 from ..model._layout import MixtureModel
 from ..model.moves._conditionals import allocate, draw_betas, draw_components, draw_weights
-from ..model.moves._sorted import log_posterior, new_room, propose_sorted, restore, store
+from ..model.moves._sorted import log_posterior, new_workspace, propose_sorted, restore, store
 
 
 @kernel
@@ -22,11 +22,11 @@ def gibbs_sweeps(
     components, trial = restore(state, n_components), restore(state, n_components)
     terms = new_terms(model.points, model.ranges, n_components)
     trial_terms = new_terms(model.points, model.ranges, n_components)
-    room, counts, n_jumps = new_room(model, len(jumps.steps)), np.empty(n_components), 0
+    work, counts, n_jumps = new_workspace(model, len(jumps.steps)), np.empty(n_components), 0
     betas = np.empty(n_components)
     for sweep in range(len(kept) * thin):
         value = log_posterior(model, components, terms)
-        log_factor = propose_sorted(model, jumps, True, components, generator, room, trial)
+        log_factor = propose_sorted(model, jumps, True, components, generator, work, trial)
         if log_factor > -math.inf:
             trial_value = log_posterior(model, trial, trial_terms)
             if accepts(generator, trial_value - value + log_factor):

@@ -12,7 +12,8 @@ from ..starts._climbs import Climb
 
 _RESCALE_EVERY = 40  # Iterations: by then the widths that scaled the coordinates are out of date.
 _MEMORY = 20  # Past steps, which cost little beside an evaluation.
-_GRADIENT_SHARE = 0.01  # Of the slope at which a well-scaled coordinate has ``tol`` left to gain.
+# The search stops at this share of the slope at which a well-scaled coordinate has ``tol`` to gain.
+_GRADIENT_SHARE = 0.01
 
 
 def climb_by_gradient(objective: Objective, start: Array, max_iter: int, tol: float) -> Climb:

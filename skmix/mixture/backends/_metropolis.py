@@ -12,13 +12,15 @@ from ..data._column import WEIGHT
 from ..data._scaling import MEAN, PROPORTION, VARIANCE
 from ..model._density import new_terms
 from ..model._layout import MixtureModel, pack, unpack
-from ..model.moves._sorted import log_posterior, new_room, propose_sorted, restore, store
+from ..model.moves._sorted import log_posterior, new_workspace, propose_sorted, restore, store
 
-_JOINT = 1  # The place in a sweep of the step in all coordinates,
-_SINGLE = 3  # and of that in one.
-_N_MOVES = 4  # The other moves are jumps.
-_SHORTEST_STEP = 2.0  # A single step is mostly so many conditional sd,
-_LOG_RANGE = 3.0  # and seldom up to this log factor longer.
+# A sweep's moves are a step in all coordinates, a step in a single one, and jumps between them.
+_JOINT = 1
+_SINGLE = 3
+_N_MOVES = 4
+# A single step is usually this many conditional sd, and seldom up to exp(_LOG_RANGE) times that.
+_SHORTEST_STEP = 2.0
+_LOG_RANGE = 3.0
 
 
 @helper
@@ -50,7 +52,7 @@ def adaptive_sweeps(
     n_components = len(model.groups)
     components, trial = restore(state, n_components), restore(state, n_components)
     terms = new_terms(model.points, model.ranges, n_components)
-    room = new_room(model, len(jumps.steps))
+    work = new_workspace(model, len(jumps.steps))
     total_weight, n_accepted = 0.0, 0
     for weight in model.points[WEIGHT]:
         total_weight += weight
@@ -60,10 +62,10 @@ def adaptive_sweeps(
             log_factor = 0.0
             if move != _SINGLE:
                 log_factor = propose_sorted(
-                    model, jumps, move != _JOINT, components, generator, room, trial
+                    model, jumps, move != _JOINT, components, generator, work, trial
                 )
             else:
-                _propose_one(model, components, total_weight, generator, room.position, trial)
+                _propose_one(model, components, total_weight, generator, work.position, trial)
             if log_factor > -math.inf:
                 trial_value = log_posterior(model, trial, terms)
                 if accepts(generator, trial_value - value + log_factor):

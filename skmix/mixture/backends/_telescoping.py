@@ -35,9 +35,9 @@ from ..model.moves._sorted import restore, store
 from ..model.moves._split_merge import propose_split_or_merge
 from ..starts._climbs import NEAR_FLOOR
 
-_SPLITS_OR_MERGES = 2  # A sweep; together they cost about as much as the rest of it.
-_BASE_THIN = 2  # K changes seldom.
-_MOST_SWEEPS = 20_000  # A sweep is dear.
+_SPLITS_OR_MERGES = 2  # This many tries in a sweep cost about as much as the rest of it.
+_BASE_THIN = 2  # Draws are thinned, since the number of components seldom changes.
+_MOST_SWEEPS = 20_000  # Fewer than other samplers get, since a sweep is slow.
 
 
 def sample_sizes(

@@ -18,10 +18,13 @@ from ._preparation import Readings
 from ._reading import MixtureInputs, read_rows
 from ._stream import EMPTY_SKETCH, Sketch, add_to_sketch, cut_sketches, merge_sketches
 
-_MARKS = 8_192  # Between two, a group of a hundredth of the rows changes little.
+# The quantiles that stand for a chunk. A group of 1% of the rows still spans eighty.
+_MARKS = 8_192
 _LEVELS = (np.arange(_MARKS) + 0.5) / _MARKS
-_ABRUPT = 5.0  # A group ends where the next gap between marks is so many times as wide.
-_TAIL_STEPS = np.geomspace(0.25, 250, 32)  # Its tail is cut at these multiples of the last gap.
+# A group ends where the gap between quantiles widens by this factor. Its tail is then cut at these
+# multiples of the last gap.
+_ABRUPT = 5.0
+_TAIL_STEPS = np.geomspace(0.25, 250, 32)
 MEASURED = 0  # Beside the two sides of a limit.
 
 

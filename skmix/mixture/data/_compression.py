@@ -17,14 +17,16 @@ from ._scaling import MEAN, VARIANCE
 
 _FIRST_BINS = 32  # Enough for a smooth density.
 _MOST_BINS = 2_000  # Bounds the cost.
-_MOST_SPLITS = 64  # Rounds: enough to isolate any far value.
+_MOST_SPLITS = 64  # This many rounds of splitting isolate any far value.
 _PROBES = 16  # Places in a bin at which its filling is checked.
 _UNEVEN = 1.6  # Kolmogorov's statistic: chance alone takes it over this in one bin of a hundred.
 _WIDE_GAP = 0.6  # A short bin is cut at a gap of this share of its width.
-_RUNS = (24, 192, 1536)  # Spikes are sought in runs of these lengths,
-_LEAST_RUNS = 200  # in columns that are at least so many runs long.
-_CROWDED = 2.5  # A spike is so many times as dense
-_ASIDE = 4  # as the runs this far to either side.
+# Spikes are sought in runs of these lengths, in columns that are at least this many runs long.
+_RUNS = (24, 192, 1536)
+_LEAST_RUNS = 200
+# A spike is _CROWDED times as dense as the runs that lie _ASIDE places to either side.
+_CROWDED = 2.5
+_ASIDE = 4
 _MOST_SPIKES = 40
 _REACH = 6  # Standard deviations over which a component gets finer bins.
 _NONE = np.empty(0)

@@ -16,11 +16,13 @@ from ._column import Column, bulk_ends, sort_column
 # The bulk lies between the outer deciles, with no value counting for more than this share of the
 # rows. A value is far if it lies the bulk's width outside it: 3.8 sd for a normal group.
 _MOST_COUNTED = 0.01
-_PILED = 3  # A far value is lone if it has so many times the rows
-_NEIGHBOURS = 3  # of all but one of so many neighbours on each side.
+# A far value is lone if it has _PILED times the rows of the second heaviest of its neighbours.
+_PILED = 3
+_NEIGHBOURS = 3
 _LARGEST_SHARE = 0.2  # A larger pile is a group, as exact zeros often are.
-_SAMPLED = 4_096  # A long column is judged by a sample of this size,
-_MARGIN = 1_000  # its far values, and so many beside those.
+# A long column is judged by a sample, by its far values, and by a margin of values next to those.
+_SAMPLED = 4_096
+_MARGIN = 1_000
 
 
 class Fills(NamedTuple):

@@ -17,25 +17,27 @@ from ._column import Column, count_distinct, weighted_quantiles
 _MARKS = 20  # Spans run over two of these, a tenth of the rows.
 _SPANS_PER_WIDTH = 6.3  # Makes the width of one normal half its standard deviation.
 _UNRESOLVED = 1e-6  # Stands in for any length, in a column of one value.
-_POINT_MASS = 1e-3  # Of the smallest gap.
+_POINT_MASS = 1e-3  # The step of point masses, as a share of the smallest gap.
 _LONGEST_WINDOW = 5  # The most gaps over which the densest place is averaged.
-_WINDOWS_PER_COMPONENT = 4  # A component's distinct values fill at least so many windows.
+_WINDOWS_PER_COMPONENT = 4  # A component's distinct values fill at least this many windows.
 _FEW_TIES = 3  # A grid has more tied values than this.
-_TIED = 1.5  # A tied value has so many times the least weight.
+_TIED = 1.5  # A value counts as tied if it has this multiple of the least weight.
 _NEARLY_ALL = 0.9  # The share of the rows that a grid's tied values hold.
 _SAME_GAP = 1.01  # Most of its gaps are within this factor of the smallest.
 _RING = 8  # A power of two beyond the longest window.
 
 UNIFORM_VARIANCE = 1 / 12  # Of a cell of width 1.
 _TIED_ROWS = 2
-_LARGEST_RATIO = 4.0  # Of neighbouring steps: it is 2.4 for square roots, and 3.7 for log(n + 0.1).
+# The largest ratio of two neighbouring steps. It is 2.4 for square roots, and 3.7 for log(n + 0.1).
+_LARGEST_RATIO = 4.0
 _MANY_TIES = 6  # More rows than a bootstrap repeats.
 _HARMFUL_GAIN = 3.0  # The log-likelihood that a component would gain by sitting on one value.
-_STEPS_COVERED = 1.5  # By a component of the smallest width.
-_HEAP_SCORE = 3.0  # A heap has so many standard errors more rows than either neighbour.
+_STEPS_COVERED = 1.5  # The steps of the grid that a component of the smallest width covers.
+_HEAP_SCORE = 3.0  # A heap's count exceeds both neighbours' by this many standard errors.
 _FEWEST_HEAPS = 4  # Fewer could be groups.
-_ON_HEAP = 0.01  # Of the step between heaps: the error of a conversion of units.
-_LEAST_MIDWAY = 0.3  # Of the other rows lie in the middle half between heaps. It is 0.5 if even.
+_ON_HEAP = 0.01  # A conversion of units can move a heap by this share of the step between heaps.
+# The least share of the other rows in the middle half between heaps. An even spread gives 0.5.
+_LEAST_MIDWAY = 0.3
 
 
 class Resolution(NamedTuple):

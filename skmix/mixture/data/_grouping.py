@@ -14,11 +14,11 @@ from ._column import Cells
 from ._limits import ABOVE, BELOW, Window
 from ._scaling import MEAN, PROPORTION, STD
 
-# A valley is found to a millionth of its peaks' gap.
+# These rounds of probes find a valley to a millionth of the gap between its peaks.
 _PROBES = np.linspace(0, 1, 17)
 _ROUNDS = 6
 _FURTHEST = 40.0  # Standard deviations, beyond which a normal distribution has no mass.
-_LOGISTIC_STD = 1.7  # Of the normal distribution whose CDF is closest to the logistic curve.
+_LOGISTIC_STD = 1.7  # The sd of the normal distribution whose CDF is closest to the logistic curve.
 _TINY = np.finfo(float).tiny
 
 
@@ -91,7 +91,7 @@ def _with_ends(cuts: Array, window: Window) -> Array:
 
 
 def _log_density(values: Array, x: Array) -> Array:
-    """Return it up to a constant, at x of shape (..., n)."""
+    """Return the mixture's log-density up to a constant, at x of shape (..., n)."""
     weights, means, stds = (values[..., row, None, :] for row in (PROPORTION, MEAN, STD))
     logs = np.log(np.maximum(weights, _TINY) / stds) - ((x[..., None] - means) / stds) ** 2 / 2
     return np.logaddexp.reduce(logs, axis=-1)

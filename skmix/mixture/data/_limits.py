@@ -21,7 +21,7 @@ LOW = VALUE
 HIGH = SPREAD
 NO_RANGES = np.empty((len(POINT_ROWS), 0))
 BELOW, ABOVE = SIDES = -1, 1  # Where the truth lies, as ``censored`` codes it.
-_MOST_UNBINNED = 16  # Limits. Each costs as much as twenty points.
+_MOST_UNBINNED = 16  # More limits than this are binned, as each costs as much as twenty points.
 _SEARCH_BINS = 8  # A range's probability varies slowly with its end.
 _LEAST_MASS = 1e-200  # Outliers can fill a window that no component reaches.
 

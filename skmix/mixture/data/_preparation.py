@@ -18,15 +18,18 @@ from ._scaling import ColumnScaling, measure_scaling
 from ._stream import Sketch, add_to_sketch
 
 _MOST_UNBINNED = 1_024  # Binning fewer values would save less than it costs.
-_MOST_WITH_ERRORS = 4_096  # Rows with different errors cannot share a bin. Beyond so many,
-_SPREAD_ROWS = 2_000  # the restarts run on an even spread of these,
-_OUTERMOST = 50  # and on so many at each end, where a far group would be.
-_COARSE = 2  # Final bins in a standard deviation.
-_FINE = 6  # The same from ``MANY_ROWS`` on, since their error grows with the rows.
+# Rows with different errors cannot share a bin. If they are many, the restarts run on an even
+# spread of them, and on the outermost ones, where a far group would be.
+_MOST_WITH_ERRORS = 4_096
+_SPREAD_ROWS = 2_000
+_OUTERMOST = 50
+# The final bins in a standard deviation. Many rows get finer ones, since the error grows with them.
+_COARSE = 2
+_FINE = 6
 MANY_ROWS = 20_000
 _REFINEMENT = 4  # Each further effort multiplies the bins by this.
 _VALUES_PER_EDGE = 100  # With fewer values, bins gain nothing.
-EXACT_EFFORT = 3
+EXACT_EFFORT = 3  # At this effort, every row is used as it is.
 _BLOCK_POINTS = 16_384  # A block's terms stay in the cache, and its calls cost little.
 _NO_FILLS = Column(np.empty(0))
 

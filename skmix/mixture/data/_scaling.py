@@ -17,8 +17,8 @@ PROPORTION, MEAN, VARIANCE = range(3)
 STD = VARIANCE
 NAMES = ("weights", "means", "stds")
 _MOST_MEASURED = 4096  # Quantiles that stand for a long column.
-FURTHEST = 1e60  # Its fourth power, in a bin's moments, is still finite.
-# Rounding gives a fixed weight back exactly.
+FURTHEST = 1e60  # The largest standardised value, whose fourth power is still finite.
+# Weights that are not tiny are rounded, so that a fixed one comes back exactly.
 _DIGITS = 14
 _ROUNDED_ABOVE = 1e-6
 

@@ -12,17 +12,22 @@ from ._layout import Hierarchy, MixtureModel
 from ._objective import Objective
 from ._outliers import first_outliers
 
-# A narrower normal gains likelihood just by sitting on a grid point; this one under 0.002 a row.
+# The least sd, in steps of a grid. A narrower normal gains likelihood just by sitting on a grid
+# point, and this one gains under 0.002 a row.
 STEPS_PER_STD = 0.6
-_GAPS_PER_STD = 0.05  # Of the smallest gap: reached only by a component on one value.
+_GAPS_PER_STD = 0.05  # The least sd, in smallest gaps. Only a component on one value reaches it.
 _NO_FLOOR = 1e-100
 # The wider the means' prior, the more evidence a further component needs. At one range, the
 # posterior over K too often splits a single normal group.
 _RANGES_FOR_AUTO = 3
-_SHAPE = 1.5  # Of a precision and of its beta: tails heavy enough for widths a hundredfold apart.
+# The shape of the gamma priors of a precision and of its rate. It allows widths that differ a
+# hundredfold.
+_SHAPE = 1.5
 _RICHARDSON_GREEN = Hierarchy(2.0, 0.2, 10.0, True)  # For a range of 1.
-_PRIOR_OUTLIERS = 1.0  # The beta prior of the outliers' fraction, as rows of each kind.
-_PRIOR_MEMBERS = 19.0  # A twentieth is usual, and over a fifth is rare.
+# The beta prior of the outliers' fraction, as rows of each kind. A twentieth is usual, and over a
+# fifth is rare.
+_PRIOR_OUTLIERS = 1.0
+_PRIOR_MEMBERS = 19.0
 
 
 def _variance_floor(specification: Specification, data: ColumnData) -> float:

@@ -17,9 +17,9 @@ from ..data._scaling import MEAN, PROPORTION, VARIANCE
 # Log ratios and log variances are cut here, so that their exponentials and sums stay finite.
 _LARGEST_LOG_RATIO = 300.0
 _LARGEST_LOG_VARIANCE = 400.0
-_BOUND_LOG_RATIO = 40.0  # An optimiser stops where a weight is lost in rounding,
-_BOUND_VARIANCE = 1e150  # where a variance's square would overflow,
-_INSET = 1e-9  # and this share inside a prior's bounds.
+_BOUND_LOG_RATIO = 40.0  # An optimiser stops here, where a weight is lost in rounding.
+_BOUND_VARIANCE = 1e150  # It stops here too, before a variance's square overflows.
+_INSET = 1e-9  # It stays this share of a prior's width inside the prior's bounds.
 # The outliers' fraction is what the weights leave, so rounding would spoil one nearer to 0 or 1.
 FEWEST_OUTLIERS = 1e-12
 _LARGEST_LOG_ODDS = -math.log(FEWEST_OUTLIERS)

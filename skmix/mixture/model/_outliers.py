@@ -16,7 +16,8 @@ from ..data._preparation import ColumnData
 from ..data._scaling import FURTHEST, MEAN, VARIANCE, ColumnScaling
 
 _LARGEST = 4e307  # The difference of two edges stays finite.
-_GROWTH = 4.0  # From edge to edge. Narrower cells would pass a small far group off as outliers.
+# The ratio of one edge to the last. Narrower cells would take a small far group for outliers.
+_GROWTH = 4.0
 _NARROWEST = 1.5  # A cell's least width in spans, for the same reason.
 _PAST_OUTERMOST = 1.01  # An edge lies this factor beyond the outermost value.
 _SPAN_STDS = 3.5  # The components span this many standard deviations to either side.

@@ -12,8 +12,9 @@ from ..data._scaling import MEAN, PROPORTION, STD
 
 # The bend is full once a component has lost this share. A whole one keeps its log variance normal.
 _FULLY_CUT = 0.5
-_LEAST_PRECISION = 0.2  # Of the mode's: a straight step could pass zero.
-_STEP = 1e-4  # Of a draw's step, for the slope of the recorded share.
+# A draw keeps this share of the mode's precision, or a step could pass zero.
+_LEAST_PRECISION = 0.2
+_STEP = 1e-4  # The share of a draw's step over which the recorded share's slope is taken.
 
 
 def bend_draws(draws: Array, mode: Array, window: Window, is_free: Array, shared: bool) -> Array:

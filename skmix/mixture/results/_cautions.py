@@ -17,13 +17,13 @@ from ..starts._optimum import Optimum
 from ._predictor import MixtureDensity
 from ._result import ColumnFit
 
-_COINCIDENT = 1e-3  # In widths: components that differ by the optimiser's tolerance alone.
-_EMPTY = 1e-3  # In rows.
+_COINCIDENT = 1e-3  # Components this many widths apart differ only by the optimiser's tolerance.
+_EMPTY = 1e-3  # A component with fewer rows than this is empty.
 _LESS_BLUR = 0.4  # Sorting by width is clearly better if it leaves this share of the blur.
 _BLURRED_DRAWS = 300  # Enough to measure that.
-_FURTHEST_BLUR = 3.0  # In widths: a mean that is further off counts as this.
+_FURTHEST_BLUR = 3.0  # A mean's offset counts for at most this many widths.
 _MANY_OUTLIERS = 0.2  # Beyond this share they are hardly outliers.
-LEAST_MEASURED = 0.1  # Of a component's rows: a smaller tail does not tell where its middle is.
+LEAST_MEASURED = 0.1  # With a smaller share of its rows measured, a component's middle is unknown.
 
 
 def about_errors(column: Column) -> dict[str, str]:

@@ -15,7 +15,7 @@ _ROUNDS = 4
 
 
 def outer_stretches(fit: ColumnFit) -> list[Stretch]:
-    """Return those that hold fitted rows, outliers aside."""
+    """Return the stretches of x where labels and thresholds disagree, if inliers lie there."""
     if fit.stretches is not None:
         return fit.stretches
     predictor, means = for_groups(fit), fit.groups[MEAN]

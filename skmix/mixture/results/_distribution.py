@@ -13,7 +13,7 @@ from ..data._column import Cells
 from ..data._limits import ABOVE, BELOW
 from ._predictor import MOST_TERMS, MixtureDensity
 
-_HALVINGS = 64  # Of the floats between the window's ends, counted in order, one is then left.
+_HALVINGS = 64  # A float has 64 bits, so this many halvings of a range of floats leave one.
 _TEMPORARIES = 4  # A draw counts as this many numbers in a block, since scipy makes many copies.
 _SIGN_BIT = np.int64(-(2**63))
 OUTLIER_LABEL = -1

@@ -53,7 +53,7 @@ def _tally(data: ColumnData) -> Tally:
 def _log_likelihood(
     data: ColumnData, optimum: Optimum, values: Array, recording: Recording
 ) -> float:
-    """Return that of the rows as they came: on their grid points, and with any fill values."""
+    """Return the log-likelihood of the rows as given: on their grid, and with any fill values."""
     position = to_positions(optimum.objective.model, data.scaling.standardise(values))
     total, _ = optimum.objective.exact(data._replace(column=data.off_grid or data.column), position)
     return data.in_user_likelihood(total) + _of_fills(data, values, recording)

@@ -23,20 +23,24 @@ from ._tabulated import for_density
 # Each component's part of the grid, in standard deviations. At the last two its density is nothing,
 # so a wide gap after it adds no rows.
 _NEAR = np.r_[np.linspace(-4, 4, 49), -5, 5, -7, 7, -12, 12, -40, 40]
-_GRID_DRAWS = 8  # That place the grid of an average density.
-_COUNTED_DRAWS = 1_000  # That P(k peaks) is counted in.
+_GRID_DRAWS = 8  # The draws that place the grid of an average density.
+_COUNTED_DRAWS = 1_000  # The draws in which peaks are counted, for their number's probabilities.
 # Towards any higher ground a peak dips to this share of its height. Two equal normal groups do so
 # from 2.7 sd apart.
 _DIP = 0.8
 # The rows themselves are also more crowded there than in the valley, by so many standard errors. A
 # fit's ripples do not fade with more rows.
 _LEAST_SCORE = 1.85
-_CREST = 0.5  # A peak's top is above this share of the way up from its valley,
-_TROUGH = 0.35  # and the valley's bottom is under this share.
-_LEAST_SHARE = 0.03  # A peak holds this share of the rows,
-_MANY_ROWS = 25  # or else so many.
-_FEWEST_ROWS = 4.5  # Five rows will do,
-_EMPTY_VALLEY = 1e-3  # if the valley has under this share of the peak's height.
+# A peak's top lies above the first share of the way up from its valley, and the valley's bottom
+# lies under the second.
+_CREST = 0.5
+_TROUGH = 0.35
+# A peak holds this share of the rows, or this number of them.
+_LEAST_SHARE = 0.03
+_MANY_ROWS = 25
+# Five rows are enough if the valley has under this share of the peak's height.
+_FEWEST_ROWS = 4.5
+_EMPTY_VALLEY = 1e-3
 _LEAST_RECORDED = 1e-100  # Outliers can fill a window that no component reaches.
 
 

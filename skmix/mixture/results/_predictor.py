@@ -17,11 +17,11 @@ from ..model._density import fill_terms, new_terms, point_log_density
 from ..model._layout import FEWEST_OUTLIERS, NO_OUTLIERS
 from ._result import ColumnFit, Recording
 
-_FURTHEST = 1e140  # In widths: a further value's square would overflow.
+_FURTHEST = 1e140  # Values are clipped at this many widths, or their squares would overflow.
 MOST_TERMS = 2048  # Blocks are no shorter than for this many draws, so that their loops vectorise.
 
 
-class _Block(NamedTuple):
+class _RowTerms(NamedTuple):
     rows: slice
     logs: Array  # (n_draws, n_rows): each value's log-density, or a limit's log-probability.
     shares: Array  # (K, n_rows): the mean memberships.
@@ -74,12 +74,12 @@ class MixtureDensity:
         ranges = self.window.whole(np.zeros((len(POINT_ROWS), 1)) if points is None else points)
         return np.exp(self._evaluate(NO_RANGES, ranges, False)[0]) + self.outliers
 
-    def _blocks(self, cells: Cells) -> Iterator[_Block]:
+    def _blocks(self, cells: Cells) -> Iterator[_RowTerms]:
         n_draws, _, n_components = self.components.shape
         for rows in blocks(len(cells.values), min(max(n_draws, 2 * n_components), MOST_TERMS)):
             yield self._block(rows, cells.take(rows))
 
-    def _block(self, rows: slice, cells: Cells) -> _Block:
+    def _block(self, rows: slice, cells: Cells) -> _RowTerms:
         values, errors, sides = cells
         with np.errstate(over="ignore"):
             own = None if errors is None else np.minimum(errors / self.scale, _FURTHEST)
@@ -104,7 +104,7 @@ class MixtureDensity:
             recorded = np.log(np.maximum(recorded, np.finfo(float).tiny))
             logs = np.where(self.recording.window.excludes(values, sides), -np.inf, logs - recorded)
             outlier_logs = None if outlier_logs is None else outlier_logs - recorded
-        return _Block(rows, logs, shares, outlier_logs)
+        return _RowTerms(rows, logs, shares, outlier_logs)
 
     def fill_memberships(self, cells: Cells, result: Array) -> None:
         """Fill ``result``, of shape (n_rows, K)."""

@@ -16,8 +16,8 @@ from ._peaks import count_maxima, find_landscape
 from ._result import ColumnFit, Recording, Tally
 from ._thresholds import find_thresholds
 
-_MOVED_SHARE = 0.03  # Of the rows on a threshold's lesser side, that must change sides.
-_STRONG_GAIN = 6  # In BIC: strong evidence, by Kass & Raftery (1995).
+_MOVED_SHARE = 0.03  # A threshold has moved if this share of its smaller side changes sides.
+_STRONG_GAIN = 6  # Kass & Raftery (1995) call this gain in BIC strong evidence.
 
 
 class Finding(NamedTuple):

@@ -19,9 +19,9 @@ from ._predictor import MixtureDensity
 from ._result import ColumnFit
 
 _MOST_DRAWS = 4_000
-_REACHES = 2.0 ** np.arange(1, 24, 2)  # In each component's widths, to the panels' edges.
+_REACHES = 2.0 ** np.arange(1, 24, 2)  # The distances of panels' edges from a mean, in its widths.
 _CLOSEST = 0.5  # An edge is left out if the last is within this share of its reach.
-_TOLERANCE = 5e-7  # Of a probability.
+_TOLERANCE = 5e-7  # The error allowed in a probability.
 _CDF_TOLERANCE = 1e-5  # Tails cost thrice as much, and overstate their error.
 _FLOOR = 1e-200  # Added to a probability, so that its logarithm is finite.
 

@@ -13,9 +13,9 @@ from ..model._layout import MixtureModel
 
 ROUGH_TOL = 1e-3  # Enough to rank modes, or to start a sampler.
 _SEARCH_TOL = 0.03  # Enough to see where a restart is heading.
-PATIENCE = 100  # Iterations in one stage.
+PATIENCE = 100  # The most iterations in one stage of the search.
 _SAME_FIT = 0.3  # Two fits are the same if no component differs by more, in its own widths.
-_WEIGHT_FACTOR = 3  # A difference in weight counts so many times.
+_WEIGHT_FACTOR = 3  # In that comparison, a difference in weight is multiplied by this.
 NEAR_FLOOR = 1.01  # A variance within this factor of its floor is on it.
 ALSO_CHECK = "any fixed or starting values are too"
 

@@ -20,8 +20,8 @@ from ..model._outliers import bulk_span
 # How a start's centers are chosen. After the first, the last three take turns.
 _QUANTILES, _DISTANT, _RANDOM, _OVERLAPPING = range(4)
 _OVERLAP = 2.0  # The variance that makes one component span all the others.
-_LEAST_EXCESS = 0.2  # An added component takes at least this share of its run's rows,
-_MOST_ADDED = 0.9  # and at most this share of all.
+_LEAST_EXCESS = 0.2  # An added component takes at least this share of its run's rows.
+_MOST_ADDED = 0.9  # It takes at most this share of all rows.
 _RUN_OVERLAP = 4  # Runs of one length start every quarter of it, and lengths grow by half.
 _EVEN_RUN = 0.18  # An evenly filled run has a log-ratio of minus this.
 _TIE_BREAK = 1e-4  # Ranks the runs by their log-ratio if none is a real excess.
@@ -98,7 +98,7 @@ def constrain(model: MixtureModel, starts: Array) -> Array:
 
 
 def _build_up(objective: Objective, template: Array, settle: Callable[..., Any]) -> Array:
-    """Add one component at a time, each where the values most exceed the fit so far.
+    """Return a start of shape (3, K), adding each component where values most exceed the fit.
 
     This finds far, small and narrow groups, which random starts miss. ``settle`` improves the
     fit so far by a few steps.

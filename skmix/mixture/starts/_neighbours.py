@@ -21,8 +21,8 @@ from ._guesses import constrain, make_starts, with_one_more
 from ._modes import SETTLING, Search
 from ._optimum import Optimum
 
-_MOST_PER_GROUP = 3  # Components: a core and two tails.
-_SPIKE_STDS = 3  # A component of the least width has all its rows within so many.
+_MOST_PER_GROUP = 3  # The most components in a group: a core and two tails.
+_SPIKE_STDS = 3  # A component of the least width has all its rows within this many sd.
 _OUTLIER_SHAPE = 2  # Parameters that the outliers' cells are worth: about one for each tail.
 
 
@@ -49,7 +49,7 @@ def better_neighbours(
     optimiser: Optimiser,
     generator: Generator,
 ) -> list[Neighbour]:
-    """Return those whose AIC is lower than the optimum's, the best first.
+    """Return the more general models whose AIC is lower than the optimum's, the best first.
 
     AIC, because the aim is the best thresholds: BIC overlooks the skew of a few hundred rows.
     All are scored with any pile read as limits. As a density it would be worth whatever the

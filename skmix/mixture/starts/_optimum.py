@@ -23,9 +23,11 @@ from ._climbs import (
 from ._modes import Search
 
 _MOST_MODES = 6  # Lower ones are seldom of any weight.
-_BIN_ERROR = 0.05  # Bins will do if their log-likelihood is this close,
-_MISSED = 1e-5  # and they miss this little of the maximum.
-_LENIENCE = 30  # They may miss so many times more after each refinement, which costs more.
+# Bins will do if their log-likelihood is within _BIN_ERROR, and their maximum is within _MISSED of
+# the true one. Each refinement costs more, so it multiplies the latter by _LENIENCE.
+_BIN_ERROR = 0.05
+_MISSED = 1e-5
+_LENIENCE = 30
 
 
 class Optimum(NamedTuple):

@@ -16,8 +16,8 @@ from ._climbs import NEAR_FLOOR
 
 _ROUGHLY = 15, 1e-2  # Iterations and tolerance: the proposal is refitted after warm-up.
 _LEAST_ROWS = 0.5  # An empty component starts with this many.
-_CROSSING = 2.5  # Means that are so many sd apart do cross in the posterior.
-_CROSSED_LOSS = 2.0  # That part of it is about this much lower, in log-density.
+_CROSSING = 2.5  # Two means that are within this many sd trade places in the posterior.
+_CROSSED_LOSS = 2.0  # The log-density is about this much lower where they have.
 
 
 def sampler_modes(density: Objective, fits: list[Array]) -> NormalModes:

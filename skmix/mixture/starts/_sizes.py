@@ -11,11 +11,16 @@ from ._optimum import Optimum
 
 PLAUSIBLE_BIC = 10  # Chains over K start from every size that scores this close to the best.
 _FEWEST_MEMBERS = 2.5  # With outliers allowed, one or two values are no group.
-_MINORITY = 0.15  # Nor is a component of under this share of the rows,
-_WIDEST = 0.25  # if its sd is over this share of the others' span.
-_FAINT = 0.03  # Nor is one under this share of the tallest's height,
-_CONTRAST = 3.0  # unless its core is so many times as crowded as either flank.
-_CORE = np.array([-1.5, 1.5])  # In its standard deviations.
+# A component with under this share of the rows is minor. A minor one is no group if its sd is over
+# _WIDEST of the others' span.
+_MINORITY = 0.15
+_WIDEST = 0.25
+# Nor is it one if it has under _FAINT of the tallest's height, unless its core is _CONTRAST times
+# as crowded as either flank.
+_FAINT = 0.03
+_CONTRAST = 3.0
+# The ends of a component's core and of its upper flank, in sd from its mean.
+_CORE = np.array([-1.5, 1.5])
 _FLANK = np.array([2.0, 4.0])
 
 

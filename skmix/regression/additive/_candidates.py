@@ -20,13 +20,14 @@ from ..table._terms import TermRequest, main_terms
 from ._loop import Loop
 from ._solver import Solver
 
-_FEWEST_ROWS = 3_000  # Of a sample.
+# The size of a sample. Within its limits, rows times coefficients squared is _SAMPLE_PRODUCTS.
+_FEWEST_ROWS = 3_000
 _MOST_ROWS = 20_000
-_SAMPLE_PRODUCTS = 1e8  # Between those, its rows times its coefficients squared.
+_SAMPLE_PRODUCTS = 1e8
 _ROWS_PER_GROUP = 30  # A sample that would have fewer takes groups whole.
 # A sum in y predicts its mean more safely. Whoever names a line most likely means one in y too.
 _LINEAR_LOG_ODDS = 3.0
-_HIGH_LEVERAGE = 0.2  # On average. From here on, an error blurs its neighbours' fits.
+_HIGH_LEVERAGE = 0.2  # From this mean leverage on, an error distorts its neighbours' fits.
 
 
 class Learned(NamedTuple):
@@ -44,7 +45,7 @@ class TrainingRows:
         self._known: dict[int, Known] = {}
 
     def solver(self, piles: Array, is_label: bool = False) -> Solver:
-        """Return one for y off the piles, or for whether a row off the others is on the last."""
+        """Return a solver for y off the piles or, with ``is_label``, for being on the last pile."""
         skipped, rows = piles[:-1] if is_label else piles, self.rows
         rows = rows.take(~(np.isin(rows.y, skipped) & rows.is_measured()))
         if is_label:

@@ -121,7 +121,7 @@ def _shared_information(
     is_inlier: Array,
     correlation: float,
 ) -> Array:
-    """Return that of the shared coefficients. A group's own keep their width in a series."""
+    """Return the information of the shared coefficients in a series. A group's are left out."""
     _, slopes = relation.scale.mean(rows.total)
     factors = is_inlier * slopes / RowNoise(predictor.noise, rows).inliers.std
     total = np.zeros(relation.gaussian.root.shape)

@@ -27,8 +27,8 @@ from ._relation import AdditiveRelation
 _TREND = -3
 _MEAN = -2
 _STD = -1
-_NODES = 64  # Of a normal distribution, for an average over it.
-_LARGEST_LOG = 300.0  # Its exponential's square is finite.
+_NODES = 64  # The nodes of an average over a normal distribution.
+_LARGEST_LOG = 300.0  # The square of this number's exponential is still finite.
 _IMPOSSIBLE = 1e4  # How far under the others a negative y's logarithm is put: a gross error.
 _BAND_OF_FLOATS = re.compile(r"([(\[]-?\d+)\.0(, -?\d+)\.0([)\]])")
 

@@ -79,7 +79,7 @@ class Gaussian(NamedTuple):
         return cls(mean, root, own_mean, upper @ own_root, follows)
 
     def own_variances(self) -> Array:
-        """Return those of the groups' coefficients, of shape (n_groups, n_own)."""
+        """Return the variances of the groups' coefficients, in shape (n_groups, n_own)."""
         if self.follows.levels is None:
             passed = np.sum(self.follows.times(self.root) ** 2, axis=1)
         else:
@@ -108,7 +108,7 @@ class Gaussian(NamedTuple):
         return design.shared.plus(followed).times(self.root)
 
     def variances(self, design: Design) -> Array:
-        """Return that of each row's sum of terms."""
+        """Return the variance of each row's sum of terms, in shape (n_rows,)."""
         own = design.own
         given = np.einsum("ni,nij,nj->n", own, self.own_covariance[design.groups], own)
         if design.shared.levels is not None:

@@ -18,10 +18,10 @@ from ._scatter import ScatterTerms
 from ._solver import Solver
 from ._start import first_pass, robust_pass
 
-_START_PASSES = 2  # Before the pairs are added, and as many after that.
-_ROWS_PER_SCALE = 15  # With fewer, needless bends are dropped from the first.
-_SHARE = 0.8  # Of the way to its new site that a row goes, or two rows could swap for ever.
-_PATIENCE = 10  # Passes, after which steps shorten, so that rows in two minds settle too.
+_START_PASSES = 2  # The robust passes before pairs are added, and again after.
+_ROWS_PER_SCALE = 15  # With fewer rows for each block, needless bends are dropped at once.
+_DAMPING = 0.8  # A row's site moves only this share of the way, or two rows could swap for ever.
+_PATIENCE = 10  # After this many passes the steps shorten, so that borderline rows settle too.
 
 
 class Loop:
@@ -112,7 +112,7 @@ class Loop:
         ends = np.cumsum([len(each.y) for each in mixtures])[:-1]
         given = np.hsplit(np.array([self.last.inlier_proba, before, solver.variance_without]), ends)
         sites = np.hstack([each.sites(*own) for each, own in zip(mixtures, given, strict=True)])
-        solver.move_sites(sites[0], sites[1], _SHARE * share if self.n_passes else 1.0)
+        solver.move_sites(sites[0], sites[1], _DAMPING * share if self.n_passes else 1.0)
         pivots = sum(block.pivot for block in solver.basis.blocks)
         solver.solve(prune)
         self.n_passes += 1

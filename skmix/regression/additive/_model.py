@@ -18,7 +18,7 @@ from ._loop import Loop
 from ._relation import AdditiveRelation, LeftOut
 from ._scatter import ScatterTerms
 
-_BEYOND = 0.25  # Of a column's range: so far past the data goes a line that must level off.
+_BEYOND = 0.25  # A line that must level off does so this share of its column's range past the data.
 _NEGLIGIBLE = 1e-3  # A row's leverage, under which it need not be left out.
 
 

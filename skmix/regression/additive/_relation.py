@@ -11,8 +11,8 @@ from ..families._scale import Scale
 from ..table._basis import BENDS, LINE, PRODUCT, SURFACE, Basis, Design
 from ._gaussian import Gaussian, variance_of_sums
 
-_MEMORY = 1 / 24  # Of a column's range: the quickest bends turn within this.
-_KEY_STEP = 1e-4  # In a column's sd: rows that differ by less are one row.
+_MEMORY = 1 / 24  # The quickest bends turn within this share of a column's range.
+_KEY_STEP = 1e-4  # Rows that differ by fewer sd than this in every column are one row.
 
 
 class LeftOut(NamedTuple):

@@ -57,7 +57,7 @@ class Joint:
         return self.loop.solver.total + positions[:, : self.size] @ self.slopes
 
     def log_likelihoods(self, totals: Array, points: Array) -> Array:
-        """Return each row's, of shape (n_points, n_rows)."""
+        """Return each row's log-likelihood at each point, in shape (n_points, n_rows)."""
         return np.log(np.add(*self.mixture.about(totals, self.hidden).parts(points)))
 
     def log_density(self, positions: Array) -> Array:
@@ -69,7 +69,7 @@ class Joint:
         return np.where((inside == points).all(axis=1), logs, -np.inf)
 
     def gradient(self, positions: Array) -> Array:
-        """Return that by the coefficients' coordinates."""
+        """Return the log-posterior's gradient by the coefficients' coordinates."""
         (coefficients, points), solver = self.split(positions), self.loop.solver
         step, totals = FORWARD_STEP * np.sqrt(solver.variance), self.totals(positions)
         low, high = self.log_likelihoods(np.array([totals, totals + step]), points)

@@ -10,17 +10,21 @@ from ..._typing import Array
 from ..table._basis import BENDS, PRODUCT, SURFACE, Basis
 from ._gaussian import Equations, Gaussian
 
-FIRST_VARIANCE = 0.3  # These are in the square of y's spread, or of its logarithm.
-_WIDE_VARIANCE = 1e4  # Of the level, and of a line that the user names.
+FIRST_VARIANCE = 0.3  # A block's variance at the start. Variances are of standardised y.
+_WIDE_VARIANCE = 1e4  # The variance of the intercept, and of a line that the user names.
 # A scale stays where it could spend this many degrees of freedom a coefficient, so it can recover.
 _LEAST_FREEDOM = 1e-3
-_POOLING = 0.2  # In coefficients: the weight of all the lines' common scale in each one's own.
+# Each line's variance is drawn towards that of all lines, with the weight of this many
+# coefficients.
+_POOLING = 0.2
 _ROUGH = 0.003  # At first, the rough part of bends has this share of their variance.
 _IDLE = 0.1  # A block with fewer degrees of freedom is dropped without a test.
-_MANY = 30  # Levels, of which each may be too little known for MacKay's step to get far.
-_DAMPING = 0.003  # Of the step for those, in the share of a level's variance that the rows explain.
+_MANY = 30  # With this many levels, each may be too little known for MacKay's step to get far.
+# The longer step for such a block takes the rows to explain at least this share of a level.
+_DAMPING = 0.003
 _LONGEST = 4.0  # That step divides a variance by at most this, beyond what MacKay's does.
-_BEND_LOG_ODDS = 2.0  # Against a bend or a logarithm. A small one costs little, since it is shrunk.
+# The log odds against a bend or a logarithm. They are low, since a needless one is shrunk anyway.
+_BEND_LOG_ODDS = 2.0
 
 
 class Owners(NamedTuple):

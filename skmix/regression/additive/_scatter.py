@@ -14,7 +14,7 @@ _MOST_COLUMNS = 4
 # In place of a level.
 _NUMBER = -1
 _MISSING = -2
-_QUANTILES = 17  # Of the fitted values, between which their ranks are interpolated.
+_QUANTILES = 17  # The ranks of the fitted values are interpolated between this many quantiles.
 
 
 class ScatterTerms(NamedTuple):
@@ -42,7 +42,7 @@ class ScatterTerms(NamedTuple):
         return np.array([rank, rank**2 - np.mean(self.ranks**2), *own]).T
 
     def with_columns(self, basis: Basis, X: Array, scores: Array) -> Self:
-        """Add those that best follow the rows' derivatives by the log-scatter, in a score test."""
+        """Add the columns that best follow the rows' derivatives by the log-scatter."""
         scores, tests = scores - scores.mean(), dict[tuple[int, int], float]()
         for column, feature in enumerate(basis.features):
             if (derived := basis.derivation(column)) and derived.kind not in N_STEPS:

@@ -18,7 +18,7 @@ from ..table._terms import with_grouping
 from ._gaussian import Equations, Gaussian, variance_of_sums
 from ._scales import FIRST_VARIANCE, Owners, first_variances, learn_pivots, learn_scales, supported
 
-_SCORE_LIMIT = 3.0  # In median residuals: scores are clipped at about two sd.
+_SCORE_LIMIT = 3.0  # Scores are clipped at this many median residuals, which is about two sd.
 _KEPT_CELLS = 40_000_000  # A larger design is built again in each pass.
 
 
@@ -132,7 +132,7 @@ class Solver:
         self.rows = self.rows._replace(total=total, total_variance=self.variance_without + hidden)
 
     def prior_variances(self) -> Array:
-        """Return each block's. That of bends is their first cosine's, with the rough part."""
+        """Return each block's prior variance. For a bend, it is that of the first cosine."""
         is_bent = [block.kind in (BENDS, SURFACE) for block in self.basis.blocks]
         return self.variances[0] + self.variances[1] * is_bent
 

@@ -16,10 +16,11 @@ from ..model._posterior import Posterior
 from ..model._straightened import Straightened
 from ._running import count_walkers
 
-_LAPLACE_ROWS = 2_000  # From here on, "auto" tries the normal approximation.
+_LAPLACE_ROWS = 2_000  # From this many rows on, "auto" tries the normal approximation.
 MAX_ENSEMBLE_NUMBERS = 10_000_000  # Chains times walkers times parameters; a run holds ten copies.
-_GIBBS_PRODUCTS = 20_000  # Rows times columns squared: beyond, "hmc" gives more for the time.
-_HMC_ROWS = 1.75  # A column. With fewer, the posterior is a funnel that its steps do not suit.
+_GIBBS_PRODUCTS = 20_000  # If rows times columns squared exceeds this, "hmc" is more efficient.
+# With fewer rows for each column, the posterior is a funnel, which "hmc" samples poorly.
+_HMC_ROWS = 1.75
 _LONGEST_SAMPLING_SECONDS = 20  # Where the approximation fails, "auto" samples if that is quicker.
 # Of the density, for each draw.
 _EVALUATIONS = {"gibbs": 3, "hmc": 3, "metropolis": 18, "emcee": 15}

@@ -22,11 +22,11 @@ from ...inference._layout import Tables, log_position_prior, untransform
 from ...inference._priors import log_prior_density
 from ...inference.moves._jump import Jumps, propose_jump, refit_jumps
 from ...inference.moves._linear import (
-    LinearRoom,
+    LinearWorkspace,
     StandIn,
     draw_linear,
     find_stand_in,
-    new_linear_room,
+    new_linear_workspace,
 )
 from ...inference.moves._metropolis import Dilation, accepts, dilate, step_one
 from ..data._options import STUDENT
@@ -47,9 +47,12 @@ _STAY, _CONDITIONALS, _JUMP, _WALK, _DILATION = range(5)
 _RATE_CHANCE = 0.1  # The walk moves the rate with this chance, as the flags already do.
 _SPREAD_CHANCE = 0.4  # Up to this it moves the outliers' width, and otherwise the scatter.
 _FUNNEL_ROWS = 2.5  # With fewer rows for each term, the posterior is a funnel.
-_DILATIONS = 4  # A sweep then ends in so many of them,
-_DILATION_STEP = 1.4  # each of about 2 posterior sd.
-_LARGEST_ROW = 1e4  # Times the median. Taking a larger one off a sum would cost too many digits.
+# In a funnel a sweep ends with a few dilations, whose step is about 2 posterior sd.
+_DILATIONS = 4
+_DILATION_STEP = 1.4
+# Rows are taken off a running sum only if none is over this multiple of the median, since that
+# would cost too many digits.
+_LARGEST_ROW = 1e4
 _ROUNDING = 1e-14  # A row whose precision is this near an inlier's is one.
 
 
@@ -84,10 +87,10 @@ class _Flags(NamedTuple):
     outliers: Array
 
 
-class _Room(NamedTuple):
+class _GibbsWorkspace(NamedTuple):
     baseline: Baseline
     flags: _Flags
-    linear: LinearRoom
+    linear: LinearWorkspace
     rows: Array  # Those whose products are summed,
     scaled: Array  # and their part of the design, times the roots of their factors.
 
@@ -238,33 +241,35 @@ def _draw_precisions(model: GibbsModel, state: _State, generator: Generator, fla
 
 
 @helper
-def _fill_precision(model: GibbsModel, terms: Terms, on_line: Array, room: _Room) -> None:
+def _fill_precision(model: GibbsModel, terms: Terms, on_line: Array, work: _GibbsWorkspace) -> None:
     """Sum the rows' products: only the outliers', if the sum for all inliers is known."""
-    design, system, count = model.design, room.linear.system, 0
+    design, system, count = model.design, work.linear.system, 0
     usual = terms.narrow[0] * terms.narrow[0] if len(model.gram) else 0.0
     for row in range(len(on_line)):  # An outlier may have drawn more than an inlier's precision.
         usual *= on_line[row] <= usual * model.rows.weight[row] * (1.0 + _ROUNDING)
     for row in range(len(on_line)):
         full = usual * model.rows.weight[row]
         if abs(on_line[row] - full) > _ROUNDING * full:
-            room.rows[count], on_line[count] = row, np.sqrt(abs(on_line[row] - full))
+            work.rows[count], on_line[count] = row, np.sqrt(abs(on_line[row] - full))
             count += 1
     for i in range(len(design)):
         for place in range(count):
-            room.scaled[i, place] = design[i, room.rows[place]] * on_line[place]
-    fill_gram(room.scaled, count, room.linear.tile, system)
+            work.scaled[i, place] = design[i, work.rows[place]] * on_line[place]
+    fill_gram(work.scaled, count, work.linear.tile, system)
     for i in range(len(design) if usual else 0):
         for j in range(i + 1):
             system[i, j] = usual * model.gram[i, j] - system[i, j]
 
 
 @helper
-def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, room: _Room) -> None:
+def _normal_equations(
+    model: GibbsModel, terms: Terms, flags: _Flags, work: _GibbsWorkspace
+) -> None:
     """Fill in the linear coordinates' system, as ``solve_normal`` takes it. ``flags`` is spent."""
     design, y, pilot, follows = model.design, model.rows.y, model.pilot, model.follows
     mean, right = len(design), len(design) + 1  # The rows of the outliers' mean and the right side.
     on_line, on_both = flags.inliers, flags.outliers  # From here on, precisions.
-    system, mean_precision, mean_term = room.linear.system, 0.0, 0.0
+    system, mean_precision, mean_term = work.linear.system, 0.0, 0.0
     for row in range(len(y)):
         inlier = flags.inliers[row] * terms.narrow[row] * terms.narrow[row]
         outlier = flags.outliers[row] * terms.wide[row] * terms.wide[row]
@@ -279,7 +284,7 @@ def _normal_equations(model: GibbsModel, terms: Terms, flags: _Flags, room: _Roo
         system[mean, i], system[right, i] = with_mean * model.mean_unit, term
     system[mean, mean] = mean_precision * model.mean_unit * model.mean_unit
     system[right, mean] = mean_term * model.mean_unit
-    _fill_precision(model, terms, on_line, room)
+    _fill_precision(model, terms, on_line, work)
 
 
 @kernel
@@ -293,9 +298,9 @@ def _run_sweeps(
     baseline = Baseline(
         fitted, model.variance, fitted if model.follows else model.center, model.variance
     )
-    linear, chosen = new_linear_room(n_relation + 1), np.empty(n_rows, np.uint64)
-    room = _Room(baseline, flags, linear, chosen, np.empty((n_relation, n_rows)))
-    return _sweep(model, jumps, state, trial, room, generator, thin, kept)
+    linear, chosen = new_linear_workspace(n_relation + 1), np.empty(n_rows, np.uint64)
+    work = _GibbsWorkspace(baseline, flags, linear, chosen, np.empty((n_relation, n_rows)))
+    return _sweep(model, jumps, state, trial, work, generator, thin, kept)
 
 
 @helper
@@ -304,7 +309,7 @@ def _sweep(
     jumps: Jumps,
     state: _State,
     trial: _State,
-    room: _Room,
+    work: _GibbsWorkspace,
     generator: Generator,
     thin: int,
     kept: Array,
@@ -313,7 +318,7 @@ def _sweep(
 
     As a helper, this exchanges its states without counting references.
     """
-    size, places, flags = len(state.position), model.places, room.flags
+    size, places, flags = len(state.position), model.places, work.flags
     value, apart, n_jumps = -math.inf, 0.0, 0
     n_moves = _DILATION + _DILATIONS * (model.dilation.step > 0)
     for sweep in range(len(kept) * thin):
@@ -327,8 +332,8 @@ def _sweep(
                 _draw_rates(model, flags, state.values, generator, trial.position)
                 if model.is_student:
                     _draw_precisions(model, state, generator, flags)
-                _normal_equations(model, state.terms, flags, room)
-                draw_linear(model.stand_in, room.linear, generator, trial.position)
+                _normal_equations(model, state.terms, flags, work)
+                draw_linear(model.stand_in, work.linear, generator, trial.position)
             elif move == _JUMP:
                 log_factor = propose_jump(jumps, generator, trial.position)
             elif move == _WALK:
@@ -339,7 +344,7 @@ def _sweep(
                 step_one(jumps, index, generator, trial.position)
             elif move >= _DILATION:
                 log_factor = dilate(model.dilation, generator, trial.position)
-            trial_value = _evaluate(model, trial, room.baseline)
+            trial_value = _evaluate(model, trial, work.baseline)
             trial_apart = _log_apart(model, trial)
             # The conditionals are exact but for the prior that keeps outliers apart.
             log_factor += (

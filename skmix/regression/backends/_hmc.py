@@ -35,15 +35,17 @@ from ..model._packing import LinearModel, linear_model, new_workspace
 from ..model._posterior import Posterior
 
 _STAY, _JUMP, _TRAJECTORY = range(3)
-_EVALUATIONS = 5  # In a usual sweep.
-_TRIED_STEPS = (1, 2, 3, 5, 8)  # Of a rotation. The fewest that will do are taken.
-_TRIAL_SWEEPS = 60  # For each number of steps.
-_GOOD_ACCEPTANCE = 0.75  # The rate that will do.
-_JUMP_EVERY = 10  # Sweeps of rotation: a jump reaches tails that are heavier than the guide's.
-# Beside few outliers their mean has a narrow peak, but its mass is as wide as its prior. So steps
-# of that width are tried too: as often as jumps, or among rotations so many times as often.
+_EVALUATIONS = 5  # The evaluations of the density in a usual sweep.
+# Each number of steps in a rotation gets a short trial, and the first to reach this rate is taken.
+_TRIED_STEPS = (1, 2, 3, 5, 8)
+_TRIAL_SWEEPS = 60
+_GOOD_ACCEPTANCE = 0.75
+_JUMP_EVERY = 10  # Every tenth sweep is a jump, which reaches tails heavier than the guide's.
+# With few outliers their mean has a narrow peak, but its mass is as wide as its prior. So steps of
+# that width are tried too: once for each jump, or this many times if the other sweeps rotate.
 _WALKS = 4
-_WORTH_WALKS = 0.1  # They stop if the warm-up's sd of that mean is under this share of the width.
+# Those steps stop if that mean's sd in the warm-up is under this share of its prior's width.
+_WORTH_WALKS = 0.1
 _TURN = 1.65  # Past a quarter, so that the next draw's opposite lean offsets the rejections.
 _DIVERGENT = 1000.0  # An error in a trajectory's energy, as in Stan.
 _SHORTENED = 0.2  # The share of rotations that are cut short, to leave such tails again.

@@ -22,9 +22,9 @@ from ._metropolis import metropolis_sampler
 
 _LEAST_WALKERS = 50  # Fewer cost as much for each step.
 _SPARE_WALKERS = 10  # Beyond the two for each parameter that emcee needs.
-_TRIAL_SWEEPS = 10_000
+_TRIAL_SWEEPS = 10_000  # The most sweeps of a sampler that "auto" only tries out.
 _VAGUE_ODDS = 0.25  # Beside many outliers, a larger share of the jumps would be wasted.
-_START_SPREAD = 1.5  # In posterior sd.
+_START_SPREAD = 1.5  # Chains start this many posterior sd apart, which R-hat needs.
 _RELATION_NAMES = ("coef", "intercept", "params", "scatter")  # Held to the stricter thresholds.
 
 

@@ -13,7 +13,7 @@ from ._finished import Finished
 
 _EXCESS_GAIN = 3.0  # A log-likelihood beyond chance.
 _EXCESS_RATIO = 1.3  # A ratio of widths that matters.
-_LEAST_MOVED = 0.6  # Of the rows: with fewer off its commonest value, y lies flat there.
+_LEAST_MOVED = 0.6  # If a smaller share of the rows is off y's commonest value, y lies flat there.
 
 
 def excess_scatter(fit: Finished) -> Iterator[str]:

@@ -17,7 +17,7 @@ from ..results._predictor import Predictor
 from ..results._series import Neighbours
 from ..selection._search import Choice
 
-FALSE_ALARMS = 0.002  # Of each test, where the model is true.
+FALSE_ALARMS = 0.002  # The chance that a test fires although the model is true.
 
 
 class Finished(NamedTuple):
@@ -56,8 +56,22 @@ class Finished(NamedTuple):
         if rows.censored is not None:
             # A limit counts at its expected residual. Without it, the measured rows lean away.
             z = np.where(rows.censored == 0, z, mean_beyond(z, rows.censored))
-        given = data, pilot, options, *choice, positions, predictor, missing_term, neighbours
-        return cls(*given, fitted, std, z, proba)
+        return cls(
+            data=data,
+            pilot=pilot,
+            options=options,
+            posterior=choice.posterior,
+            modes=choice.modes,
+            noise=choice.noise,
+            positions=positions,
+            predictor=predictor,
+            missing_term=missing_term,
+            neighbours=neighbours,
+            fitted=fitted,
+            std=std,
+            z=z,
+            proba=proba,
+        )
 
     @property
     def rows(self) -> Rows:

@@ -14,9 +14,10 @@ from ..model._priors import MINORITY
 from ..model.parts._apart import APART
 from ._finished import FALSE_ALARMS, Finished
 
-MANY_FLAGGED = 0.1  # The share of flagged rows that deserves a warning,
-_FEWEST_FLAGGED = 5  # and their number.
-_ON_BOUND = 0.9  # Of the largest rate that the prior allows.
+# Flags deserve a warning only if they reach both this share of the rows and this number.
+MANY_FLAGGED = 0.1
+_FEWEST_FLAGGED = 5
+_ON_BOUND = 0.9  # A rate is on its bound from this share of the largest that the prior allows.
 
 
 def piles(fit: Finished) -> Iterator[str]:

@@ -15,17 +15,23 @@ from ..model.parts._scatter import FITTED
 from ._finished import FALSE_ALARMS, Finished
 from ._flags import rival_modes
 
-# On many rows any table bends a little, so a bend must hold this share of the variance,
+# On many rows any table bends a little. So a bend counts only if it holds _BEND_SHARE of the
+# variance, or if it takes one of the stretches of rows _STRAYED sd away from the relation.
 _BEND_SHARE = 0.1
-_STRETCHES = 25  # or take one of so many stretches of the rows
-_STRAYED = 0.7  # so many sd away.
+_STRETCHES = 25
+_STRAYED = 0.7
 _LONGEST_END = 0.25  # Rows that leave the relation at an end are at most this share.
-_GROWTH = 0.4  # Unlike a cluster's, their sizes span at least this power of their number,
-_STEADY = 0.5  # and have this correlation with their places.
-_NOTICEABLE = 1.08  # A root mean square error, over that of least squares, that is worth mending.
-_WORSE = 1.125  # A root mean square error, over that of least squares, that deserves a word,
-_UNLIKELY = 0.01  # if an exact relation would give the difference this seldom.
-_FAR_WORSE = 2.5  # This always does, since the scatter that makes it expected may be the misfit.
+# Unlike a cluster's, the residuals of those rows grow: they span at least this power of their
+# number, and have this correlation with their places.
+_GROWTH = 0.4
+_STEADY = 0.5
+# Ratios of the fit's root mean square error to that of least squares. A _NOTICEABLE one is worth
+# mending, and a _WORSE one is reported. Either must have a chance under _UNLIKELY if the relation
+# were exact. A _FAR_WORSE one need not, since the scatter that excuses it may be the misfit.
+_NOTICEABLE = 1.08
+_WORSE = 1.125
+_UNLIKELY = 0.01
+_FAR_WORSE = 2.5
 _UNSEEN = 1e-8  # A direction this weak, beside the strongest, is only rounding.
 COLUMN = "column {} of X (counting from 0)"
 _PRIOR = "If you gave a prior on the relation, it may be at odds with the data."

@@ -14,7 +14,8 @@ from ..._warnings import warn
 from ._relation import Curve
 
 _PROBED_ROWS = 1000  # No more, since a model for a flat x can return their square.
-_TOLERANCE = 1e-6  # Of the model's range: an inner solver may depend on its batch by less.
+# A model with an inner solver may depend on its batch by this share of its range.
+_TOLERANCE = 1e-6
 
 
 def parameter_names(model: Callable[..., Any], count: int) -> list[str]:

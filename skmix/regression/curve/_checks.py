@@ -14,18 +14,21 @@ from ._ridge import Ridge
 from ._space import CurveSpace
 from ._x_errors import find_local_line
 
-_SPARE_ROWS = 5  # On fewer, even a good curve hardly beats a constant.
-_LEAST_WIDTH = 0.5  # Of the noise, or a constant would win by fitting equal rows exactly.
+_SPARE_ROWS = 5  # With fewer rows beyond its parameters, even a good curve hardly beats a constant.
+# A constant's noise is at least this share of the curve's, or it would win by fitting equal rows
+# exactly.
+_LEAST_WIDTH = 0.5
 _NO_EFFECT = 1e-2  # A chi-squared, from changing a parameter alone as far as its draws go.
 _FLAT = 0.3  # A chi-squared at the ends of the 90% interval, where a normal's is 2.7.
 _WIDE = 0.5  # A flat parameter matters if its interval is this share of its size.
-_BEYOND = 1.25  # So many times as far out as the last draw, a normal's chi-squared is 20.
-_BEYOND_INNER = 2.7  # The same for an end of the 90% interval.
+# A normal's chi-squared is 20 at these multiples of the last draw, and of the 90% interval's end.
+_BEYOND = 1.25
+_BEYOND_INNER = 2.7
 _AS_WELL = 6.6  # Under this, a value is inside the likelihood's 99% interval.
 _BENT_SHARE = 0.2  # A row is bent if this share of its variance is from the bend.
 _BENT_ROWS = 0.1  # The share of bent rows that deserves a warning.
 _EXTRAPOLATED = 2.0  # The curve's variance at a row that it was fitted without, over the row's own.
-_STEPS = 15  # Of a profile, which starts near its best.
+_STEPS = 15  # The steps of each point of a profile, which starts near its best.
 _ADVICE = "Try another p0: plot model(X, *p0) over the data to find one."
 
 

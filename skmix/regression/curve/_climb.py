@@ -14,8 +14,8 @@ from ._ridge import Ridge
 from ._tangent import Tangent, find_slopes
 
 _STRAIGHT = 0.1  # A chi-squared, as a share of the step's own, under which its bend is harmless.
-_CORRECTIONS = 3
-_DIFFERENCE = 0.01  # In a coordinate's rough sd.
+_CORRECTIONS = 3  # The Gauss-Newton steps that bring a step back on to a bent ridge.
+_DIFFERENCE = 0.01  # The step of finite differences, in a coordinate's rough sd.
 
 
 class CurveClimber:

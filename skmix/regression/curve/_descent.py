@@ -18,8 +18,11 @@ _FIRST_DAMPING = 1e-3
 _LEAST_DAMPING = 1e-11
 _MOST_DAMPING = 1e6  # A point that needs more has settled.
 _SINGULAR = 1e-15  # Added to the eigenvalues of a correlation matrix.
-_LONGEST_STEP = 30.0  # In a parameter's size plus its scale: a flat direction must not run off.
-_FILL_DISTANCE = 1e5  # In widths. Further residuals would leave the loss no digits for the rest.
+# A step is at most this multiple of a parameter's size plus its scale, so that a flat direction
+# cannot run off.
+_LONGEST_STEP = 30.0
+# Residuals are capped at this many widths, or the loss would have no digits for the other rows.
+_FILL_DISTANCE = 1e5
 _SETTLED = 1e-3  # A gain in the loss, whose unit is a chi-squared.
 _LARGEST = 1e100
 
@@ -35,7 +38,7 @@ class CurveData(NamedTuple):
     least_width: float
 
     def residuals(self, points: Array) -> Array:
-        """Return them in each row's unit, and huge where the model is not finite."""
+        """Return residuals in each row's unit, (n_points, n_rows). Undefined ones are huge."""
         return self.from_values(self.curve.evaluate(self.X, points))
 
     def from_values(self, values: Array) -> Array:
@@ -43,7 +46,7 @@ class CurveData(NamedTuple):
             return np.fmax(np.fmin((self.y - values) / self.units, _LARGEST), -_LARGEST)
 
     def scaled_jacobian(self, params: Array) -> Array:
-        """Return it for a point of shape (1, n_parameters), by each parameter's own scale."""
+        """Return the Jacobian at a point of shape (1, n_parameters), times each one's scale."""
         scales = measure_scales(self.curve, self.X, params)
         return find_slopes(self.curve, self.X, params, scales).jacobians[0] * scales.T
 
@@ -92,7 +95,7 @@ def descend(
             is_free = _is_free(curve, own, design, weights * scaled)
             if is_held is not None:
                 is_free &= ~is_held[active]
-            solver = _Solver.of(design, weights, dampings, is_free)
+            solver = _NormalEquations.of(design, weights, dampings, is_free)
             reach = _LONGEST_STEP * (np.abs(own) + scales[active])[:, None]
             trials = curve.inside(own[:, None] + solver.solve(scaled[:, None]).clip(-reach, reach))
             left = target.residuals(trials.reshape(-1, size)).reshape(*dampings.shape, -1)
@@ -122,7 +125,7 @@ def _is_free(curve: Curve, points: Array, design: Array, pulls: Array) -> Array:
     return ~(((points <= low) & (gradient < 0)) | ((points >= high) & (gradient > 0)))
 
 
-class _Solver(NamedTuple):
+class _NormalEquations(NamedTuple):
     """Each point's normal equations, diagonalised once for all dampings."""
 
     axes: Array  # (n_points, n_parameters, n_parameters): a row is a change of the parameters.
@@ -131,7 +134,9 @@ class _Solver(NamedTuple):
     dampings: Array
 
     @classmethod
-    def of(cls, design: Array, weights: Array, dampings: Array, is_free: Array) -> "_Solver":
+    def of(
+        cls, design: Array, weights: Array, dampings: Array, is_free: Array
+    ) -> "_NormalEquations":
         weighted = design * weights[:, None]
         gram = np.nan_to_num(weighted @ design.swapaxes(1, 2), posinf=0.0, neginf=0.0)
         lengths = np.sqrt(gram.diagonal(axis1=1, axis2=2))

@@ -18,12 +18,12 @@ from ._structure import read_guess
 from ._tangent import find_slopes, first_scales
 from ._trials import solve_linear
 
-_ROWS_PER_PARAMETER = 8  # On which two curves are matched.
+_ROWS_PER_PARAMETER = 8  # The rows on which two curves are matched.
 _TRIED_PHASES = 6  # Evenly spread over a period.
-_NEWTON_STEPS = 3  # For each phase.
-_PHASE_STEP = 1e-5  # For derivatives, as a share of a period.
-_SAME = 1e-4  # Of a curve's range.
-_PROBE_SPREAD = 0.05  # Of a log factor: a probe has no special value.
+_NEWTON_STEPS = 3  # The steps that each phase gets.
+_PHASE_STEP = 1e-5  # The step of finite differences, as a share of a period.
+_SAME = 1e-4  # Two curves are the same if they differ by under this share of their range.
+_PROBE_SPREAD = 0.05  # The sd of a log factor on a probe, which keeps it off special values.
 _LARGEST = 1e150  # An amplitude's square must be finite.
 
 

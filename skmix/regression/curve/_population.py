@@ -16,11 +16,11 @@ from ..._typing import Array
 from ..model.parts._x_errors import in_population
 
 _MOST_COMPONENTS = 6
-_ROWS_PER_COMPONENT = 30  # And for each column.
-_STEPS = 40  # Of EM. Stopping early also smooths.
-_PRIOR_ROWS = 2.0  # Each component has so many imaginary rows as wide as the errors.
-_LEAST_VARIANCE = 1e-4  # Keeps a component from collapsing on to equal values,
-_EXACT_VARIANCE = 0.1  # and an exact column's categories from using up the components.
+_ROWS_PER_COMPONENT = 30  # A component needs this many rows for each column.
+_STEPS = 40  # The steps of EM. Stopping early also smooths the population.
+_PRIOR_ROWS = 2.0  # Each component has this many imaginary rows, as wide as the errors.
+_LEAST_VARIANCE = 1e-4  # Keeps a component from collapsing on to equal values.
+_EXACT_VARIANCE = 0.1  # Keeps the categories of an exact column from using up the components.
 
 
 class Population(NamedTuple):

@@ -17,7 +17,7 @@ from ._population import Population, locate_true_x
 from ._x_errors import find_local_line, local_gains, split_errors
 
 _FEW_POINTS = 8  # Up to here, checking that the model broadcasts costs more than it saves.
-_AVERAGED_POINTS = 1_000  # They give the mean curve to 3% of its sd.
+_AVERAGED_POINTS = 1_000  # This many draws give the mean curve to 3% of its sd.
 
 
 class Curve(NamedTuple):

@@ -13,11 +13,12 @@ from ._tangent import find_slopes, measure_scales
 
 _MOST_ROWS = 500  # Enough to trace a ridge, with any rows that carry a parameter.
 _ROWS_PER_PARAMETER = 6  # Enough for a chart, which is exact however rough.
-_RIDGE = 1e-13  # Of the diagonal: keeps the normal equations solvable, and a thin ridge thin.
-_SHARES = np.array([1.0, 0.3])  # Of a Gauss-Newton step; the best is taken.
+# This share of the diagonal keeps the normal equations solvable, and does not widen a thin ridge.
+_RIDGE = 1e-13
+_SHARES = np.array([1.0, 0.3])  # The lengths of a Gauss-Newton step that are tried.
 
 _PROBES = 60  # Draws that judge a chart.
-_PROBE_WIDTH = 1.5  # Their sd, over the mode's.
+_PROBE_WIDTH = 1.5  # Those draws are this many times as wide as the mode.
 _LARGEST_ERROR = 20.0  # A probe's error in chi-squared counts up to this.
 _STRAIGHT_ENOUGH = 2.0  # The mean error under which no dearer chart is tried.
 _WORTH_A_CHART = 0.6  # The share of the error that a dearer one may leave.
@@ -100,7 +101,7 @@ class Ridge(NamedTuple):
         return information, gradient
 
     def information(self, params: Array) -> Array:
-        """Return that about all the parameters at one point, in scales."""
+        """Return the information matrix of all the parameters at one point, in their scales."""
         (information,), _ = self.normal_equations(params[None], np.arange(len(params)))
         return information
 

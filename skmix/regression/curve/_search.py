@@ -18,6 +18,7 @@ from ..data._sampling import subsample
 from ..data._scaling import ROUNDING, Scaling
 from ..data._ties import find_ties
 from ..model._pilot import LEAST_STEPS, RESOLUTION, Pilot
+from ..starts._guesses import SAME_EVERYWHERE
 from ._descent import CurveData, descend
 from ._origin import Origin, move_origin
 from ._population import fit_populations
@@ -29,21 +30,22 @@ from ._tangent import central_slopes, find_slopes, measure_scales
 from ._trials import SPREADS, Guess, draw_starts, solve_linear
 from ._x_errors import find_bent_column, find_local_line
 
-_LEAST_SCALE = 0.01  # Of a parameter's scale at the guess.
-_ROUGH_STEPS = 40  # Of a descent from a start,
-_STEPS = 15  # from a point that is close already,
-_LAST_STEPS = 200  # and from the best point.
+_LEAST_SCALE = 0.01  # A parameter's scale stays above this share of its scale at the guess.
+# The most steps of a descent from a start, from a point that is close already, and from the best.
+_ROUGH_STEPS = 40
+_STEPS = 15
+_LAST_STEPS = 200
 _TRIMMINGS = 2
-# Two points draw the same curve if it is within so many noise widths at every row.
-_SAME_CURVE = 0.5
-_SAME_COST = 1.0  # They fit as well if their log-likelihoods are this close.
+_SAME_COST = 1.0  # Two points fit equally well if their log-likelihoods are this close.
 _OTHER_SIGN = 10.0  # Added to the log of a distance from the guess: signs are guessed best.
-_FEW_ROWS_PER_PARAMETER = 10  # On fewer, residuals cannot show that a fit is poor.
+_FEW_ROWS_PER_PARAMETER = 10  # With fewer rows, residuals cannot show that a fit is poor.
 _LEFT_OUT = 0.25  # The share of the rows that a start from the best point goes without.
 _UNFIXED = 1e-6  # A singular value of the Jacobian, with columns of length 1.
-_CALLS_PER_PARAMETER = 200  # Of the model, in least squares. It is curve_fit's limit.
-_FEWEST_CALLS_PER_PARAMETER = 15  # On very many rows it gets fewer, down to this,
-_MOST_VALUES = 3e7  # so as to compute no more values than this.
+# Least squares may call the model as often as curve_fit would. On very many rows it gets fewer
+# calls, so as to compute no more than _MOST_VALUES values.
+_CALLS_PER_PARAMETER = 200
+_FEWEST_CALLS_PER_PARAMETER = 15
+_MOST_VALUES = 3e7
 _KEY_LEVERAGE = 0.005  # A sample would hold too few rows of this leverage.
 _KEYS_PER_PARAMETER = 25  # The most of them that it adds.
 
@@ -197,7 +199,7 @@ def _carry_parameters(curve: Curve, X: Array, points: Array) -> Array:
     return is_key
 
 
-class _Found(NamedTuple):
+class _BestPoints(NamedTuple):
     points: Array  # Distinct ones, the best first.
     width: float
     kept: Array  # The best point's inliers.
@@ -205,7 +207,7 @@ class _Found(NamedTuple):
 
 def _widening_search(
     target: CurveData, guess: Guess, plain: Array, n_starts: int, generator: Generator
-) -> _Found:
+) -> _BestPoints:
     X, p0 = target.X, guess.p0
     points = np.array([plain])
     starts = np.vstack([plain, p0, solve_linear(target, p0[None], guess.is_linear)[0]])
@@ -236,7 +238,7 @@ def _widening_search(
     return _sift(target, np.vstack([best, found.points[1:]]), guess)
 
 
-def _polish(target: CurveData, points: Array, guess: Guess) -> _Found:
+def _polish(target: CurveData, points: Array, guess: Guess) -> _BestPoints:
     """Refit each distinct point by least squares on its own inliers."""
     points = _sift(target, points, guess).points
     for _ in range(_TRIMMINGS):
@@ -245,7 +247,7 @@ def _polish(target: CurveData, points: Array, guess: Guess) -> _Found:
     return _sift(target, points, guess)
 
 
-def _sift(target: CurveData, points: Array, guess: Guess) -> _Found:
+def _sift(target: CurveData, points: Array, guess: Guess) -> _BestPoints:
     """Return the distinct curves among points of shape (n_points, n_parameters), the best first.
 
     Of parameters that draw the same curve, keep the ones nearest the guess.
@@ -258,13 +260,13 @@ def _sift(target: CurveData, points: Array, guess: Guess) -> _Found:
     while len(waiting):
         first = waiting[0]
         gaps = np.abs(residuals[waiting] - residuals[first]).max(axis=1)
-        is_same = gaps <= _SAME_CURVE * widths[first]
+        is_same = gaps <= SAME_EVERYWHERE * widths[first]
         same = waiting[is_same & (costs[waiting] <= costs[first] + _SAME_COST)]
         chosen, waiting = [*chosen, same[distances[same].argmin()]], waiting[~is_same]
-    return _Found(points[chosen], float(widths[chosen[0]]), inliers[chosen[0]])
+    return _BestPoints(points[chosen], float(widths[chosen[0]]), inliers[chosen[0]])
 
 
-def _is_poor(target: CurveData, found: _Found) -> bool:
+def _is_poor(target: CurveData, found: _BestPoints) -> bool:
     """Whether the best point leaves a parameter without effect, or hardly beats a constant."""
     params = found.points[:1]
     singular = np.linalg.svd(target.scaled_jacobian(params) * found.kept, compute_uv=False)

@@ -26,10 +26,10 @@ from ._tangent import central_slopes
 # depending on a parameter, by sheer volume.
 _FREEDOM = 3.0
 _PRIOR_WIDTH = 2.0
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS = 3.0  # The prior is wide enough for this many of the first fit's standard errors.
 _RIDGE = 1e-8  # Keeps the priors proper for parameters that the data do not fix.
 _RANK_TOLERANCE = 1e-6  # A smaller relative singular value is such a direction.
-_SETTLING_STEPS = 8  # From the nearest draw, which is close already.
+_SETTLING_STEPS = 8  # Few steps are needed from the nearest draw, which is close already.
 
 
 class CurveSpace(NamedTuple):

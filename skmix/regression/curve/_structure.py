@@ -13,10 +13,12 @@ from ._trials import SPREADS, Guess, draw_trials
 
 _PROBED_ROWS = 100
 _PROBES = 8  # Points about which the parameters are tested for linearity, at each spread.
-_PERIODS = (1.0, np.pi, 2 * np.pi, 180.0, 360.0)  # Of a phase in turns, radians or degrees.
+# The periods of a phase in turns, radians or degrees.
+_PERIODS = (1.0, np.pi, 2 * np.pi, 180.0, 360.0)
 _PHASE_TOLERANCE = 1e-6  # Beside a far origin, a wave has lost many digits.
 _TOLERANCE = 1e-9  # Relative: smaller differences are rounding.
-_NUDGE = 0.01  # Of a scale: makes equal parameters differ, which would pass for a symmetry.
+# Parameters are moved by this share of their scale, or equal ones would pass for a symmetry.
+_NUDGE = 0.01
 _LONGEST_TERM = 5  # The most parameters in a term that can swap places with another.
 _MOST_PARAMETERS = 24  # The swaps to try grow as the cube of their number.
 

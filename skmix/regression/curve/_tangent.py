@@ -9,10 +9,12 @@ from ..._typing import Array
 from ..data._scaling import ROUNDING
 from ._relation import Curve
 
-_STEP = 1e-7  # For forward differences, as a share of a parameter's scale.
-_CENTRAL_STEP = 1e-5  # For central ones.
+# The steps of forward and of central differences, as shares of a parameter's scale.
+_STEP = 1e-7
+_CENTRAL_STEP = 1e-5
 _RESCALINGS = 3  # The steps depend on the scales, which settle by then.
-_LARGEST_SCALE = 10.0  # Times the parameter: a flat direction must not make its scale endless.
+# A scale is at most this multiple of its parameter, even in a flat direction.
+_LARGEST_SCALE = 10.0
 
 
 class Slopes(NamedTuple):

@@ -11,12 +11,15 @@ from ._descent import CurveData
 from ._tangent import find_slopes, first_scales
 
 _TRIALS_PER_START = 30
-# The sd of a log factor, in each round. A change by so many scales is the other way to move.
+# The sd of each round's changes. A trial multiplies a parameter by a factor with this sd in its
+# logarithm, or adds this many of its scales.
 SPREADS = (0.7, 1.5, 3.0, 6.0)
 _CHANGED = 0.8  # The chance that a trial changes a parameter.
-_TURNED = 0.1  # In a wide round, the chance that it turns the sign,
-_FROM_X = 0.35  # and that it takes the value from X.
-_SIZE_SPREAD = 1.5  # Of a log factor, round a tenth of a column's range or its inverse.
+# In a wide round, the chances that a trial turns a parameter's sign, or takes its value from X.
+_TURNED = 0.1
+_FROM_X = 0.35
+# A size from X is a tenth of a column's range, or its inverse, times a factor with this log sd.
+_SIZE_SPREAD = 1.5
 _REWEIGHTINGS = 2  # Towards least absolute deviations.
 
 

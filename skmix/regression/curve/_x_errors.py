@@ -17,8 +17,9 @@ from ..model._relation import Nodes
 from ..model.parts._x_errors import Gains
 from ._population import Population, log_densities
 
-_REACH = math.sqrt(3)  # In sd: the nodes of three-point Gauss-Hermite quadrature.
-_NODES = np.linspace(-2.7, 2.7, 7)  # In sd of the part of the error that they stand for.
+_REACH = math.sqrt(3)  # The outer nodes of three-point Gauss-Hermite quadrature, in sd.
+# The nodes' places, in sd of the part of x_err that they stand for.
+_NODES = np.linspace(-2.7, 2.7, 7)
 _NODE_ERROR = 0.5  # The share of x_err that a node keeps, so that neighbours overlap smoothly.
 # The bend's mean share of a row's variance. At 0.003, a 90% interval without nodes can cover 80%.
 _BEND_MATTERS = 0.001

@@ -10,16 +10,21 @@ from ..._numerics._robust import MAD_TO_STD, weighted_median
 from ..._typing import Array
 from ._scaling import LARGEST, attached_spread
 
-_COLUMN_LIMIT = 3.5  # In robust sd. One normal value in 2,000 lies beyond.
+_COLUMN_LIMIT = 3.5  # One normal value in 2,000 lies beyond this many robust sd.
 _FALSE_ALARMS = 5e-4  # The share of normal rows outside the ellipsoid.
 _CONCENTRATED_SHARES = (0.5, 0.75, 0.75, 0.75)  # Half to escape a far group, then more to settle.
-_TIED_SHARE = 0.25  # A column is concentrated if this share of the rows have one value,
-_NARROW = 0.2  # or if half lie within this share of its spread, as under a bump.
-_GAP = 2.0  # The latter does not count if the bulk ends at a gap of this ratio,
-_VANISHING = 0.01  # unless the bulk is under this share of the spread, as a bump's is.
-_ROWS_PER_COLUMN = 5  # With fewer, a trimmed covariance is mostly noise.
-_SPARE_ROWS = 10  # Beyond those.
-_SMALL_SAMPLE_WIDENING = 8  # Per column over rows: allows for the noise that remains.
+# A column is concentrated if _TIED_SHARE of the rows have one value, or if half lie within _NARROW
+# of its spread, as under a bump. If the bulk ends at a gap of ratio _GAP, the rest may be outliers,
+# so the bulk must then be within _VANISHING of the spread.
+_TIED_SHARE = 0.25
+_NARROW = 0.2
+_GAP = 2.0
+_VANISHING = 0.01
+# With fewer rows than these make together, a trimmed covariance is mostly noise.
+_ROWS_PER_COLUMN = 5
+_SPARE_ROWS = 10
+# The ellipsoid widens by this times columns over rows, for the noise that remains.
+_SMALL_SAMPLE_WIDENING = 8
 
 
 class Guard(NamedTuple):

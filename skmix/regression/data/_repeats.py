@@ -8,11 +8,12 @@ from ._rows import Rows, merge_equal_rows
 
 _RATING_STEPS = 10  # The longest usual scale of ratings.
 _MOST_PILES = 3
-_TALLER = 8.0  # A pile has so many times the rows that a typical other row shares its value with,
-_LEAST_SHARE = 0.04  # and this share of all.
+# A pile has _TALLER times the rows of a typical other value, and at least this share of all rows.
+_TALLER = 8.0
+_LEAST_SHARE = 0.04
 _FAR_ZEROS = 0.1  # Zeros that are far from the rest are errors, if they are fewer than this.
 _FEWEST_OTHERS = 8  # Distinct values beside the piles, without which there is no relation to fit.
-_WHOLE_SHARE = 0.8  # Of counts are whole steps. Errors need not be.
+_WHOLE_SHARE = 0.8  # This share of counts are whole steps. Errors need not be.
 _LOW_COUNTS = 10  # Where a tenth of y are under this, the noise of counts differs from a normal's.
 
 

@@ -18,7 +18,7 @@ from ._scaling import VANISHING
 _STEP = 0x9E3779B97F4A7C15
 _ROUNDS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _PROBED = 1_000  # Values, whose lowest few rule out nearly all the others.
-# At least this many rows, or so many a column, are enough to judge scales, leverage and restarts.
+# The larger of these two is enough to judge scales, leverage and restarts.
 _SAMPLE_ROWS = 2_000
 _SAMPLE_PER_COLUMN = 30
 RARE = 10  # A category seen fewer times than this gets as many rows added.

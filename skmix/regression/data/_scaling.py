@@ -8,12 +8,15 @@ from ..._numerics._robust import FILL_DISTANCE, MAD_TO_STD, typical_deviation, w
 from ..._typing import Array
 from ._rows import Rows
 
-ROUNDING = 1e-13  # Relative: what a few operations lose.
+ROUNDING = 1e-13  # The relative error that a few operations on floats make.
 LARGEST = 1e50  # Standardised values are clipped here, so that their powers stay finite.
 VANISHING = 1e-6  # A column whose typical size is under this share of its largest is a bump.
-_LONG_TAIL = 10.0  # In robust sd. Further values may be what the column is about, as in a bump.
-_GAP = 10.0  # Sizes above a gap of this ratio are detached, as fill values are,
-_NARROW_GROUP = 100.0  # if they span less than this ratio.
+# Values beyond this many robust sd may be what the column is about, as in a bump.
+_LONG_TAIL = 10.0
+# Sizes above a gap of ratio _GAP are detached, like fill values, if they span a ratio under
+# _NARROW_GROUP.
+_GAP = 10.0
+_NARROW_GROUP = 100.0
 _MOST_GROUPS = 3  # A column with more such groups simply falls off steeply.
 
 

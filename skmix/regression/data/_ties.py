@@ -13,9 +13,11 @@ from ..._typing import Array
 from ._rows import Rows
 from ._scaling import ROUNDING
 
-_FEWEST_ROWS = 5  # On a pile.
-_LEAST_SHARE = 0.04  # Of all rows.
-_TIMES_NEXT = 5  # A pile has so many times the rows at the next value, and beyond it.
+# A pile has at least this number of rows, this share of all rows, and this multiple of the rows
+# both at the next value and beyond the pile.
+_FEWEST_ROWS = 5
+_LEAST_SHARE = 0.04
+_TIMES_NEXT = 5
 _GRID_REPEATS = 2  # On a grid, a value occurs this often on average.
 _WHOLE = 1e-6  # How near a whole number of steps a value must be.
 _WHOLE_SHARE = 0.7  # The share of the gaps that must be whole.

@@ -9,9 +9,11 @@ from ._errors import Causes
 from ._family import Family, Offer, Target
 from ._scale import LOGIT, Scale
 
-_LEAST_SHARE = 0.95  # Of rows have one of the two values. The others can only be errors.
-_MOST_RATE = 0.25  # In a step. At a half, a row would tell nothing and the step would be endless.
-_MOST_FLIPS = 0.45  # Of the rarer label. Otherwise every case of a rare event could be a flip.
+# This share of the rows have one of the two values. The others can only be errors.
+_LEAST_SHARE = 0.95
+_MOST_RATE = 0.25  # A step assumes no higher rate of flips. At a half, a row would tell nothing.
+# At most this share of the rarer label are flips, or every case of a rare event could be one.
+_MOST_FLIPS = 0.45
 _THIRD_VALUE = 1e-3  # The probability that an error is some given third value.
 
 

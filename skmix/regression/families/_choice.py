@@ -11,8 +11,8 @@ from ..data._rows import Rows
 from ._family import Target
 from ._noise import FAMILIES, NoiseModel
 
-_BEYOND_CHANCE = 3.0  # Honest error bars lose so much log-likelihood once in a hundred fits.
-_MATTERS = 0.02  # A row's loss where they are 15% too small.
+_BEYOND_CHANCE = 3.0  # Honest error bars lose this much log-likelihood once in a hundred fits.
+_MATTERS = 0.02  # The log-likelihood that a row loses if its bar is 15% too small.
 
 
 class NoiseCandidate(NamedTuple):

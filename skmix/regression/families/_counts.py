@@ -11,7 +11,7 @@ from ._scale import IDENTITY, LINEAR, LOGIT, Scale
 
 ZEROS = Parameter("zeros", 0.0, 0.3, 0.0, 0.95)  # The share of rows that are 0 whatever their X.
 _POISSON = 1e-6  # A relative variance that stands for 0. With less, the formulas lose digits.
-_LEAST_COUNT = 1e-6  # Of a mean, which an identity link may put under 0.
+_LEAST_COUNT = 1e-6  # The smallest mean. An identity link could otherwise put it under 0.
 _LOG_ODDS = 3.0  # Low whole numbers are mostly counts, which a skewed t can match by luck.
 
 

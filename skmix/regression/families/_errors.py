@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from ._family import Family
 
 _LARGE = 4.0  # A large error's median size, in sd. It adds y's spread in quadrature.
-_SMALL = 10.0  # A small error's.
-_FACTORS = (0.1, 10.0)
+_SMALL = 10.0  # A small error's median size, in sd.
+_FACTORS = (0.1, 10.0)  # What a moved decimal point does to a value.
 # This share of offsets is Cauchy's. Far enough out, the others are rarer than a good row's tail.
 _WILD = 0.01
 

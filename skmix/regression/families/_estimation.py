@@ -20,9 +20,11 @@ from ._noise import (
 from ._priors import DIFFERENCE, Priors
 from ._scale import IDENTITY
 
-_FAR = 3.0  # In sd: rows beyond this begin as errors. Begun as noise, they would become a tail.
-_LENGTHS = np.array([[0.1], [0.4], [1.0], [2.0]])  # That a step tries.
-_LOG_ODDS = 1.0  # Against an optional parameter, and for a heavy tail, which real data mostly have.
+_FAR = 3.0  # Rows beyond this many sd begin as errors. Begun as noise, they would become a tail.
+_LENGTHS = np.array([[0.1], [0.4], [1.0], [2.0]])  # The multiples of a step that are tried.
+# The log odds against an optional parameter. They are in favour of a heavy tail, which most real
+# data have.
+_LOG_ODDS = 1.0
 
 
 def first_point(noise: NoiseModel, priors: Priors, rows: Rows, std: float) -> Array:

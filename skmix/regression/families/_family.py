@@ -11,8 +11,8 @@ from ..data._rows import Rows
 from ._errors import Causes
 from ._scale import Scale
 
-_BISECTIONS = 44  # They leave about 1e-11 of a quantile's distance from the mean.
-_FURTHEST_ANGLE = 60.0  # Its sinh is beyond any quantile, in sd.
+_BISECTIONS = 44  # This many leave about 1e-11 of a quantile's distance from the mean.
+_FURTHEST_ANGLE = 60.0  # No quantile is further from the mean than the sinh of this, in sd.
 
 
 class Parameter(NamedTuple):

@@ -8,6 +8,7 @@ from scipy import special
 
 from ..._typing import Array
 from ..data._rows import Rows
+from ..model._pilot import LEAST_STEPS
 from ._bernoulli import Bernoulli
 from ._counts import NegativeBinomial
 from ._errors import Causes
@@ -21,12 +22,12 @@ FAMILIES = {each.name: each for each in (Bernoulli, NegativeBinomial, Student)}
 # coefficients of the scatter's logarithm. Sizes are logarithms, and the others log odds.
 SCATTER, RATE, OUTLIER_MEAN, OUTLIER_STD, SMALL, DECIMAL, SHAPE = range(7)
 
-USUAL_RATE = -3.3  # Near 3.5%.
-RESOLUTION = 1e-6  # Of y's spread. Normal equations of more exact data would run out of digits.
-_ROUNDING = 0.4  # In steps: the sd at which a normal gives all its mass to one value of a grid.
+USUAL_RATE = -3.3  # The log odds of an error, for a rate near 3.5%.
+# The least noise, as a share of y's spread. With less, the normal equations run out of digits.
+RESOLUTION = 1e-6
 MOST_LEVERAGE = 1 - 1e-6  # With more, taking a row out of its fit would leave only rounding.
-_LONGEST_STEP = 3.0  # Of a sum of terms, where a link is taken as straight.
-_DIFFERENCE = 1e-2  # In sd, for the derivatives at a limit.
+_LONGEST_STEP = 3.0  # A link is taken as straight over a step of this length in the sum of terms.
+_DIFFERENCE = 1e-2  # The step of finite differences at a limit, in sd.
 # The share of errors that a user's normal leaves to the usual causes, so that a fill value fits.
 _USUAL_SHARE = 1e-6
 _TINY = 1e-290  # A trusted row has a density however far it is.
@@ -43,7 +44,7 @@ class NoiseModel(NamedTuple):
     def of(
         cls, kind: type[Family], scale: Scale, outlier_model: str, most_rate: float = 0.5
     ) -> Self:
-        """Return one with no scatter yet, and two terms for it to follow."""
+        """Return a model with no scatter yet, and two terms for the scatter to follow."""
         point = np.zeros(SHAPE + len(kind.shape) + 2)
         point[SCATTER], point[RATE] = np.log(RESOLUTION), min(USUAL_RATE, special.logit(most_rate))
         return cls(kind.name, scale, outlier_model, point, most_rate)
@@ -67,7 +68,7 @@ class NoiseModel(NamedTuple):
             return 4 * y - 2, np.ones(len(y))
         slope = scale.slope(rows.y)
         step, errors = scale.step * slope, rows.y_err * slope
-        variance = (_ROUNDING * step) ** 2 + errors**2 + self.kind.first_variance(y, step)
+        variance = (LEAST_STEPS * step) ** 2 + errors**2 + self.kind.first_variance(y, step)
         if scale.link == LOG:
             y = np.maximum(y, np.maximum(step / 2 + errors / 2, y[y > 0].min() / 2))
             return np.log(y), variance / y**2 + RESOLUTION**2
@@ -84,7 +85,7 @@ class RowNoise:
         self._causes = noise.kind.causes(self.inliers, noise.scale, self.y)  # For all points.
 
     def about(self, total: Array, variance: Array) -> Self:
-        """Return one whose inliers have other sums of terms. The errors stay where they are."""
+        """Return a copy whose inliers have other sums of terms. The errors stay where they are."""
         moved = copy.copy(self)
         moved._place(total, variance)
         return moved
@@ -97,7 +98,7 @@ class RowNoise:
         )
         self._step, self._variance = scale.step * slope, variance + (self.rows.y_err * slope) ** 2
         if self.noise.kind.is_continuous:
-            self._variance += (_ROUNDING * self._step) ** 2 + RESOLUTION**2
+            self._variance += (LEAST_STEPS * self._step) ** 2 + RESOLUTION**2
 
     def inliers_at(self, points: Array) -> Family:
         coefficients = self.noise.coefficients

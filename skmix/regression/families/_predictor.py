@@ -17,9 +17,10 @@ from ._noise import RESOLUTION, SCATTER, SHAPE, NoiseModel, RowNoise
 from ._scale import LARGEST_LOG_VARIANCE, LINEAR, LOG, LOGIT
 from ._student import Student
 
-_LEVELS = (np.arange(32) + 0.5) / 32  # Of the noise, for means. They leave out its furthest tails.
+# The quantiles of the noise that means are taken over. They leave out its furthest tails.
+_LEVELS = (np.arange(32) + 0.5) / 32
 _ON_PILE = 0.02  # The probability that an error is a pile's value.
-_HEADROOM = 1.5  # Where terms multiply, a mean is at most so many times the largest good y.
+_HEADROOM = 1.5  # Where terms multiply, a mean is at most this multiple of the largest good y.
 
 
 class NoisePredictor(NamedTuple):

@@ -35,10 +35,12 @@ _FIRST = (
     Parameter("moved decimal points", -1.5, 1.0, high=2.5),  # and one of these for every four.
 )
 _COEFFICIENT = Parameter("scatter_coef", 0.0, 0.5, -4.0, 4.0)
-_CLOSE = 0.3  # Of the residuals under this share of y's spread,
-_SHOULDER = 7 / 8  # this share
-_SHOULDER_STDS = 3.0  # lie within so many sd.
-DIFFERENCE = 1e-5  # For derivatives, which need room inside a prior's bounds.
+# Residuals under _CLOSE of y's spread are near misses. The scatter is kept wide enough that the
+# share _SHOULDER of them lie within _SHOULDER_STDS sd.
+_CLOSE = 0.3
+_SHOULDER = 7 / 8
+_SHOULDER_STDS = 3.0
+DIFFERENCE = 1e-5  # The step of finite differences, which needs room inside a prior's bounds.
 
 
 class Priors(NamedTuple):
@@ -105,7 +107,7 @@ class Priors(NamedTuple):
         return np.where(self.is_free, points.clip(self.low, self.high), points)
 
     def log_density(self, points: Array) -> Array:
-        """Return that of each point within the bounds, up to a constant."""
+        """Return the log-prior of points within the bounds, up to a constant, in (n_points,)."""
         logs = -(((points - self.center) / self.width) ** 2) / 2
         for index, table in self.given.items():
             values, slopes = _from_point(index, points[:, index])

@@ -13,10 +13,11 @@ IDENTITY = "identity"
 LOG = "log"
 LOGIT = "logit"
 LINEAR = "linear"
-_LARGEST_LOG = 30.0  # Of a link, so that a probability stays short of 1.
+_LARGEST_LOG = 30.0  # A link's argument is clipped here, so that a probability stays under 1.
 LARGEST_LOG_VARIANCE = 4.0  # With more, a lognormal's mean would be all in its far tail.
 _ZERO = 0.25  # On the log scale a zero stands at this share of the smallest y, or of a step.
-# Of the range, or half a step. A logit's bounds lie so far out, or 99.9% would be far from 100%.
+# A logit's ends lie this share of the range, or half a step, outside the bounds. Otherwise 99.9%
+# would be far from 100%.
 _MARGIN = 0.002
 _BEYOND = 100.0  # A y beyond a bound stands this many spreads further, and can only be an error.
 _NODES, _WEIGHTS = special.roots_hermitenorm(8)  # For the mean of a logistic curve over a normal.

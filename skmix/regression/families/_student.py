@@ -13,11 +13,14 @@ from ._scale import LINEAR, LOG, LOGIT, Scale
 TAIL = Parameter("tail", 0.2, 0.15, 0.0, 1 / 3)
 SKEW = Parameter("skew", 0.0, 0.25, -0.8, 0.8)  # At 1, one side would have no width.
 _NORMAL_TAIL = 1e-12  # Stands for 0, by which the formulas would divide.
-_MOST_OUTSIDE = 0.1  # Of y, which errors may explain, for a scale with bounds to be tried.
-_WHOLES = (1.0, 100.0)  # Of proportions and percentages.
+# A scale with bounds is tried if no more than this share of y lie outside them.
+_MOST_OUTSIDE = 0.1
+# The upper bounds of proportions and percentages. Unless a tenth of y pass _NEAR_WHOLE of the
+# bound, a logarithm does as well as a logit.
+_WHOLES = (1.0, 100.0)
 # On a grid whose step is this share of y's spread, a logarithm would set the lowest values apart.
 _COARSE = 0.25
-_NEAR_WHOLE = 0.75  # Unless a tenth of y pass this share of it, a logarithm does as well.
+_NEAR_WHOLE = 0.75
 
 
 class Student(Family):

@@ -17,9 +17,9 @@ from ._unseen import with_unseen_rows
 
 MAX_COLUMNS = 2_000
 MAX_COLUMNS_WITH_ERRORS = 30
-# With ``x_err``, the time grows as rows times columns**6. So beyond these columns,
+# With ``x_err``, time grows as rows times columns**6. So the rows of a wide table are limited too.
 _WIDE_WITH_ERRORS = 20
-_MOST_WIDE_ROWS = 200  # there may be only so many rows.
+_MOST_WIDE_ROWS = 200
 
 
 class OutlierRobustRegressor(InverseMixin, RobustRegressor):

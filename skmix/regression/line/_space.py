@@ -21,12 +21,14 @@ from ..model.parts._x_errors import SLOPES, guess_population, population_blocks
 from ._relation import LEVEL, LINE
 
 EPSILON = float(np.finfo(float).eps)
-_PRIOR_WIDTH = 10.0  # In robust standard deviations of y.
+_PRIOR_WIDTH = 10.0  # The sd of the default prior, in robust sd of y.
 _FAR_SQUARE = 100  # A row's mean square beyond which it is shrunk, lest a fill value set the rank.
 _BLOCK_TERMS = 8192  # Wide tables are factorised in blocks of four times as many rows as terms.
-_RANK_TOLERANCE = 1e-11  # A direction is unseen if it is under this share of the strongest,
-_ROUNDING_MARGIN = 10  # or under so many times what rounding in X could make,
-_NOTHING = 1e-14  # or under this.
+# A direction is unidentified if its singular value is under any of three limits: a share of the
+# largest, a multiple of what rounding in X could make, and an absolute one.
+_RANK_TOLERANCE = 1e-11
+_ROUNDING_MARGIN = 10
+_NOTHING = 1e-14
 
 
 @dataclass

@@ -19,39 +19,48 @@ from ..starts._guesses import CORE, coverage
 from ._relation import LINE
 from ._space import EPSILON, find_directions, largest_offset
 
-_MOST_LEVERAGE = 1e4  # Times a usual row's: more would swamp the normal equations.
+# A row with over this multiple of the usual leverage would swamp the normal equations.
+_MOST_LEVERAGE = 1e4
 _TRACE = 1e-7  # A rejected row's weight.
-_LEAST_REACH = 1e-3  # It falls off beyond the cutoff, or beyond this if that is less.
-_ABSOLUTE_STEPS = 10  # Of reweighting towards least absolute deviations.
+_LEAST_REACH = 1e-3  # That weight falls off beyond the cutoff, but never nearer than this.
+_ABSOLUTE_STEPS = 10  # The reweightings towards least absolute deviations.
 _SMOOTHING = 0.3  # Rows weigh alike under this share of the median residual.
 
 # Enough to tell a good line from a bad one.
 _SEARCH_ROWS = 300
 _SEARCH_PER_COLUMN = 15
-_CLEAN_SUBSETS = 5  # Random subsets are drawn until so many clean ones are expected,
-_CLEAN_SHARE = 0.62  # if this share of the rows is good.
-_SUBSETS_PER_START = 4  # And at least so many for each start.
-_MOST_SUBSETS = 250  # Budgets of subsets,
-_MOST_FLOPS = 1e8  # of arithmetic,
-_MOST_CELLS = 2e6  # and of memory.
+# Random subsets are drawn until _CLEAN_SUBSETS of them should be free of outliers, if _CLEAN_SHARE
+# of the rows are good. Each start gets a few in any case.
+_CLEAN_SUBSETS = 5
+_CLEAN_SHARE = 0.62
+_SUBSETS_PER_START = 4
+# The search's budgets of subsets, arithmetic and memory.
+_MOST_SUBSETS = 250
+_MOST_FLOPS = 1e8
+_MOST_CELLS = 2e6
 # Rows few enough to be fitted exactly must not weigh this much, and pass for half.
 _HEAVY_SHARE = 0.4
-_FAR_WEIGHT = 1e-3  # Of a row that is far out in X, in the start by least absolute deviations.
+_FAR_WEIGHT = 1e-3  # The weight of a row that is far out in X, in least absolute deviations.
 _FAR_RARITY = 5.0  # Such a row is drawn into a subset this many times less often.
-_TRUSTED_RATE = 0.01  # A row with a lower outlier_prior is trusted,
-_UNTRUSTED_WEIGHT = 1e-4  # and the others then have this weight in one start.
+# A row with an outlier_prior under this rate is trusted. In one start, the others get this weight.
+_TRUSTED_RATE = 0.01
+_UNTRUSTED_WEIGHT = 1e-4
 _CONCENTRATIONS = 3
 _PROMISING_PER_START = 6  # One step tells the promising starts from the rest.
-_KEPT_WIDTHS = 3.0  # Normal rows lie within so many sd, bar a few.
-_KEPT_LEVEL = 0.996  # The same as a quantile, for a t-test.
+# Rows within this many sd are kept. The level is about the same cutoff, for a t-test.
+_KEPT_WIDTHS = 3.0
+_KEPT_LEVEL = 0.996
 _MOST_REFITS = 8
 _MOST_HAT = 10.0  # Bounds a far row's cutoff.
 _EXACT = 1e-10  # A standardised residual under this is rounding.
-_TIGHTER = 4  # A line replaces the first fit if it is so many times tighter,
-_NEARLY_HALF = 0.47  # holds this share of the rows,
-_LEFT_OUT = 0.2  # leaves out this share that the first fit spans,
-_NAMING_COST = 0.7  # and gains this log-likelihood for each row,
-_SEARCH_COST = 4  # and this much more for having been searched for.
+# A line replaces the first fit if it is _TIGHTER times as tight, holds _NEARLY_HALF of the rows,
+# and leaves out a share _LEFT_OUT that the first fit spans. Its gain in log-likelihood must also
+# pay for saying which rows it holds (log 2 for each row), and for having been searched for.
+_TIGHTER = 4
+_NEARLY_HALF = 0.47
+_LEFT_OUT = 0.2
+_NAMING_COST = 0.7
+_SEARCH_COST = 4
 
 
 class BatchedLeastSquares:

@@ -21,11 +21,12 @@ from ..families._student import Student
 from ..model.parts._scatter import Term, list_terms, select_terms
 from ._predictor import Approximation, LeastSquares
 
-_FIRST_STEPS = 8  # Of least squares, which a curve needs before its residuals mean anything.
-_PASSES_TO_CHOOSE = 5  # Before needless parts of the noise are dropped.
+_FIRST_STEPS = 8  # A curve needs these steps of least squares before its residuals mean anything.
+_PASSES_TO_CHOOSE = 5  # After this many passes, needless parts of the noise are dropped.
 _MOST_PASSES = 40  # A borderline row can keep the flags from settling.
-_NEVER = -30.0  # Log odds.
-_SMALLEST_SIZE = 0.1  # Of the median residual. Smaller ones would give the logarithm a long tail.
+_NEVER = -30.0  # Log odds that switch a cause of errors off.
+# Residuals are padded by this share of their median, or their logarithm would have a long tail.
+_SMALLEST_SIZE = 0.1
 
 
 def precisions(model: Approximation, rows: Rows, is_good: Array) -> list[Array]:

@@ -17,9 +17,9 @@ from ..families._predictor import NoisePredictor
 from ..model._relation import Relation, slopes_along
 from ..model.parts._scatter import Term, scatter_design
 
-_LENGTHS = np.array([[0.0], [0.01], [0.1], [0.3], [1.0]])  # That a step tries.
-_CORRECTIONS = 3  # Bring a whole step back to a bent ridge.
-_UNSEEN = 1e-12  # Of the strongest direction's information: less is rounding.
+_LENGTHS = np.array([[0.0], [0.01], [0.1], [0.3], [1.0]])  # The shares of a step that are tried.
+_CORRECTIONS = 3  # The further steps that bring a whole step back on to a bent ridge.
+_UNSEEN = 1e-12  # A direction with under this share of the largest information is only rounding.
 
 
 class SandwichSums(NamedTuple):

@@ -18,7 +18,8 @@ from ._gradient import log_likelihood_gradient
 from ._packing import LinearModel, linear_model, new_workspace
 from ._posterior import Posterior
 
-_STEP = 1e-5  # In coordinates, whose sd is seldom under a hundred times this; and in noise widths.
+# The step of finite differences: in noise widths, or in coordinates, whose sd is seldom under 1e-3.
+_STEP = 1e-5
 _ARRAYS_PER_ROW = 8  # Sizes the blocks of rows.
 
 

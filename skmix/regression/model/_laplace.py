@@ -8,9 +8,10 @@ from ...inference._newton import Mode
 from ._posterior import Posterior
 from ._straightened import Straightened
 
-_RIVAL_WEIGHT = 0.02  # Of a second relation, which one normal would leave out.
-_FEW_TERMS = 8  # A relation is wide if it has more terms than this,
-_WIDE_SHIFT = 0.3  # and they bias the mode's scatter by so many sd.
+_RIVAL_WEIGHT = 0.02  # One normal will not do if it leaves out a second relation of this weight.
+# A relation is wide if it has more terms than this, and they bias the scatter by this many sd.
+_FEW_TERMS = 8
+_WIDE_SHIFT = 0.3
 
 
 def holds_at(target: Straightened, mode: Mode, generator: Generator) -> bool:

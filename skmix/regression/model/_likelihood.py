@@ -18,10 +18,10 @@ from .parts._scatter import VaryingScatter
 # Of the inliers' noise. Counts have a density of their own, and the normal's quantiles.
 SHAPES: dict[str, Shape] = {NORMAL: NORMAL_SHAPE, FLEXIBLE: Flexible(), COUNTS: NORMAL_SHAPE}
 
-GROSS_SHARE = 1e-3  # Of the rows are gross errors.
-GROSS_REACH = 25.0  # Their density is flat out to so many noise widths.
+GROSS_SHARE = 1e-3  # The share of rows that are gross errors.
+GROSS_REACH = 25.0  # Their density is flat out to this many noise widths.
 _FULL_GROSS_RATE = 10 * GROSS_SHARE  # Rows of a lower known rate have fewer gross errors too.
-_LIMIT_EDGE = 0.01  # In noise widths: a limit with no error bar has a sharp but finite edge.
+_LIMIT_EDGE = 0.01  # A limit with no error bar has an edge of this many noise widths.
 _EMPTY = np.empty(0)
 _NO_SUMS = Sums._make(_EMPTY for _ in Sums._fields)
 

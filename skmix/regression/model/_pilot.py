@@ -13,12 +13,14 @@ from ..data._ties import Pile
 from ._relation import Space
 from .parts._scatter import LEAST_RELATIVE
 
-RESOLUTION = 1e-8  # Of y's spread: no data are more exact.
+RESOLUTION = 1e-8  # No data are more exact than this share of y's spread.
 ROUNDING_MARGIN = 100  # Residuals within this many resolutions may be arithmetic alone.
-_UNSEEN_NOISE = 0.3  # Of y's spread, if the rows are too few to leave a residual.
-LEAST_STEPS = 0.4  # Of y's grid. A narrower normal gains just by sitting on a grid point.
+_UNSEEN_NOISE = 0.3  # The noise, as a share of y's spread, if the rows leave no residual.
+# The least sd, in steps of y's grid. A narrower normal gains just by sitting on a grid point.
+LEAST_STEPS = 0.4
 _GRID_SHARE = 0.1  # y is on a grid if this share of the rows is one step off an exact fit.
-_ON_PILE = 0.25  # In noise widths: so near a pile's rows, the relation itself lies flat there.
+# Within this many noise widths of a pile's rows, the relation itself lies flat there.
+_ON_PILE = 0.25
 
 
 class Pilot(NamedTuple):

@@ -22,16 +22,19 @@ from .parts._apart import APART
 from .parts._outlier_shape import SPLIT_PRIORS
 from .parts._scatter import LEAST_RELATIVE, VaryingScatter
 
-# In noise widths: further residuals are gross errors, and do not shape the outliers' prior.
+# Residuals beyond this many noise widths are gross errors, and do not shape the outliers' prior.
 GROSS_DISTANCE = 300.0
-_REACH = 1.5  # The outliers reach so many times as far as the median suspect,
-_LEAST_REACH = 10.0  # and at least so many noise widths. Their sd is at most so many reaches.
+# The outliers' reach is _REACH times the median suspect's residual, and at least _LEAST_REACH noise
+# widths. Their sd is at most _LEAST_REACH times the reach.
+_REACH = 1.5
+_LEAST_REACH = 10.0
 _BACKGROUND_MEAN = 3.0  # The prior sd of a background's mean, in y's spread.
-_BACKGROUND_STD = 0.5  # The scale of the prior of its sd, likewise,
-_BACKGROUND_NOISES = 3.0  # or so many noise widths if that is more.
+# The scale of the prior of its sd is the larger of these, in y's spread and in noise widths.
+_BACKGROUND_STD = 0.5
+_BACKGROUND_NOISES = 3.0
 # The shape and scale of the prior of the scatter's square, in noise widths.
 _WEAK_SCATTER = (0.5, 0.35)
-_ASSUMED_SCATTER = (4.0, 2.0)  # The same where no residual is left.
+_ASSUMED_SCATTER = (4.0, 2.0)  # A firmer prior, for a fit that leaves no residual.
 
 _ANY_RATE = uniform(0.0, 1.0)
 # Rows far out in X may all be outliers, but in most tables they are a skewed column's ordinary end.

@@ -45,7 +45,7 @@ class Relation(Protocol):
         """Return the values of shape (n_points, n_rows)."""
 
     def forgiving(self) -> "Relation":
-        """Return the same, but NaN where it would raise."""
+        """Return a relation that gives NaN where this one would raise."""
 
     def with_true_x(self, rows: Rows) -> Rows:
         """Add what ``gains`` needs that does not depend on the parameters."""

@@ -24,13 +24,18 @@ _LOG_DENSITY_ERROR = 2e-3
 _WIDTH_ERROR = 1.6e-3
 _CENTRAL_BEND = 2.5  # Near the median a tail hardly varies with the width, and yet bends with it.
 _SCATTER_ERROR = 1e-3
-# Few points could all miss the draws under which a row is an inlier, unless it is so many sd out,
+# A few points could all miss the draws under which a row is an inlier. That is ruled out if it is
+# _OUT_OF_REACH sd away, or if its standardised residual has an error under _RESIDUAL_ERROR.
 _OUT_OF_REACH = 5.5
-_RESIDUAL_ERROR = 0.015  # or its standardised residual has only this error.
-_TOP_SHARE = 0.1  # One point must not hold much more than this share of a term,
-_UNSEEN_SHARE = 1e-15  # unless the term is under this share of the whole.
-_QUANTILE_TOLERANCE = 0.02  # Of the tail's mass, before a last Newton step.
-_WHOLE_TOLERANCE = 1e-4  # The same where all the draws are used.
+_RESIDUAL_ERROR = 0.015
+# No point may hold much more than _TOP_SHARE of a term, unless the term is a negligible share of
+# the density.
+_TOP_SHARE = 0.1
+_UNSEEN_SHARE = 1e-15
+# The relative error in a tail's mass before a last Newton step: for a few points, and for all
+# draws.
+_QUANTILE_TOLERANCE = 0.02
+_WHOLE_TOLERANCE = 1e-4
 _SMALLEST_DENSITY = 1e-100  # Under this, squares are cut off.
 
 

@@ -14,9 +14,9 @@ from ._predictor import Predictor
 _INSIDE = 300  # Points of the grid over the data. Cubics between them are good to a millionth.
 _OUTSIDE = np.geomspace(1e-3, 1e4, 120)  # Distances beyond the data, in their range.
 _TOWARDS_ZERO = np.geomspace(1e-12, 0.85, 120)  # Many curves end there, and are steep beside it.
-_ROUNDING = 1e-9  # Of the relation's range: a smaller fall is no turn.
+_ROUNDING = 1e-9  # A fall of under this share of the relation's range is no turn.
 _LARGEST = 1e100
-_MOST_BANDS = 16  # For as many values of y_err. The ends for others are interpolated.
+_MOST_BANDS = 16  # Bands are found for this many values of y_err, and interpolated for others.
 
 
 class Inverse(NamedTuple):
@@ -70,7 +70,7 @@ class Inverse(NamedTuple):
         return ends
 
     def _interval(self, y: Array, y_err: float, levels: Array) -> Array:
-        """Return the same for one size of error."""
+        """Return the lowest and highest X for each y, for one size of error, in (n_rows, 2)."""
         with np.errstate(all="ignore"):
             band = self.predictor.prediction_interval(_rows(self.x, y_err), levels, False)
         low, high = np.sort(self.direction * band, axis=1).T

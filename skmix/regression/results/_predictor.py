@@ -25,10 +25,11 @@ from ._averages import (
     predictive_groups,
 )
 
-MOST_FOR_BANDS = 4_000  # Draws: enough for the relation's quantiles.
+MOST_FOR_BANDS = 4_000  # This many draws are enough for the relation's quantiles.
 _LEAST_WIDTH = 8  # Arrays of a block's length that any computation makes.
 _MOST_WIDTH = 512  # Blocks are no shorter than for this many draws, so that their loops vectorise.
-_TIGHT_ROWS = 5_000  # After a fit of fewer, the smallest set seldom does for a density.
+# After a fit of fewer rows, the smallest set of points seldom gives a good density.
+_TIGHT_ROWS = 5_000
 _SUMS_WIDTH = 16  # Sums take the draws a few at a time.
 _SATURATED = 1e-6  # A probability this near 0 or 1 is too rough to rank rows by.
 _MOST_GROSS = 0.9  # The predictive density leaves the rest to the two components.
@@ -75,7 +76,7 @@ class Predictor(NamedTuple):
         return self.likelihood.background
 
     def forgiving(self) -> Self:
-        """Return the same, but with NaN where the relation would raise."""
+        """Return a predictor that gives NaN where the relation would raise."""
         relation = self.likelihood.relation.forgiving()
         return self._replace(likelihood=self.likelihood._replace(relation=relation))
 

@@ -25,11 +25,12 @@ from ..model._straightened import Straightened
 from ..model.parts._apart import APART
 
 _LAGS = (1, 2)
-_CLEAR = 2.5  # In standard errors: independent rows get so far once in 160 fits.
+_CLEAR = 2.5  # Independent rows reach this many standard errors once in 160 fits.
 _MATTERS = 0.1  # Under a smaller correlation, a 90% interval still covers over 86%.
-_SORTED = 0.5  # Of y's steps: so many more go one way than the other.
+# Rows are sorted by y if its rises outnumber its falls, or the reverse, by this share of the steps.
+_SORTED = 0.5
 
-_HIGHEST = 0.98
+_HIGHEST = 0.98  # The highest correlation that is allowed for.
 # Student's t, with half as many degrees of freedom as the rows are worth, adds this.
 _T_INFLATION = 4.0
 _FEWEST_INDEPENDENT = 22  # A series that is worth fewer rows does not show its own correlation.

@@ -20,7 +20,7 @@ from ..model._likelihood import Likelihood
 from ._predictor import MOST_FOR_BANDS, Predictor
 
 _AVERAGED = Budget(cells=400_000, fewest=16)
-_HALF_RANGE = 1.35  # Of evenly spread values, in their robust sd.
+_HALF_RANGE = 1.35  # Half the range of evenly spread values, in their robust sd.
 _RENAMED = {"fraction": "outlier_fraction", "far_fraction": "leverage_outlier_fraction"}
 
 

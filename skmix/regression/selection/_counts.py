@@ -13,15 +13,17 @@ from ..model.parts._counts import Counts
 from ..model.parts._scatter import VaryingScatter, law_term
 from ._candidate import Candidate, Proposal, Setting, fit_candidate
 
-# Whole numbers are no counts if their variance is under so many times Poisson's,
+# Whole numbers are counts only if their variance is within these multiples of Poisson's.
 _LEAST_DISPERSION = 0.2
-_MOST_DISPERSION = 30.0  # or over so many times.
-_MANY = 20.0  # Counts that are all over this,
-_EVEN = 2.0  # and within this ratio, have the simplest model's noise.
-_EXACT = 0.01  # In steps: a noise that whole numbers could only have about an exact relation.
+_MOST_DISPERSION = 30.0
+# Counts that are all over _MANY, and within a ratio of _EVEN, have a plain normal noise.
+_MANY = 20.0
+_EVEN = 2.0
+_EXACT = 0.01  # Whole numbers with a noise of fewer steps than this must follow an exact relation.
 _FEWEST = 1e-4  # A smaller mean is as good as none.
-_POWER = 0.75  # Of the further scatter: between the two usual negative binomials.
-_MEDIAN_SQUARE = 0.455  # Of a standard normal.
+# The further scatter grows as this power of the mean, between the two usual negative binomials.
+_POWER = 0.75
+_MEDIAN_SQUARE = 0.455  # The median square of a standard normal.
 
 
 def fit_counts(setting: Setting, simple: Candidate, other: Candidate) -> list[Candidate]:

@@ -22,10 +22,11 @@ from ..model.parts._scatter import (
 )
 from ._candidate import DEPARTURE_COST, Candidate, Proposal, Setting
 
-_SMALLEST_SIZE = 0.3  # In sd. The logarithm of smaller sizes would have a long tail.
+# Residuals are padded by this many sd, or their logarithm would have a long tail.
+_SMALLEST_SIZE = 0.3
 _LOG_SIZE_MEAN = -0.27  # The mean of that logarithm, for normal noise.
-_LOG_SIZE_SLOPE = 0.7  # Its slope in the log-scatter.
-_SCORING_STEPS = 3  # The terms seldom change after so many.
+_LOG_SIZE_SLOPE = 0.7  # The slope of that mean in the log-scatter.
+_SCORING_STEPS = 3  # The terms seldom change after this many steps.
 _LEAST_SHARE = 1e-6  # A fitted value counts as at least this share of the largest.
 _WORTH_A_LAW = 1.5  # The least ratio of the largest fitted value to the smallest.
 _MANY_FLAGGED = 0.05  # So large a share of the rows may just be the noisy ones.

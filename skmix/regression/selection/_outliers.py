@@ -12,7 +12,7 @@ from ..data._options import NORMAL, STUDENT, THREE_NORMALS, TWO_NORMALS
 from ..model._priors import MINORITY
 from ._candidate import Candidate, Proposal, Setting, log_prior_odds
 
-_FEWEST = 3.0  # Outliers: fewer say nothing of their own distribution.
+_FEWEST = 3.0  # Fewer outliers than this say nothing of their own distribution.
 _STUDENT_QUARTILE = math.sqrt(2 / 3)
 _SPLITS = (0.5, 0.98)  # A start beyond these has no slope, or is against the bound.
 

@@ -20,13 +20,16 @@ from ..model._likelihood import Likelihood
 from ..model._posterior import Posterior
 from ._modes import climb_from, find_mode, with_guessed_outliers
 
-# The step and the cells to either side, in the inverse sinh of a residual in sd.
+# The step of a histogram, and its cells to either side: in the inverse sinh of a standardised
+# residual, and in the logarithm of its variance.
 _RESIDUAL_CELLS = (0.01, 800)
-_VARIANCE_CELLS = (0.2, 20)  # The same in the logarithm of its variance.
-_MOST_PER_CELL = 32  # Rows.
-_SPARE = 4  # So many times more are looked at.
-_CORE_TOL = 1e-6  # Of the climb on the core.
-_PASS_TOL = 1e-3  # Of that on all chunks: a distance of 0.045 posterior sd.
+_VARIANCE_CELLS = (0.2, 20)
+# A cell keeps at most this many rows, out of _SPARE times as many that are looked at.
+_MOST_PER_CELL = 32
+_SPARE = 4
+# The tolerances of the climbs on the core, and on all chunks. The second is 0.045 posterior sd.
+_CORE_TOL = 1e-6
+_PASS_TOL = 1e-3
 _NOT_IN_HISTOGRAM = ("relation", "scatter_coef", "x_mean", "x_root", "x_shift")
 
 

@@ -14,27 +14,32 @@ from ..model._priors import GROSS_DISTANCE
 from ..model.parts._apart import APART
 
 CORE = 0.35  # This share of the rows are inliers even if the inliers are only half.
-_RELATIONS_PER_START = 4  # So many relations are weighed up for each start,
-_MOST_CELLS = 20_000  # while they have no more than these values in all.
-# Two relations climb the same hill if they are within so many noise widths at every row.
-_SAME_EVERYWHERE = 0.5
-_SAME_AT_WORST = 6.0  # Or within so many at worst,
-_SAME_ON_AVERAGE = 0.8  # and so many on average,
-_SAME_IF_FLAGS_AGREE = 2.0  # or so many on average if they flag the same rows.
-_OTHER_FLAGS = 0.04  # Their flags may then differ in this share of the rows.
-_MARGIN = 12  # A start may trail the best by this log-density,
-_MARGIN_PER_ROW = 0.05  # and by so much more for each row.
-_FLAGGED = 3.0  # Noise widths.
-_CORE_TO_STD = 1 / 0.454  # For the CORE quantile of a normal's sizes.
-# A relation so many times as wide as the first fit suits another population.
+# A few relations are compared for each start, as long as their fitted values fit in _MOST_CELLS.
+_RELATIONS_PER_START = 4
+_MOST_CELLS = 20_000
+# Two relations lead to the same mode if they are within SAME_EVERYWHERE noise widths at every row.
+# They also do if they are within _SAME_AT_WORST everywhere, and close on average. The limit of that
+# average is looser if their flags differ in under _OTHER_FLAGS of the rows.
+SAME_EVERYWHERE = 0.5
+_SAME_AT_WORST = 6.0
+_SAME_ON_AVERAGE = 0.8
+_SAME_IF_FLAGS_AGREE = 2.0
+_OTHER_FLAGS = 0.04
+# How far a start's log-density may trail the best: a fixed amount, plus some for each row.
+_MARGIN = 12
+_MARGIN_PER_ROW = 0.05
+_FLAGGED = 3.0  # A guess flags the rows beyond this many noise widths.
+_CORE_TO_STD = 1 / 0.454  # Turns the CORE quantile of a normal's absolute values into its sd.
+# A relation this many times as wide as the first fit suits another population.
 _OTHER_POPULATION = 5.0
 _NARROWEST = 0.4  # None is narrower than this share of it.
-_LEAST_SCATTER = 0.1  # Of the variance: a start at no scatter has no slope to leave by.
-_PRIOR_ROWS = 0.1  # The prior of the outliers' mean counts as so many rows in a guess.
-_PRIOR_WIDTHS = 3.0  # The guess stays within so many of its sd.
+# A start's scatter has at least this share of the variance, since at zero it has no gradient.
+_LEAST_SCATTER = 0.1
+_PRIOR_ROWS = 0.1  # In a guess of the outliers' mean, its prior counts as this many rows.
+_PRIOR_WIDTHS = 3.0  # That guess stays within this many of the prior's sd.
 
 
-class _Guess(NamedTuple):
+class _StartingValues(NamedTuple):
     values: Draws
     widths: Array  # Of each relation's noise.
     flagged: Array  # The rows that each relation rejects.
@@ -91,13 +96,13 @@ def _relations_apart(rows: Rows, fitted: Array, noise: float, count: int) -> lis
     while len(waiting) and len(apart) < max(count, min(_RELATIONS_PER_START * count, affordable)):
         apart.append(waiting[0])
         gaps = np.abs(fitted[waiting] - fitted[waiting[0]]).max(axis=1)
-        waiting = waiting[gaps > _SAME_EVERYWHERE * noise][
+        waiting = waiting[gaps > SAME_EVERYWHERE * noise][
             : _RELATIONS_PER_START * count + 2 * affordable
         ]
     return apart
 
 
-def _guess_noise(posterior: Posterior, points: Array, fitted: Array) -> _Guess:
+def _guess_noise(posterior: Posterior, points: Array, fitted: Array) -> _StartingValues:
     rows, likelihood, layout = posterior.rows, posterior.likelihood, posterior.layout
     residuals, errors, noise = residuals_of(rows, fitted), likelihood.errors(rows), likelihood.noise
     sizes, typical_error = np.abs(residuals), float(np.median(errors))
@@ -118,7 +123,7 @@ def _guess_noise(posterior: Posterior, points: Array, fitted: Array) -> _Guess:
         "scatter": scatter,
         **_describe_outliers(posterior, residuals, flagged),
     }
-    return _Guess(values, widths, flagged)
+    return _StartingValues(values, widths, flagged)
 
 
 def guess_outliers(posterior: Posterior, values: Draws) -> Draws:

@@ -16,8 +16,9 @@ from ..data._sampling import subsample
 from ..model._posterior import Posterior
 from ._guesses import choose_starts, guess_outliers
 
-_MIDDLE_ROWS = 50_000  # A stage on the way to all rows,
-_WORTH_A_STAGE = 4  # if those are so many times as many.
+# Modes are refined on this many rows first, if all the rows are several times as many.
+_MIDDLE_ROWS = 50_000
+_WORTH_A_STAGE = 4
 _MOST_CARRIED = 3  # Modes that go on to more rows.
 _CARRIED_MARGIN = 20  # How far they may trail the best, in log-density.
 # Enough to compare models, or to start a sampler.

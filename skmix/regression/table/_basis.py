@@ -18,8 +18,8 @@ MISSING = "missing"
 BENDS = "bends"
 PRODUCT = "product"
 SURFACE = "surface"
-BLOCK_CELLS = 2_000_000  # Of a design that is worked on at once.
-_SPARSE_WIDTH = 50  # From so many levels on, sparse products are the quicker.
+BLOCK_CELLS = 2_000_000  # The most cells of a design that are worked on at once.
+_SPARSE_WIDTH = 50  # From this many levels on, sparse products are quicker.
 
 
 class BasisBlock(NamedTuple):
@@ -79,7 +79,7 @@ class Basis(NamedTuple):
         return set[int]().union(*bent)
 
     def width(self, block: BasisBlock) -> int:
-        """Return its columns in the design."""
+        """Return the number of the block's columns in the design."""
         if block.kind in (BENDS, SURFACE):
             return len(self.frequencies(block))
         if block.kind != PRODUCT:
@@ -88,7 +88,7 @@ class Basis(NamedTuple):
         return math.prod(max(each.n_levels, 1) for each in others)
 
     def frequencies(self, block: BasisBlock) -> Array:
-        """Return that of each wave in a bend or a surface, in units of the slowest."""
+        """Return the frequency of each wave in a bend or a surface, in units of the slowest."""
         if block.kind == BENDS:
             return self.features[block.columns[0]].frequencies(block.size)
         return self._waves_of_surface(block)[-1]
@@ -125,7 +125,7 @@ class Basis(NamedTuple):
         return block.kind == PRODUCT and self.width(block) >= _SPARSE_WIDTH
 
     def designs(self, X: Array, width: int = 0) -> Iterator[tuple[slice, Design]]:
-        """Yield those of parts of the rows. ``width`` is the cells a row that the caller adds."""
+        """Yield slices of rows with their designs. The caller adds ``width`` cells to each row."""
         step = max(BLOCK_CELLS // max(self.cells_per_row(), width), 1)
         for start in range(0, len(X), step):
             yield (rows := slice(start, start + step)), self.design(X[rows])

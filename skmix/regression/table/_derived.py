@@ -16,9 +16,9 @@ TIME_OF_YEAR = "time of year"
 GROUPS = "groups"
 PERIODS = {WEEKDAY: 7.0, HOUR: 1.0, TIME_OF_DAY: 1.0, TIME_OF_YEAR: 365.2425}  # In days.
 N_STEPS = {WEEKDAY: 7, HOUR: 24}  # These are categories. A missing date has the next code.
-_MONDAY = 4.0  # The first in 1970.
-_ROUNDING = 1e-9  # In days, so that a time on the hour is in that hour.
-_LOOSE_BITS = 8  # The last of a float, which a change of unit may alter.
+_MONDAY = 4.0  # The day of the first Monday in 1970.
+_ROUNDING = 1e-9  # Added to a time in days, so that a time on the hour is in that hour.
+_LOOSE_BITS = 8  # A change of unit may alter this many of a float's last bits.
 
 
 class Derived(NamedTuple):

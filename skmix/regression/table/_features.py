@@ -12,16 +12,18 @@ from ..._numerics._robust import DECILES_TO_STD
 from ..._typing import Array
 
 _KNOTS = 7  # Quantiles that space the bends. More would follow the luck of the sample.
-_MARGIN = 0.1  # Of the cosines' span, left free at each end, where they all lie flat.
-_MOST_WAVES = 48  # That a bend may grow to.
+_MARGIN = 0.1  # This share of the cosines' span is left free at each end, where they all lie flat.
+# The limits on the cosines that a bend may grow to.
+_MOST_WAVES = 48
 _ROWS_PER_WAVE = 5
 _FEWEST_WAVES = 6
 _CYCLE_WAVES = 24  # Enough for any pattern by the hour, or by the fortnight.
 _CURVES_KEPT = 256  # One for each column that a table may have.
 AVERAGED_ROWS = 5_000  # Enough to center the bends, and to measure the terms.
-_LEAST_RATIO = 1.5  # Of the largest value to the smallest. With less, log x is much the same as x.
-_FURTHEST = 1e6  # In sd. A fill value's square must leave the other rows some digits.
-_FURTHEST_IN_PAIR = 3.0  # In sd: a product of two far values would rule the fit.
+_LEAST_RATIO = 1.5  # If a column's values span a smaller ratio, log x is much the same as x.
+# Values are clipped at this many sd, so that a fill value leaves others some digits.
+_FURTHEST = 1e6
+_FURTHEST_IN_PAIR = 3.0  # A pair clips them here, or two far values would rule the fit.
 
 
 class Feature(NamedTuple):
@@ -123,12 +125,12 @@ class Feature(NamedTuple):
         return np.log(np.maximum(1 + self.skew * z, self.least)) / self.skew
 
     def frequencies(self, count: int | None = None) -> Array:
-        """Return those of its first waves. A cycle has a cosine and a sine of each."""
+        """Return the frequencies of the first waves. A cycle has a cosine and a sine of each."""
         places = np.arange(len(self.bend_means[:count]))
         return 1.0 + (places // 2 if self.is_cycle else places)
 
     def waves(self, x: Array, count: int | None = None) -> Array:
-        """Return its first waves, of shape (n_rows, count). They are flat beyond the data."""
+        """Return the column's first waves, in shape (n_rows, count), flat beyond the data."""
         frequencies, is_missing = self.frequencies(count), np.isnan(x)
         if self.is_cycle:
             lags = np.arange(len(frequencies)) % 2 / 4
@@ -143,7 +145,7 @@ class Feature(NamedTuple):
         return values
 
     def factor(self, x: Array, is_log: bool = False) -> Array:
-        """Return its part in a product: the indicators of its levels, or its line as one column."""
+        """Return the column's part in a product: its levels' indicators, or its line."""
         if self.n_levels:
             return 1.0 * (x[:, None] == np.arange(self.n_levels))
         furthest = _FURTHEST if self.is_linear else _FURTHEST_IN_PAIR

@@ -72,12 +72,12 @@ class Matrix(NamedTuple):
         return product
 
     def weighted(self, factors: Array) -> Self:
-        """Return it with each row multiplied by a factor."""
+        """Return the matrix with each row multiplied by a factor."""
         levels = None if self.levels is None else self.levels.multiply(factors[:, None]).tocsr()
         return self._replace(dense=self.dense * factors[:, None], levels=levels)
 
     def masked(self, is_kept: Array) -> Self:
-        """Return it with zeros in the other columns."""
+        """Return the matrix with zeros in the columns that are not kept."""
         if self.levels is None:
             return self._replace(dense=self.dense * is_kept)
         levels = self.levels.multiply(is_kept[None, self.is_level]).tocsr()
@@ -100,7 +100,7 @@ class Matrix(NamedTuple):
         return np.einsum("ij,ij->i", self.dense, of_dense) + of_levels
 
     def variances(self, covariance: Array) -> Array:
-        """Return that of each row's product with a random vector. A row has few of the levels."""
+        """Return the variance of each row's product with a random vector, in shape (n_rows,)."""
         cells, columns = self.levels.tocoo(), np.flatnonzero(self.is_level)
         repeated = self._replace(dense=self.dense[cells.row], levels=self.levels[cells.row])
         products = repeated.row_products(covariance, columns[cells.col])

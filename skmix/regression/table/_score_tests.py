@@ -11,10 +11,10 @@ from ._basis import BENDS, LINE, PRODUCT, Basis, BasisBlock
 from ._terms import MAX_SHARED, MOST_PAIRED, MOST_SLOPES, count_coefficients, surface, with_grouping
 
 MOST_PAIRS = 30
-_SLOW_WAVES = 4  # Of each column. Even a narrow hill shows in their products.
-_CLEAR = 3.0  # In sd of a test. A wide block costs time, so it is tried only beyond this.
-_MARGIN = 2  # Waves go to so many times the frequency that the scores show.
-_CLEAR_AMONG_MANY = 5.0  # For the highest of a column's tests. Chance passes it once in 200.
+_SLOW_WAVES = 4  # Even a narrow hill shows in the products of this many cosines of each column.
+_CLEAR = 3.0  # A wide block costs time, so it is tried only if its test reaches this many sd.
+_MARGIN = 2  # A finer bend goes up to this multiple of the frequency that the scores show.
+_CLEAR_AMONG_MANY = 5.0  # The highest of a column's tests passes this by chance once in 200.
 
 
 def likeliest_pairs(
@@ -49,7 +49,7 @@ def likeliest_pairs(
 
 
 def likeliest_surface(basis: Basis, X: Array, scores: Array) -> list[BasisBlock]:
-    """Return that of the pair whose slow waves best follow the scores, if it is clear.
+    """Return a surface for the pair whose slow waves best follow the scores, if that is clear.
 
     Its waves average to zero along each column, so a hill needs the columns' own bends too.
     """

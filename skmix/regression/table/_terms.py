@@ -13,18 +13,24 @@ from ._derived import HOUR, N_STEPS, PERIODS, Derived
 from ._features import AVERAGED_ROWS, Feature
 
 MAX_SHARED = 2_000  # Coefficients, beside those of the column with the most levels.
-MAX_OWN = 20  # For each level of that column.
-MOST_PAIRED = 200  # Shared coefficients in the pairs that are found,
-MOST_SLOPES = 4  # and those of a group. Two categories that need more are taken as groups.
-_SAME = 0.999  # A correlation.
-_FEWEST_BENDS = 6  # A fit starts with at least so many waves in a column,
-_MOST_BENDS = 12  # and at most so many. It gains more where the residuals show them.
-_BENDS_IN_ALL = 400  # Shared among the columns.
+MAX_OWN = 20  # The most coefficients for each level of that column.
+# The most coefficients in the pairs that are found: shared ones, and those of each group. Two
+# categories that need more are taken as groups.
+MOST_PAIRED = 200
+MOST_SLOPES = 4
+_SAME = 0.999  # Two columns with this correlation are repeats.
+# The limits on a column's cosines at the start. It gains more where the residuals show them.
+_FEWEST_BENDS = 6
+_MOST_BENDS = 12
+_BENDS_IN_ALL = 400
 _ROWS_PER_BEND = 10
-_FINEST_SURFACE = 13  # Its highest frequency, which resolves a hill a tenth as wide as the data.
-_MANY_LEVELS = 10  # From here on they are groups, enough to show how levels and slopes correlate.
+# A surface's highest frequency, which resolves a hill a tenth as wide as the data.
+_FINEST_SURFACE = 13
+# With this many levels a category is a grouping, whose levels and slopes may correlate.
+_MANY_LEVELS = 10
 _LEAST_TURNS = 1.5  # With fewer, a cycle cannot be told from a bend.
-_MOST_GROUPINGS = 12  # That are looked for. Each is a column to hold for every row.
+# The most groupings that are looked for. Each is a column to hold for every row.
+_MOST_GROUPINGS = 12
 
 
 class TermRequest(NamedTuple):
@@ -115,7 +121,7 @@ def _own_blocks(columns: _Columns, n_rows: int) -> list[BasisBlock]:
 
 
 def _columns_to_bend(columns: _Columns) -> list[int]:
-    """Return those that can, less each that another with more values all but repeats.
+    """Return the columns that may bend, less near repeats of one with more values.
 
     Both together would fit fine detail by huge terms that cancel, as long as the columns agree.
     """
@@ -133,7 +139,7 @@ def _columns_to_bend(columns: _Columns) -> list[int]:
 
 
 def _add_cycles(columns: _Columns, index: int, coding: Coding) -> list[BasisBlock]:
-    """Add those of a date that the rows go round, and return their blocks."""
+    """Add the cycles of a date that the rows go round, and return their blocks."""
     date, blocks = columns.features[index], []
     for kind, period in PERIODS.items():
         if not date.scale or np.ptp(date.ends) < _LEAST_TURNS * period:

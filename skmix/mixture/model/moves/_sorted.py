@@ -18,7 +18,7 @@ from .._layout import MixtureModel, pack, unpack
 from .._priors import log_prior
 
 
-class Room(NamedTuple):
+class SortingWorkspace(NamedTuple):
     ordered: Array
     position: Array
     order: Array
@@ -39,11 +39,11 @@ def propose_sorted(
     is_jump: bool,
     components: Array,
     generator: Generator,
-    room: Room,
+    work: SortingWorkspace,
     trial: Array,
 ) -> float:
     """Write a jump or a correlated step into ``trial``, and return the log Hastings factor."""
-    ordered, position, order = room.ordered, room.position, room.order
+    ordered, position, order = work.ordered, work.position, work.order
     groups, n_components = model.groups, components.shape[1]
     for k in range(n_components):
         order[k] = k
@@ -73,9 +73,11 @@ def propose_sorted(
 
 
 @allocator
-def new_room(model: MixtureModel, n_free: int) -> Room:
+def new_workspace(model: MixtureModel, n_free: int) -> SortingWorkspace:
     n_components = len(model.groups)
-    return Room(np.empty((3, n_components)), np.empty(n_free), np.empty(n_components, np.int64))
+    return SortingWorkspace(
+        np.empty((3, n_components)), np.empty(n_free), np.empty(n_components, np.int64)
+    )
 
 
 @helper

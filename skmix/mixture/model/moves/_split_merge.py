@@ -16,7 +16,8 @@ from .._layout import MixtureModel, outlier_fraction
 from .._priors import log_component_prior
 from ._conditionals import draw_betas
 
-# A split that the data allow looks much like the whole.
+# The sds of the proposed parts' separation and log ratio of widths. They are small, since a split
+# that the data allow looks much like the whole.
 _SEPARATION_STD = 0.4
 _RATIO_STD = 0.45
 _WIDEST_SEPARATION = 0.9  # At 1 the parts would have no width left.

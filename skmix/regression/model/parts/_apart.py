@@ -6,8 +6,10 @@ import numpy as np
 
 from ...._numerics._compile import helper
 
-APART = 4.0  # The outliers' typical distance is at least so many of the inliers' sd.
-_PER_RATE = 12.0  # And this much more times their rate: many rows close by are a skew or a tail.
+# The outliers' typical distance is at least APART + _PER_RATE * rate, in the inliers' sd. It grows
+# with their rate, since many rows close by are a skew or a tail.
+APART = 4.0
+_PER_RATE = 12.0
 _SOFTNESS = 0.1  # The prior falls off below that as a normal of this sd, in the logarithm.
 
 

@@ -9,8 +9,10 @@ from ...._numerics._compile import helper
 from ...._numerics._scalar import vector_log
 from ...._typing import Array
 
-_SOFTNESS = 0.002  # In counts: a relation that falls below zero expects about so many, and fewer.
-_LEAST_EXCESS = 1e-4  # Of the variance over the mean: Poisson's, but for the formula's digits.
+# A relation that falls to zero expects about this many counts, and fewer below zero.
+_SOFTNESS = 0.002
+# Poisson's variance has no excess over its mean, but the formula needs this much for its digits.
+_LEAST_EXCESS = 1e-4
 _IMPOSSIBLE = 1e300
 
 

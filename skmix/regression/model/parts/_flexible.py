@@ -24,7 +24,7 @@ _SPACING = 0.15
 _NODES = _SPACING * np.arange(0.5, 14)
 _WEIGHTS = np.cosh(_NODES) * np.exp(-0.5 * (_WIDTH * np.sinh(_NODES)) ** 2 - LOG_ROOT_TWO_PI)
 _WEIGHTS *= 2 * _SPACING * _WIDTH
-_SKEW_STD = 1.5  # Of its prior.
+_SKEW_STD = 1.5  # The sd of the skew's prior.
 _MOST_SKEW = 3.0  # The shape hardly changes beyond.
 _HEAVIEST = 0.35  # About Student-t with 4 degrees. Heavier tails would hide real outliers.
 

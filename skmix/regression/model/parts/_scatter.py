@@ -15,7 +15,7 @@ from scipy import special
 from ...._typing import Array
 from ....inference._priors import Prior, normal
 
-FITTED = -1  # In place of a column's index.
+FITTED = -1  # Stands for the fitted value, in place of a column's index.
 COEF_STD = 1.0  # The sd of a term's coefficient: a factor of e for each unit of the term.
 LAW = -1  # The form of a term that is a known law.
 _LAW_STD = 0.4  # The prior sd of its coefficient, about 1.

@@ -16,10 +16,11 @@ from ...data._rows import Rows
 from ...data._scaling import Scaling
 
 SLOPES = slice(1, None)  # Of a line's parameters, the first of which is its level.
-_FILL_DISTANCE = 100  # In robust sd: such a value would stretch the population without limit.
+# A value beyond this many robust sd would stretch the population without limit.
+_FILL_DISTANCE = 100
 _WEAK = normal(0.0, 10.0)  # In standardised X.
 _SPREAD = root_inverse_gamma(0.5, 0.02)  # Keeps a constant column from collapsing.
-_CHUNK_NUMBERS = 25_000  # Rows are taken so many at a time that their matrices stay in the cache.
+_CHUNK_NUMBERS = 25_000  # A chunk of rows whose matrices hold this many numbers stays in the cache.
 _GUESS_RIDGE = 1e-3  # Makes the first guess of the covariance positive definite.
 
 
