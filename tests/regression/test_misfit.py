@@ -267,3 +267,15 @@ def test_an_approximation_on_a_narrow_ridge_is_about_as_sure_as_least_squares():
         model = OutlierRobustCurveRegressor(thermistor, [0.02, 4000, 250], random_state=0).fit(X, y)
     ratios = model.posterior_["params"].std(axis=(0, 1)) / certified_stds
     assert np.all((ratios > 0.5) & (ratios < 4))
+
+
+def test_many_outliers_on_both_sides_are_no_long_tail():
+    found = []
+    for seed in range(20):
+        generator = np.random.default_rng(seed)
+        X = generator.normal(size=(400, 1))
+        noise = generator.laplace(size=400) / np.sqrt(2)
+        noise[:100] = generator.normal(0, 10, 100)
+        model = regressor("auto").fit(X, 100 * X[:, 0] + noise)
+        found.append(model.outliers_[np.abs(noise) > 8].mean())
+    assert min(found) > 0.9
