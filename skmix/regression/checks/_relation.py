@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ..._numerics._blocks import thinned
 from ..._typing import Array
@@ -60,7 +60,7 @@ def describe_bend(fit: Finished) -> str:
     covariates = [fit.fitted, *fit.rows.X.T]
     chance = FALSE_ALARMS / len(covariates)
     for index, covariate in enumerate(covariates, FITTED):
-        order = np.argsort(covariate, kind="stable")
+        order = np.argsort(covariate)
         name = "the fitted value" if index == FITTED else COLUMN.format(index)
         if _bends(covariate[order], z[order], weight[order], variance, chance):
             return f"The residuals bend with {name}."
@@ -72,11 +72,11 @@ def _bends(covariate: Array, z: Array, weight: Array, variance: float, chance: f
     # Rows come sorted by y, so a stretch must not cut through ties in the covariate.
     edges = np.searchsorted(covariate, thinned(covariate, _STRETCHES))
     edges = np.append(edges[np.append(True, np.diff(edges) > 0)], len(covariate))
-    first, last = np.triu_indices(len(edges), 1)
     counts, sums = (np.append(0.0, np.cumsum(each))[edges] for each in (weight, weight * z))
-    counts, sums, total = counts[last] - counts[first], sums[last] - sums[first], weight.sum()
+    counts, sums = (np.abs(each - each[:, None]) for each in (counts, sums))  # From edge to edge.
+    total = weight.sum()
     squares = sums**2 / np.maximum(counts * (1 - counts / total), 1.0)
-    is_large = (squares > _BEND_SHARE * total) | (np.abs(sums) > _STRAYED * counts)
+    is_large = (squares > _BEND_SHARE * total) | (sums > _STRAYED * counts)
     # Stretches overlap, so that they make about as many independent tests as they have edges.
     bar = special.chdtri(1, chance / len(edges)) * variance
     return bool((is_large & (squares > bar)).any())
@@ -125,7 +125,9 @@ def compare_least_squares(fit: Finished) -> Comparison:
     slopes = fit.pilot.space.jacobian(fit.rows.X[kept], fit.predictor.point["relation"][0])
     if not slopes.size:
         return Comparison()
-    basis, own = linalg.orth(np.nan_to_num(slopes * root).T, _UNSEEN), root * fit.z[kept] * std
+    # SciPy's orth would wake a second pool of BLAS threads, which slows a large fit by a tenth.
+    axes, sizes, _ = np.linalg.svd(np.nan_to_num(slopes * root).T, full_matrices=False)
+    basis, own = axes[:, sizes > _UNSEEN * sizes[0]], root * fit.z[kept] * std
     excess, total = np.sum((own @ basis) ** 2), own @ own
     if not np.min(std) ** 2 < excess < total:  # Less is within the fit's own error.
         return Comparison()

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 from scipy import special
 
+from ..._numerics._blocks import blocks
 from ..._numerics._linear_algebra import RIDGE
 from ..._numerics._robust import MAD_TO_STD, row_quantiles, small_sample_factor, trimmed_std
 from ..._typing import Array, Generator
@@ -78,7 +79,8 @@ class BatchedLeastSquares:
 
     def gram(self, weights: Array) -> Array:
         """Return the design's products (n_sets, k, k) under weights of shape (n_sets, n_rows)."""
-        gram = np.array([(self.design.T * each) @ self.design for each in weights])
+        parts = (weights[block, None] for block in blocks(len(weights), self.design.size))
+        gram = np.concatenate([(self.design.T * each) @ self.design for each in parts])
         diagonal = np.arange(self.design.shape[1])
         gram[:, diagonal, diagonal] += RIDGE * gram.trace(axis1=1, axis2=2)[:, None] + 1e-200
         return gram

@@ -6,7 +6,7 @@ It is least squares with the sandwich covariance, which holds whether or not the
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from ..._numerics._blocks import blocks
 from ..._typing import Array, Draws
@@ -77,7 +77,7 @@ class LeastSquares(NamedTuple):
         A curve's ridge may bend. So the step is corrected towards the values that it promised at X,
         and the basis turns with the ridge.
         """
-        inverse = linalg.pinvh(sums.information, rtol=_UNSEEN)
+        inverse = np.linalg.pinv(sums.information, _UNSEEN, hermitian=True)
         values, axes = np.linalg.eigh(inverse @ sums.variance @ inverse)
         root, move = axes * np.sqrt(values.clip(0)) @ axes.T, inverse @ sums.gradient
         before, points = self.slopes(X), self.point + _LENGTHS * (move @ self.basis)

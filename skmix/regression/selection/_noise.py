@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermevander
 
 from ..._numerics._linear_algebra import triangle
 from ..._numerics._robust import MAD_TO_STD, weighted_median
@@ -49,7 +50,7 @@ def _shape_gain(fit: Candidate) -> float:
     """Estimate it by a score test: regress 1 on the scores of skew and tails, and on the others."""
     rows, z = fit.posterior.rows, np.clip(fit.residuals / fit.std, -2 * APART, 2 * APART)
     inlier = (1 - fit.shares.either()) * rows.is_measured()
-    scores = inlier * np.array([z, z**2 - 1, z**3 - 3 * z, z**4 - 6 * z**2 + 3])
+    scores = inlier * hermevander(z, 4).T[1:]
     of_rate = fit.shares.outlier - np.average(fit.shares.outlier, weights=rows.weight)
     columns = np.vstack([of_rate, scores, np.ones(len(z))]) * np.sqrt(rows.weight)
     # The triangle's last column holds what each further score explains.

@@ -112,7 +112,8 @@ def _guess(mean: Any, std: Any) -> Draws:
 
 def _split(deviations: Array, weight: Array, has_middle: bool) -> Draws:
     """Match the kurtosis, which is 3 - (3 - 1 / (1 - middle)) split**4."""
-    second, fourth = (np.average(deviations**power, weights=weight) for power in (2, 4))
+    squares = deviations**2
+    second, fourth = np.average([squares, squares**2], axis=1, weights=weight)
     middle = has_middle / 3
     split = (max(3 - fourth / (second**2 or 1.0), 0.0) / (3 - 1 / (1 - middle))) ** 0.25
     return {"outlier_split": np.clip([split], *_SPLITS), "outlier_middle": np.array([middle])}
