@@ -20,7 +20,7 @@ from ..inference._summary import Summary
 from ._chunked_fit import fit_chunks, survey_unless_gathered, with_row_results
 from ._fit import Form, fit_regression
 from ._predictions import PER_ROW, FittedRegression
-from .checks._relation import COLUMN
+from .checks._bends import COLUMN
 from .data._options import (
     NUISANCE_NAMES,
     ModelOptions,

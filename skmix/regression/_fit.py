@@ -8,16 +8,17 @@ import numpy as np
 
 from .._inputs._options import check_storage
 from .._inputs._priors import Measure
-from .._typing import Generator
+from .._typing import Array, Generator
 from ..inference._chains import RunOptions, Sample
 from ..inference._newton import Mode
 from ..inference._parallel import Runner, Stream, task_generator
 from .backends._choice import Settled, check_approximation, choose_backend, jumps_were_enough
 from .backends._running import run_backend
+from .checks._bends import find_bend
 from .checks._errors import excess_scatter
 from .checks._finished import Check, Finished
 from .checks._list import CHECKS
-from .checks._relation import describe_bend, missing_term
+from .checks._relation import missing_term
 from .data._chunked import ChunkedRows
 from .data._options import NUISANCE_NAMES, ModelOptions
 from .data._preparation import MANY_ROWS, Data, prepare
@@ -29,7 +30,7 @@ from .model._pilot import Pilot
 from .model._posterior import Posterior
 from .results._gathering import Fit, gather_fit
 from .results._predictor import Predictor
-from .results._series import review_series, shared_at, widened
+from .results._series import Neighbours, review_series, shared_at, widened
 from .results._training import Flagging, flag_part, flag_rows
 from .selection._search import Choice, choose_model
 from .starts._modes import ROUGH_TOL, climb_from, find_mode, finish_modes, order_modes
@@ -77,15 +78,25 @@ class Searched(NamedTuple):
         predictor = Predictor(
             posterior.likelihood, self.data.standardiser, point, [], point, True, n_rows
         )
-        given = self.data, self.pilot, self.options, self.choice
-        return Finished.of(*given, None, predictor, self.form.missing_term, None)
+        return self._checked(self.choice, None, predictor, None)
+
+    def _checked(
+        self,
+        choice: Choice,
+        positions: Array | None,
+        predictor: Predictor,
+        neighbours: Neighbours | None,
+    ) -> Finished:
+        given = self.data, self.pilot, self.options, choice, positions, predictor
+        finished = Finished.of(*given, self.form.missing_term, neighbours)
+        return finished._replace(bend=find_bend(finished))
 
     def approximate(self, passes: Passes, first: Finished | None = None) -> Fit | None:
         """Return least squares on the good rows, if the mixture's noise does not suit the rows."""
         if not (self.options.may_approximate and self.form.may_approximate):
             return None
         first = first or self.at_mode()
-        if first.neighbours is None and describe_bend(first):  # A series may only drift.
+        if first.neighbours is None and first.bend:  # A series may only drift.
             _, totals = passes.judge(partial(flag_part, first.predictor))
             first = first._replace(neighbours=totals.neighbours)
         if (loop := fit_if_better(first, self.rows)) is None:
@@ -155,16 +166,7 @@ class Searched(NamedTuple):
     def _finished(self, fit: Fit, modes: list[Mode], sample: Sample) -> Finished:
         positions = None if fit.backend == "em" else sample.positions
         choice, predictor = self.choice._replace(modes=modes), fit.result.predictor
-        return Finished.of(
-            self.data,
-            self.pilot,
-            self.options,
-            choice,
-            positions,
-            predictor,
-            self.form.missing_term,
-            fit.neighbours,
-        )
+        return self._checked(choice, positions, predictor, fit.neighbours)
 
 
 def refuse_early(rows: Rows, form: Form, options: ModelOptions, run: RunOptions) -> str:

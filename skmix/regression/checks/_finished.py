@@ -35,6 +35,7 @@ class Finished(NamedTuple):
     std: Array
     z: Array  # Standardised residuals.
     proba: Array
+    bend: str = ""  # What the residuals bend with, if the rows are taken as independent.
 
     @classmethod
     def of(

@@ -8,18 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._numerics._blocks import thinned
 from ..._typing import Array
-from ..model.parts._apart import APART
-from ..model.parts._scatter import FITTED
-from ._finished import FALSE_ALARMS, Finished
+from ._bends import find_bend
+from ._finished import Finished
 from ._flags import rival_modes
 
-# On many rows any table bends a little. So a bend counts only if it holds _BEND_SHARE of the
-# variance, or if it takes one of the stretches of rows _STRAYED sd away from the relation.
-_BEND_SHARE = 0.1
-_STRETCHES = 25
-_STRAYED = 0.7
 _LONGEST_END = 0.25  # Rows that leave the relation at an end are at most this share.
 # Unlike a cluster's, the residuals of those rows grow: they span at least this power of their
 # number, and have this correlation with their places.
@@ -33,7 +26,6 @@ _WORSE = 1.125
 _UNLIKELY = 0.01
 _FAR_WORSE = 2.5
 _UNSEEN = 1e-8  # A direction this weak, beside the strongest, is only rounding.
-COLUMN = "column {} of X (counting from 0)"
 _PRIOR = "If you gave a prior on the relation, it may be at odds with the data."
 
 
@@ -46,40 +38,10 @@ def missing_term(fit: Finished) -> Iterator[str]:
 
 def describe_bend(fit: Finished) -> str:
     """Say whether the residuals bend with the fitted value or a column, or else nothing."""
-    if fit.is_exact or fit.flagged.all():
-        return ""
-    # Weights count repeats, but a repeated row is no further sign of a bend.
-    weight = fit.rows.weight * (1 - fit.proba)
-    weight = weight * min(np.count_nonzero(weight) / weight.sum(), 1.0)
-    # Nor is a row whose noise is much its neighbour's.
-    alike = fit.neighbours.noise_correlation if fit.neighbours else 0.0
-    weight, z = weight * (1 - alike) / (1 + alike), fit.z.clip(-APART, APART)
-    z = z - np.average(z, weights=weight)
-    # Counts where none are expected have no residual, which is no sign of a small noise.
-    variance = max(np.average(z**2, weights=weight), bool(fit.posterior.likelihood.counts.step))
-    covariates = [fit.fitted, *fit.rows.X.T]
-    chance = FALSE_ALARMS / len(covariates)
-    for index, covariate in enumerate(covariates, FITTED):
-        order = np.argsort(covariate)
-        name = "the fitted value" if index == FITTED else COLUMN.format(index)
-        if _bends(covariate[order], z[order], weight[order], variance, chance):
-            return f"The residuals bend with {name}."
-    return ""
-
-
-def _bends(covariate: Array, z: Array, weight: Array, variance: float, chance: float) -> bool:
-    """Whether some stretch of the ordered rows is clearly off, to one side of the others."""
-    # Rows come sorted by y, so a stretch must not cut through ties in the covariate.
-    edges = np.searchsorted(covariate, thinned(covariate, _STRETCHES))
-    edges = np.append(edges[np.append(True, np.diff(edges) > 0)], len(covariate))
-    counts, sums = (np.append(0.0, np.cumsum(each))[edges] for each in (weight, weight * z))
-    counts, sums = (np.abs(each - each[:, None]) for each in (counts, sums))  # From edge to edge.
-    total = weight.sum()
-    squares = sums**2 / np.maximum(counts * (1 - counts / total), 1.0)
-    is_large = (squares > _BEND_SHARE * total) | (sums > _STRAYED * counts)
-    # Stretches overlap, so that they make about as many independent tests as they have edges.
-    bar = special.chdtri(1, chance / len(edges)) * variance
-    return bool((is_large & (squares > bar)).any())
+    if not (fit.bend and fit.neighbours):
+        return fit.bend
+    # A row whose noise is much like its neighbour's is less of a sign.
+    return find_bend(fit, fit.neighbours.noise_correlation)
 
 
 def leaving_rows(X: Array, fitted: Array, z: Array, flagged: Array) -> Array:
